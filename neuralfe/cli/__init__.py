@@ -1,0 +1,28 @@
+"""The command line. Commands import the library inside their bodies, so that `--help` needs no torch."""
+
+from typing import Any
+
+import click
+
+from neuralfe.errors import InputError
+from neuralfe.version import __version__
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError) as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="neuralfe")
+def main() -> None:
+    """Free-energy differences from learned, exactly reweighted paths."""

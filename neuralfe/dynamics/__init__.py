@@ -1,0 +1,1 @@
+"""Step kernels and the one path loop."""

@@ -1,0 +1,38 @@
+"""The error for a user's mistake, and the checks of plain numbers that raise it."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause, then the remedy."""
+
+
+def positive(name: str, value: Any, meaning: str = "") -> float:
+    """`value` as a float, if it is a finite number above zero."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} is {value!r}; it must be a positive, finite number. {meaning}".strip())
+    return number
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """`value` as an int, if it is a whole number of at least `least`. 1e5 counts as whole."""
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        number = least - 1
+    if number < least:
+        raise InputError(f"{name} is {value!r}; it must be a whole number of at least {least}.")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}.")
+    return value

@@ -1,0 +1,1 @@
+"""Answers by quadrature and from the Feynman–Kac equation."""

@@ -1,0 +1,124 @@
+"""What every estimator returns."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def with_error(value: float, error: float) -> str:
+    """`value ± error`, both to the error's second digit."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g} ± {error:.2g}"
+    last = math.floor(math.log10(error)) - 1
+    if -10 <= last <= 4:
+        return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
+    digits = max(math.floor(math.log10(max(abs(value), error))) - last, 1)
+    return f"{value:.{digits}e} ± {error:.1e}"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Another estimate of the same ΔF, in the energy's units."""
+
+    delta_f: float
+    stderr: float
+
+    def __str__(self) -> str:
+        return with_error(self.delta_f, self.stderr)
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The equilibrium average of an observable in the end state. Both fields have the observable's shape."""
+
+    value: float | Array
+    stderr: float | Array
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """F(at) − F(start). `at` is (points,), or (points, m) for a vector λ or coordinate; the others are (points,)."""
+
+    at: Array
+    delta_f: Array
+    stderr: Array
+
+    def __str__(self) -> str:
+        rows = [
+            f"{' '.join(f'{part:.6g}' for part in np.atleast_1d(at)):>16}  {with_error(delta_f, stderr)}"
+            for at, delta_f, stderr in zip(self.at, self.delta_f, self.stderr, strict=True)
+        ]
+        return "\n".join([f"{'at':>16}  ΔF", *rows])
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedSamples:
+    """Configurations `x`, (paths, *shape), that follow the end state's equilibrium under `weights`, which sum to 1."""
+
+    x: Any
+    weights: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Values of single paths, for plots: the first paths of a run, not all of them.
+
+    `forward` and `reverse` are −ln(w)/β of the paths run in either direction, on one axis: the two densities cross at
+    ΔF. Without a control, that is the work, and minus the reverse work. `running` is (points, 3): paths so far, ΔF and
+    its standard error.
+    """
+
+    forward: Array
+    reverse: Array | None = None
+    work: Array | None = None
+    running: Array | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A free-energy difference, and whether to trust it.
+
+    `delta_f`, `stderr`, `interval` (95%) and `mean_work` are in the energy's units. `weight_sd` is the standard
+    deviation of one path's weight over the mean weight. `diagnostics` holds plain numbers and strings.
+    """
+
+    delta_f: float
+    stderr: float
+    interval: tuple[float, float]
+    reliable: bool
+    method: str
+    paths: int
+    ess_fraction: float
+    weight_sd: float
+    warnings: tuple[str, ...] = ()
+    seed: int | None = None
+    energy_evaluations: int = 0
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    unit: str | None = None
+    mean_work: float | None = None
+    cross_checks: dict[str, Estimate] = field(default_factory=dict)
+    profile: Profile | None = field(default=None, compare=False, repr=False)
+    average: Average | None = field(default=None, compare=False)
+    samples: WeightedSamples | None = field(default=None, compare=False, repr=False)
+    record: Record | None = field(default=None, compare=False, repr=False)
+    sampler: Any = field(default=None, compare=False, repr=False)
+
+    def __str__(self) -> str:
+        unit = f" {self.unit}" if self.unit else ""
+        verdict = "reliable" if self.reliable else "NOT RELIABLE"
+        seed = "" if self.seed is None else f", seed {self.seed}"
+        low, high = self.interval
+        lines = [
+            f"ΔF = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
+            f"  95% interval: {low:.8g} to {high:.8g}",
+            f"  {self.method}: {self.paths:,} paths, ESS {self.ess_fraction:.1%}, weight SD {self.weight_sd:.3g}{seed}",
+            *(f"  check, {name}: {estimate}" for name, estimate in self.cross_checks.items()),
+            *(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  ") for text in self.warnings),
+        ]
+        return "\n".join(lines)

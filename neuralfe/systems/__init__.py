@@ -1,0 +1,1 @@
+"""Problems: an energy, its two ends, and the process between them."""

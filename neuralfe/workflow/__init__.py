@@ -1,0 +1,1 @@
+"""The public calls, each built from the layers below."""
