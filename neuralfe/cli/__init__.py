@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from neuralfe.cli.analyze import analyze
 from neuralfe.errors import InputError
 from neuralfe.version import __version__
 
@@ -26,3 +27,6 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="neuralfe")
 def main() -> None:
     """Free-energy differences from learned, exactly reweighted paths."""
+
+
+main.add_command(analyze)

@@ -1,0 +1,1 @@
+"""Readers of the work files that other programs write."""

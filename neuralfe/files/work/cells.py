@@ -1,0 +1,121 @@
+"""Rows of text as cells, and cells as numbers."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from neuralfe.errors import InputError
+from neuralfe.files.work.source import Text
+from neuralfe.files.work.values import check_work, quoted
+from neuralfe.result import Array
+
+_SPELLINGS = {"−": "-", "–": "-", "－": "-", "．": ".", "D": "e", "d": "e", "∞": "inf", "_": "?"}
+_THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
+
+
+def _respelled(text: str) -> str:
+    """`text` as Python writes numbers. An underscore, which Python would skip, is made an error."""
+    for written, meant in _SPELLINGS.items():
+        text = text.replace(written, meant)
+    return text
+
+
+def is_number(cell: str) -> bool:
+    try:
+        float(_respelled(cell).replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+def split(lines: Sequence[str], separator: str | None) -> list[list[str]]:
+    """The cells of each line. No separator means any run of blanks."""
+    if not any('"' in line for line in lines):
+        return [line.split(separator) for line in lines]
+    if separator is None:
+        return [[cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] for line in lines]
+    try:
+        rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        rows = []
+    # A quote left open would swallow the rows below it.
+    return rows if len(rows) == len(lines) else [_split_alone(line, separator) for line in lines]
+
+
+def _split_alone(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return line.split(separator)
+
+
+def filled(row: Sequence[str]) -> int:
+    """The number of cells, less empty ones at the end."""
+    return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def read_rows(
+    text: Text, first: int, separator: str | None, width: int, header: str | None = None
+) -> Iterator[tuple[list[int], list[list[str]]]]:
+    """Line numbers and rows of at least `width` cells, in batches from line `first` on. A repeated header is passed."""
+    for numbers, lines in text.batches():
+        if numbers[0] < first or header in lines:
+            kept = [index for index, number in enumerate(numbers) if number >= first and lines[index] != header]
+            numbers, lines = [numbers[index] for index in kept], [lines[index] for index in kept]
+        rows = split(lines, separator)
+        if set(map(len, rows)) != {width}:
+            for number, line, row in zip(numbers, lines, rows, strict=True):
+                if len(row) < width or "".join(row[width:]).strip():
+                    raise InputError(
+                        f"{text.place(number)}: {quoted(line)} has {filled(row)} cell(s), but the other rows have "
+                        f"{width}. The line is cut short or does not belong to the table. Mend it, or start it with #."
+                    )
+        if rows:
+            yield numbers, rows
+
+
+class Numbers:
+    """Converts one column, batch by batch, and sees that it keeps to one decimal mark."""
+
+    def __init__(self, text: Text, *, comma_is_decimal: bool) -> None:
+        self._text, self._comma_is_decimal = text, comma_is_decimal
+        self._first_with: dict[str, tuple[int, str]] = {}
+        self._batches: list[Array] = []
+
+    def add(self, numbers: list[int], cells: list[str]) -> None:
+        joined = _respelled("\n".join(cells))
+        for mark in ".,":
+            if mark in joined and mark not in self._first_with:
+                index = joined.count("\n", 0, joined.index(mark))
+                self._first_with[mark] = numbers[index], cells[index]
+        if "," in joined and not self._comma_is_decimal:
+            self._comma_is_decimal = any("," in cell and not _THOUSANDS.fullmatch(cell) for cell in cells)
+        try:
+            values = np.fromiter(map(float, joined.replace(",", ".").split("\n")), np.float64, len(cells))
+        except ValueError:
+            number, cell = next(pair for pair in zip(numbers, cells, strict=True) if not is_number(pair[1]))
+            cause = f"{quoted(cell)} is not a number" if cell.strip() else "the value is missing"
+            raise InputError(
+                f"{self._text.place(number)}: {cause}. Write a plain number such as -1234.5, with no unit or thousands "
+                "separator; start the line with # if it is no path; or choose another --column."
+            ) from None
+        check_work(values, lambda index: self._text.place(numbers[index]))
+        self._batches.append(values)
+
+    def values(self) -> Array:
+        if "," in self._first_with:
+            number, cell = self._first_with[","]
+            if "." in self._first_with:
+                other, pointed = self._first_with["."]
+                raise InputError(
+                    f"{self._text.place(number)}: {quoted(cell)} has a comma, but {quoted(pointed)} on line {other} has "
+                    "a point, so one of them may separate thousands. Use one decimal mark, and no thousands separator."
+                )
+            if not self._comma_is_decimal:
+                raise InputError(
+                    f"{self._text.place(number)}: the comma in {quoted(cell)} may mark decimals or thousands. "
+                    "Add --decimal-comma, or remove the thousands separators."
+                )
+        return np.concatenate(self._batches)

@@ -1,0 +1,139 @@
+"""Where a table starts, what separates its cells, and what its columns are called."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from neuralfe.errors import InputError
+from neuralfe.files.units import units_in
+from neuralfe.files.work.cells import filled, is_number, split
+from neuralfe.files.work.source import Lines, Text
+from neuralfe.files.work.values import Request, columns_named, quoted
+
+_DAMAGED_NUMBER = re.compile(r"\s*(?:[-+−(~<>]*\.?\d\S*|n/?a|null|none|error|failed|missing|[-*?]+|#.*)\s*", re.I)
+_COMMA_NUMBER = re.compile(r"[-+−]?\d+,\d+(?:[eEdD][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Data start on line `first`. `titles` are the lines above the header, and `header` is its own line, if any."""
+
+    first: int
+    separator: str | None
+    names: list[str]
+    numeric: list[int]
+    titles: Lines
+    header: tuple[int, str] | None
+    remarks: list[str]
+
+
+def find_layout(text: Text, request: Request) -> Layout:
+    head = text.head
+    body = [line for _, line in head if re.search(r"\d|inf|nan|∞", line, re.I)]
+    body = body[len(body) // 2 :]  # Titles come first, so the later lines show the table's form.
+    separator = _separator(text, body, request)
+    sample = [row for row in split(body, separator) if any(map(is_number, row))]
+    if not sample:
+        if not head:
+            raise InputError(f"{text.name} holds no work values. Check that the run which wrote it finished.")
+        raise InputError(
+            f"{text.place(head[-1][0])}: {quoted(head[-1][1])} holds no number, so there are no work values. Give one "
+            "value a line, or a table separated by commas, semicolons, tabs or blanks."
+        )
+    width = Counter(map(len, sample)).most_common(1)[0][0]
+    sample = [row for row in sample if len(row) == width]
+    numeric = [index for index in range(width) if any(is_number(row[index]) for row in sample)]
+
+    rows = split([line for _, line in head], separator)
+    width = max(
+        max(map(filled, sample)), *(filled(row) for row in rows if len(row) == width and any(map(is_number, row)))
+    )
+    start = _first_data(rows, sample, numeric, request)
+    above, comments = head[:start], [pair for pair in text.comments if pair[0] < head[start][0]]
+    if len(above) > 1 and _is_units(rows[start - 1]) and len(rows[start - 2]) == len(rows[start - 1]) > 1:
+        names = [f"{name} ({unit})" for name, unit in zip(rows[start - 2], rows[start - 1], strict=True)][:width]
+        return Layout(head[start][0], separator, names, numeric, above[:-2], above[-2], _remarks(above[:-2], comments))
+    # numpy.savetxt writes the header as a comment.
+    for candidates in above, comments:
+        if candidates and (names := _names(candidates[-1][1].lstrip("#%!@/ "), separator, width)):
+            header = above.pop() if candidates is above else None
+            others = comments if header or width == 1 else comments[:-1]
+            if not header and width == 1:
+                names = [names[0] if request.column and columns_named(names, request) else ""]
+            return Layout(head[start][0], separator, names, numeric, above, header, _remarks(above, others))
+    return Layout(head[start][0], separator, [""] * width, numeric, above, None, _remarks(above, comments))
+
+
+def _remarks(titles: Lines, comments: Lines) -> list[str]:
+    return [line for _, line in titles + comments]
+
+
+def _is_units(row: list[str]) -> bool:
+    return any(units_in(cell) and not re.search(r"\w[ _(\[]+(?:k|eV)", cell.strip()) for cell in row)
+
+
+def _separator(text: Text, body: list[str], request: Request) -> str | None:
+    for separator in ";\t,":
+        rows = split(body, separator)
+        if 2 * sum(len(row) > 1 and any(map(is_number, row)) for row in rows) <= len(rows):
+            continue
+        if separator == "\t" and len(set(map(len, rows))) > 1 == len(set(map(len, split(body, None)))):
+            return None  # Tabs that only align the columns.
+        return None if separator == "," and _commas_are_decimal(text, body, request) else separator
+    return None
+
+
+def _commas_are_decimal(text: Text, body: list[str], request: Request) -> bool:
+    """Whether a line such as 12,5 is one number and not two."""
+    if not all(_COMMA_NUMBER.fullmatch(word) for line in body for word in line.split() if "," in word):
+        return False
+    if request.decimal_comma:
+        return True
+    start = next(index for index, (_, line) in enumerate(text.head) if any(map(is_number, line.split())))
+    if start and ("," in text.head[start - 1][1] or columns_named(text.head[start - 1][1].split(), request)):
+        return "," not in text.head[start - 1][1]
+    if request.column == "2" and all(len(line.split()) == 1 for line in body):
+        return False
+    number, line = next(pair for pair in text.head[start:] if "," in pair[1])
+    raise InputError(
+        f"{text.place(number)}: the comma in {quoted(line)} may be a decimal comma, or may separate two columns. "
+        "Add --decimal-comma for the first, or a header line that names the columns for the second."
+    )
+
+
+def _first_data(rows: list[list[str]], sample: list[list[str]], numeric: list[int], request: Request) -> int:
+    """The first row that is data, or was meant to be: a damaged one must raise an error, not pass as a title."""
+
+    def form(label: str) -> str:
+        return re.sub(r"\d+", "0", label)
+
+    labels = {form(row[0]) for row in sample if 0 not in numeric and re.search(r"\d", row[0])}
+
+    def is_data(row: list[str]) -> bool:
+        if len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:  # What pandas calls unnamed columns.
+            return False
+        if row and (is_number(row[0]) or form(row[0]) in labels):
+            return True
+        if len(row) != len(sample[0]):
+            return False
+        cells = [row[index] for index in numeric]
+        return any(map(is_number, cells)) or all(map(_DAMAGED_NUMBER.fullmatch, cells)) or not any(row)
+
+    start = next(index for index, row in enumerate(rows) if is_data(row))
+    # Details of an export, such as "Temperature,298", look like data but stand above the header.
+    for index, row in enumerate(rows[: min(len(rows) - 1, 20)]):
+        if not row or is_number(row[0]) or form(row[0]) in labels:
+            break
+        if len(row) == len(sample[0]) > 1 and not is_data(row) and columns_named(row, request):
+            return max(start, index + 1)
+    return start
+
+
+def _names(line: str, separator: str | None, width: int) -> list[str] | None:
+    """The column names in `line`, if it has one for each column."""
+    if width == 1 and separator is None:
+        return [line.strip().strip('"')]
+    if separator is None:
+        line = re.sub(r"(?<=\S)\s+(?=[(\[])", "", line)  # Keeps a unit with its name.
+    names = [name.strip() for name in split([line], separator)[0]]
+    return names[:width] if len(names) >= width >= filled(names) - (separator is not None) else None

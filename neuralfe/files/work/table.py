@@ -1,0 +1,55 @@
+"""Work values in a table of text: one column, pmx's label and value, CSV or TSV."""
+
+import re
+
+from neuralfe.errors import InputError
+from neuralfe.files.work.cells import Numbers, read_rows
+from neuralfe.files.work.header import stated_temperature, stated_units
+from neuralfe.files.work.layout import find_layout
+from neuralfe.files.work.source import Text
+from neuralfe.files.work.values import Request, WorkFile, choose_column, quoted
+
+_SUMMARY = re.compile(r"^\W*(?:(?:grand |sub)?totals?|sum|mean|average|avg|median|std|stdev|sd)\W*$", re.I | re.M)
+
+
+def read_table(text: Text, request: Request) -> WorkFile:
+    layout = find_layout(text, request)
+    place = text.place(layout.header[0] if layout.header else layout.first)
+    column = choose_column(place, layout.names, layout.numeric, request)
+    values = Numbers(text, comma_is_decimal=request.decimal_comma or layout.separator == ";")
+    header = layout.header[1] if layout.header else None
+    for numbers, rows in read_rows(text, layout.first, layout.separator, len(layout.names), header):
+        values.add(numbers, [row[column] for row in rows])
+        # Sums and means stand at the foot of a table.
+        for number, row in zip(numbers[-8:], rows[-8:], strict=True):
+            if label := _SUMMARY.search("\n".join(row)):
+                raise InputError(
+                    f"{text.place(number)}: the row {quoted(label[0])} sums up the others, and is no path. "
+                    "Remove it, or start it with #."
+                )
+
+    above = [*layout.titles, *([layout.header] if layout.header else [])]
+    warnings = [
+        f"{text.place(number)}: {quoted(line)} was taken as a title, though it ends in a number. If it is a path, "
+        "ΔF lacks it: give it the form of the other rows."
+        for number, line in above
+        if re.search(r"\d[.,]\d+\W*$", line)
+    ]
+    work = values.values()
+    if not above and text.head[0][1] == "0" and len(work) > 9 and (work[1:] % 1).all():
+        warnings.append(
+            f"{text.place(layout.first)}: the lone 0 was read as a work value. If it is the column name that pandas "
+            "writes, ΔF is biased: remove that line."
+        )
+    name = layout.names[column]
+    account = [f"column {column + 1} {quoted(name) if name else ''}".strip()]
+    account += [f"line {number} {quoted(line)} is a title" for number, line in layout.titles]
+    account += [f"{len(text.comments):,} comment line(s)"] * bool(text.comments)
+    return WorkFile(
+        name=text.name,
+        values=work,
+        account="; ".join(account),
+        units=stated_units(text.name, name, layout.remarks),
+        temperature=stated_temperature(text.name, [name, *layout.remarks]),
+        warnings=tuple(warnings),
+    )

@@ -1,0 +1,104 @@
+"""What every reader of work returns, and the rules that they share."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from neuralfe.errors import InputError
+from neuralfe.result import Array
+
+MOST_VALUES = 20_000_000
+TOO_MANY = f"has more than {MOST_VALUES:,} values or lines, the limit for one direction. Analyze it in parts."
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said of one direction's files. `column` is a name, or a number from 1."""
+
+    direction: str = "forward"
+    column: str | None = None
+    decimal_comma: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WorkFile:
+    """The work values of one file, and what its header says of them.
+
+    `units` holds each unit that the header names. A trace gives one value, and has a `duration`. With `over_lambda`
+    that value is ∫dH/dλ from 0 to 1, whichever way λ ran; `first_lambda` is its start, if the header gives it.
+    `account` says how the file was read, and `warnings` what may have gone wrong.
+    """
+
+    name: str
+    values: Array
+    account: str
+    units: frozenset[str] = frozenset()
+    temperature: float | None = None
+    duration: float | None = None
+    over_lambda: bool = False
+    first_lambda: float | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def check_work(values: Array, place: Callable[[int], str]) -> None:
+    """Refuse NaN and −∞. `place` names where the value of an index came from."""
+    bad = np.flatnonzero(~(values > -np.inf))
+    if len(bad):
+        what = "NaN" if np.isnan(values[bad[0]]) else "−∞, an infinite weight"
+        raise InputError(
+            f"{place(int(bad[0]))}: the value is {what}. Find out why that run failed, and repeat it; "
+            "leaving it out can bias ΔF."
+        )
+
+
+def quoted(text: str) -> str:
+    """A user's text for a message: short, and with control characters escaped."""
+    text = text.strip()
+    return repr(text if len(text) <= 60 else f"{text[:28]}…{text[-28:]}")
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
+def _words(name: str) -> list[str]:
+    """The words of a column's name, without a unit in brackets."""
+    return re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", _plain(name)))
+
+
+def columns_named(names: Sequence[str], request: Request) -> list[int]:
+    """The columns that answer to the name asked for or, if none is, that call themselves this direction's work."""
+    if request.column is not None and not request.column.isdecimal():
+        exact = [index for index, name in enumerate(names) if _plain(name) == _plain(request.column)]
+        return exact or [index for index, name in enumerate(names) if _words(name) == _words(request.column) != []]
+    words = [set(_words(name)) for name in names]
+    work = [index for index, parts in enumerate(words) if parts & {"work", "works"} or parts == {"w"}]
+    ours = [index for index, parts in enumerate(words) if request.direction in parts]
+    both_ways = all(any(way in parts for parts in words) for way in ("forward", "reverse"))
+    return ([index for index in ours if index in work] or ours) if both_ways else work
+
+
+def choose_column(place: str, names: Sequence[str], candidates: Sequence[int], request: Request) -> int:
+    """The index of the column asked for; or else of the only one named as work, or of the only candidate."""
+    listing = ", ".join(f"{index + 1} {quoted(name) if name else ''}".strip() for index, name in enumerate(names[:20]))
+    listing += ", …" * (len(names) > 20)
+    if request.column is not None and request.column.isdecimal():
+        found = [index for index in range(len(names)) if str(index + 1) == request.column.lstrip("0")]
+    else:
+        found = columns_named(names, request)
+    if request.column is None:
+        found = found or list(candidates)
+        if len(found) != 1:
+            raise InputError(
+                f"{place}: cannot tell which column holds the work; the columns are {listing}. Choose one with "
+                "--column, by name or number. Each path needs a row of its own."
+            )
+    elif len(found) != 1:
+        raise InputError(
+            f"{place}: there is {'more than one' if found else 'no'} column {quoted(request.column)}; the columns are "
+            f"{listing}. Give --column one name, or a number counted from 1."
+        )
+    return found[0]

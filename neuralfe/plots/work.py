@@ -1,0 +1,85 @@
+"""The work distributions of the two directions, and Crooks's plot."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from neuralfe.errors import InputError
+from neuralfe.result import Array, Result, with_error
+
+_COLOURS = {"forward, W": "#0072b2", "reverse, −W": "#d55e00"}
+
+
+def work_figure(result: Result) -> Figure:
+    """The densities p_F(W) and p_R(−W), which cross at ΔF, and with both directions ln(p_F/p_R) against W.
+
+    Where `result.diagnostics` has "beta", the line β(W − ΔF) that the points should follow is drawn too.
+    """
+    if result.record is None:
+        raise InputError("This result keeps no values of single paths, as a loaded one never does. Run it again.")
+    sides = {
+        label: values
+        for label, values in zip(_COLOURS, (result.record.forward, result.record.reverse), strict=True)
+        if values is not None and np.isfinite(values).any()
+    }
+    both = len(sides) == 2
+    figure = Figure(figsize=(10 if both else 6, 4), layout="constrained")
+    panels = figure.subplots(1, 1 + both, squeeze=False)[0]
+    _draw_densities(panels[0], list(sides.items()))
+    if both:
+        _draw_crooks(panels[1], *sides.values(), result=result)
+    for axes in panels:
+        if math.isfinite(result.delta_f):
+            axes.axvline(result.delta_f, color="black", linewidth=1, label="ΔF")
+        axes.set_xlabel(f"work ({result.unit})" if result.unit else "work", parse_math=False)
+        axes.locator_params(axis="x", nbins=6)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(frameon=False)
+    verdict = "reliable" if result.reliable else "NOT RELIABLE"
+    estimate = f"{with_error(result.delta_f, result.stderr)} {result.unit or ''}".strip()
+    figure.suptitle(f"ΔF = {estimate} ({verdict})", parse_math=False)
+    return figure
+
+
+def _span(values: Array) -> tuple[float, float]:
+    """The range of the finite values, less any so far out that the rest would fill one bin."""
+    finite = values[np.isfinite(values)]
+    low, high = np.quantile(finite, [0.05, 0.95], method="nearest")
+    return float(max(finite.min(), low - 3 * (high - low))), float(min(finite.max(), high + 3 * (high - low)))
+
+
+def _edges(low: float, high: float, count: int) -> Array:
+    if high - low <= 1e-12 * abs(high):
+        margin = 0.01 * abs(high) or 0.5
+        low, high = low - margin, high + margin
+    return np.linspace(low, high, int(np.clip(2 * math.cbrt(count), 5, 60)) + 1)
+
+
+def _draw_densities(axes: Axes, sides: list[tuple[str, Array]]) -> None:
+    for label, values in sides:
+        edges = _edges(*_span(values), len(values))
+        counts = np.histogram(values, edges)[0]
+        hidden = len(values) - counts.sum()
+        legend = f"{label} ({hidden:,} off the scale)" if hidden else label
+        density = counts / len(values) / np.diff(edges)
+        axes.stairs(density, edges, fill=True, alpha=0.55, color=_COLOURS[label], label=legend)
+    axes.set_ylabel("density")
+
+
+def _draw_crooks(axes: Axes, forward: Array, reverse: Array, *, result: Result) -> None:
+    axes.set_ylabel("ln(forward density / reverse density)")
+    lows, highs = zip(_span(forward), _span(reverse), strict=True)
+    if max(lows) > min(highs):
+        axes.text(0.25, 0.5, "no overlap", transform=axes.transAxes, horizontalalignment="center")
+        return
+    edges = _edges(max(lows), min(highs), min(len(forward), len(reverse)) // 4)
+    there, back = np.histogram(forward, edges)[0], np.histogram(reverse, edges)[0]
+    shared = (there > 0) & (back > 0)
+    there, back, centres = there[shared], back[shared], (edges[1:] + edges[:-1])[shared] / 2
+    ratio = np.log(there / len(forward) * len(reverse) / back)
+    axes.errorbar(centres, ratio, np.sqrt(1 / there + 1 / back), fmt="o", markersize=4, color="#444444", label="paths")
+    if (beta := result.diagnostics.get("beta")) is not None:
+        ends = edges[[0, -1]]
+        axes.plot(ends, beta * (ends - result.delta_f), color="#009e73", label="Crooks: β(W − ΔF)")
