@@ -1,0 +1,124 @@
+"""A molecule's potential energy, and alchemical changes of it, as PyTorch modules."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from neuralfe.errors import InputError
+from neuralfe.molecules.layout import to_blocks
+from neuralfe.molecules.molecule import Molecule
+from neuralfe.molecules.openmm_forces import OpenMMForces
+from neuralfe.molecules.parameters import global_parameters, tabulate
+from neuralfe.molecules.terms import Pairs, Table, Term
+from neuralfe.systems.black_box import black_box
+
+
+class _ForceField(nn.Module):
+    """A mixture of tabulated force fields, and beside it the forces that are left to OpenMM."""
+
+    def __init__(self, atoms: int, fields: Sequence[dict[type[Term], Table]], others: Sequence[OpenMMForces]) -> None:
+        super().__init__()
+        self.atoms, self.others = atoms, others
+        self.terms = nn.ModuleList()
+        for term in dict.fromkeys(term for field in fields for term in field):
+            tables = [field.get(term, {}) for field in fields]
+            rows = {key: row for table in tables for key, row in table.items()}
+            coefficients = np.array([[table.get(key, 0 * row) for key, row in rows.items()] for table in tables])
+            self.terms.append(term(list(rows), coefficients, atoms))
+
+    @property
+    def black_box_forces(self) -> tuple[str, ...]:
+        """The forces that go through OpenMM. With any, the energy is slower, and has no second derivative."""
+        return tuple(dict.fromkeys(name for forces in self.others for name in forces.names))
+
+    def tabulated(self, x: Tensor, shares: Sequence[Tensor] = ()) -> Tensor:
+        if x.shape[1:] != (self.atoms, 3) or x.dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"x has shape {tuple(x.shape)} and dtype {x.dtype}; this molecule needs (paths, {self.atoms}, 3), in "
+                "float32 or float64. For one configuration, pass x[None]."
+            )
+        if not self.terms:
+            return 0 * x[:, 0, 0]
+        blocks = to_blocks(x)
+        first, *rest = (term(blocks, shares) for term in self.terms)
+        return sum(rest, first).flatten()
+
+
+def _through_openmm(forces: OpenMMForces, x: Tensor, *lam: Tensor) -> Tensor | float:
+    return black_box(forces)(x, *lam) if forces.names else 0.0
+
+
+def _scalar(lam: Tensor | float, x: Tensor) -> Tensor:
+    lam = lam.to(x) if isinstance(lam, Tensor) else x.new_tensor(lam)
+    if lam.ndim:
+        raise InputError(f"lam has shape {tuple(lam.shape)}; a molecule's energy takes one number for the whole batch.")
+    return lam
+
+
+class MolecularEnergy(_ForceField):
+    """V(x): x of shape (paths, atoms, 3), in nm → (paths,), in kJ/mol, with x's dtype and device."""
+
+    def __init__(self, molecule: Molecule) -> None:
+        tables, others = tabulate(molecule.system, {})
+        super().__init__(molecule.atoms, [tables], [OpenMMForces(molecule.system, others)])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.tabulated(x) + _through_openmm(self.others[0], x)
+
+
+class MixedEnergy(_ForceField):
+    """V(x, λ) = (1 − λ) V_first(x) + λ V_second(x), for two molecules with the same atoms in the same order.
+
+    There is no soft core, so an atom should keep some Lennard-Jones repulsion at both ends.
+    """
+
+    def __init__(self, first: Molecule, second: Molecule) -> None:
+        if first.atoms != second.atoms:
+            raise InputError(
+                f"The two molecules have {first.atoms} and {second.atoms} atoms; an alchemical change needs the same "
+                "atoms, in the same order, at both ends. Give the smaller one dummy atoms."
+            )
+        (start, left_at_start), (end, left_at_end) = tabulate(first.system, {}), tabulate(second.system, {})
+        others = [OpenMMForces(first.system, left_at_start), OpenMMForces(second.system, left_at_end)]
+        super().__init__(first.atoms, [start, end], others[:1] if others[0].same_as(others[1]) else others)
+        if vanishing := sorted(_repelling_atoms(start) ^ _repelling_atoms(end)):
+            warnings.warn(
+                f"Atoms {vanishing} have Lennard-Jones repulsion at one end only. Other atoms can sit on them at the "
+                "other end, where the energy then changes without bound and the estimate converges badly. Use a "
+                "soft-core force with a global parameter.",
+                stacklevel=2,
+            )
+
+    def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
+        lam = _scalar(lam, x)
+        energy = self.tabulated(x, (1 - lam, lam))
+        start, *end = (_through_openmm(forces, x) for forces in self.others)
+        return energy + ((1 - lam) * start + lam * end[0] if end and self.black_box_forces else start)
+
+
+def _repelling_atoms(field: dict[type[Term], Table]) -> set[int]:
+    return {atom for (pair, _), (_, _, repulsion) in field.get(Pairs, {}).items() if repulsion for atom in pair}
+
+
+class ParameterEnergy(_ForceField):
+    """V(x, λ), where λ is the value of the system's global parameter `name`.
+
+    Charge offsets in a NonbondedForce stay in PyTorch. Any other force with the parameter goes through OpenMM.
+    """
+
+    def __init__(self, molecule: Molecule, name: str) -> None:
+        known = sorted({parameter for force in molecule.system.getForces() for parameter in global_parameters(force)})
+        if name not in known:
+            remedy = f"Choose one of {', '.join(known)}." if known else "Add one to a force with addGlobalParameter."
+            raise InputError(f"The system has no global parameter {name!r}. {remedy}")
+        fields, others = zip(*(tabulate(molecule.system, {name: value}) for value in (0.0, 0.5, 1.0)), strict=True)
+        super().__init__(molecule.atoms, fields, [OpenMMForces(molecule.system, others[0], name)])
+
+    def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
+        lam = _scalar(lam, x)
+        # The tables are quadratic in λ, so Lagrange's formula through 0, ½ and 1 is exact.
+        shares = (1 - lam) * (1 - 2 * lam), 4 * lam * (1 - lam), lam * (2 * lam - 1)
+        return self.tabulated(x, shares) + _through_openmm(self.others[0], x, lam)

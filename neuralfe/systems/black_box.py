@@ -1,0 +1,120 @@
+"""Energies computed outside PyTorch, by a function that also gives their forces."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
+
+from neuralfe.errors import InputError
+
+_NO_SECOND_DERIVATIVE = (
+    "A black-box energy gives forces but not their derivative, which this calculation needs. Train with the "
+    "'cross-entropy' or 'log-variance' objective, or write the energy in PyTorch."
+)
+_NO_ARGUMENT_DERIVATIVE = (
+    "A black-box energy has a derivative in x only, not in its other arguments, such as lam. Detach them, or write "
+    "the energy in PyTorch."
+)
+
+
+def black_box(function: Callable[..., tuple[Any, Any]]) -> Callable[..., Tensor]:
+    """Turn `function(x, *args) -> (energies, forces)`, on NumPy arrays, into an energy that autograd can differentiate.
+
+    The function gets x, of shape (paths, *shape), and every other tensor as float64 copies. It returns the energies,
+    (paths,), and the forces −∂V/∂x, shaped like x. The result has x's dtype and device. It has one derivative, in x,
+    and is never compiled.
+
+    >>> spring = black_box(lambda x, lam: (lam * (x**2).sum(-1) / 2, -lam * x))
+    >>> spring(torch.ones(1, 3), torch.tensor(2.0))
+    tensor([3.])
+    """
+    if not callable(function):
+        raise InputError(f"black_box got {function!r}; it needs a function of x that returns (energies, forces).")
+
+    def energy(x: Tensor, *args: Any) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(energy)(x, *args)
+        if get_proxy_mode() is not None or torch.jit.is_tracing():
+            # A trace would record this call's numbers as constants, and give them for every later x.
+            raise RuntimeError("A black-box energy cannot be traced; call it eagerly.")
+        energies, _ = _Evaluate.apply(function, x, *(_detached(arg) for arg in args))
+        for arg in args:
+            if isinstance(arg, Tensor) and arg.requires_grad:
+                energies = energies + _Undifferentiable.apply(arg, _NO_ARGUMENT_DERIVATIVE).to(energies)
+        return energies
+
+    return energy
+
+
+def _detached(value: Any) -> Any:
+    return value.detach() if isinstance(value, Tensor) else value
+
+
+def _to_numpy(value: Any) -> Any:
+    return value.detach().to("cpu", torch.float64, copy=True).numpy() if isinstance(value, Tensor) else value
+
+
+def _checked(returned: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        energies, forces = (np.array(part, dtype=np.float64) for part in returned)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The black-box function returned a {type(returned).__name__} that is not two arrays of numbers; it must "
+            "return (energies, forces)."
+        ) from error
+    if energies.shape != x.shape[:1] or forces.shape != x.shape:
+        raise InputError(
+            f"The black-box function returned shapes {energies.shape} and {forces.shape} for x of shape "
+            f"{tuple(x.shape)}; it must return (energies, forces), of shapes ({len(x)},) and {tuple(x.shape)}."
+        )
+    return torch.from_numpy(energies).to(x), torch.from_numpy(forces).to(x)
+
+
+class _Evaluate(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Callable[..., Any], x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
+        return _checked(function(*map(_to_numpy, (x, *args))), x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(inputs[1], output[1])
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        x, forces = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            forces = forces + _Undifferentiable.apply(x, _NO_SECOND_DERIVATIVE)
+        gradient = -upstream.reshape(-1, *[1] * (x.ndim - 1)) * forces
+        return None, gradient, *[None] * (len(ctx.needs_input_grad) - 2)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, *inputs: Any) -> tuple[tuple[Tensor, ...], tuple[int, int]]:
+        """One call for each mapped value, so that the function still sees a single lam."""
+        pairs = list(zip(inputs, in_dims, strict=True))
+        calls = [
+            _Evaluate.apply(*(value.select(dim, k) if isinstance(dim, int) else value for value, dim in pairs))
+            for k in range(info.batch_size)
+        ]
+        return tuple(map(torch.stack, zip(*calls, strict=True))), (0, 0)
+
+
+class _Undifferentiable(torch.autograd.Function):
+    """A zero that stands for an unknown dependence on a tensor, and raises only if that derivative is asked for."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, message: str) -> Tensor:
+        return value.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.message = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> None:
+        raise InputError(ctx.message)
