@@ -37,7 +37,7 @@ def correlation(series: Array) -> Correlation:
     count = len(series)
     centred = series - series.mean()
     variance = float(np.square(centred).mean())
-    if count < 10 or variance == 0 or is_sorted(series):
+    if count < 10 or variance == 0 or series.min() == series.max() or is_sorted(series):
         return Correlation(1.0, 1.0, max(count - 1, 1))
     block = -(-count // _LONGEST)
     size = count // block

@@ -9,7 +9,7 @@ from scipy.special import expit
 from neuralfe.result import Array
 
 _CERTAIN = 40.0  # A path this far on its own side of ΔF adds nothing to the likelihood.
-_MANY = 2000  # With this many paths in the overlap, the likelihood is a parabola.
+_MANY = 2000  # With this many paths in the overlap, the likelihood is a parabola near its peak.
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def crooks_slope(forward: Array, reverse: Array, delta_f: float) -> Slope:
         if information < 1e-100:
             break
         tilt = score / information
-        if shared > _MANY:
+        if shared > _MANY and score * tilt < 10:
             return Slope(slope + tilt / spread, math.sqrt(2 * gain + score * tilt))
         step = sign * (tilt * centred + (wrong * sign).sum() / shared)
         length, before = min(1.0, _CERTAIN / max(float(np.abs(step).max()), 1.0)), loss(margin)

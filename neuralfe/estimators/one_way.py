@@ -131,7 +131,7 @@ class Direction:
         if self.constant and len(self.finite) > 1:
             notes.append(
                 f"Every finite {self.name} value is the same, so their spread adds no error. That is right only for "
-                "a reversible switch or a constant shift of the energy. Check that this is the work, with all its digits."
+                "a reversible switch or a constant shift of the energy. Check that the values have all their digits."
             )
         elif is_sorted(self.finite):
             notes.append(

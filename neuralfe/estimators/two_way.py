@@ -90,7 +90,7 @@ def _gaussian_misfit(forward: Direction, reverse: Direction, cycle: float) -> fl
     sides = forward, reverse
     scatter = sum(side.variance**2 / side.independent for side in sides)
     skewed = any(side.skewness**2 > 9 * 6 / side.independent for side in sides)
-    if skewed or (forward.variance - reverse.variance) ** 2 >= 9 * 2 * scatter:
+    if skewed or forward.constant or (forward.variance - reverse.variance) ** 2 >= 9 * 2 * scatter:
         return 0.0
     noise = math.sqrt(scatter / 2 + sum(side.variance / side.independent for side in sides))
     return abs(cycle - (forward.variance + reverse.variance) / 2) / noise

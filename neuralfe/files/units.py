@@ -9,7 +9,7 @@ _IN_KJ_PER_MOL = {"kJ/mol": 1.0, "kcal/mol": 4.184, "eV": 96.48533212331002}
 UNITS = ("kT", *_IN_KJ_PER_MOL)
 _SPELLINGS = {
     "kT": r"k_?b?\s?t",
-    "kJ/mol": r"(?:kj|kilojoules?)(?:/|[ _]per[ _]|[ _·]|\s/\s)?mole?(?:\^?[-−]1|⁻¹)?",
+    "kJ/mol": r"(?:k ?j|kilojoules?)(?:/|[ _]per[ _]|[ _·]|\s/\s)?mole?(?:\^?[-−]1|⁻¹)?",
     "kcal/mol": r"(?:kcal|kilocalories?)(?:/|[ _]per[ _]|[ _·]|\s/\s)?mole?(?:\^?[-−]1|⁻¹)?",
     "eV": r"ev",
 }

@@ -110,8 +110,8 @@ class Numbers:
             if "." in self._first_with:
                 other, pointed = self._first_with["."]
                 raise InputError(
-                    f"{self._text.place(number)}: {quoted(cell)} has a comma, but {quoted(pointed)} on line {other} has "
-                    "a point, so one of them may separate thousands. Use one decimal mark, and no thousands separator."
+                    f"{self._text.place(number)}: {quoted(cell)} has a comma, but {quoted(pointed)} on line {other} "
+                    "has a point, so one may separate thousands. Use one decimal mark, and no thousands separator."
                 )
             if not self._comma_is_decimal:
                 raise InputError(

@@ -70,7 +70,7 @@ def common_temperature(files: Sequence[WorkFile], given: float | None) -> float 
             temperature, source = file.temperature, file.name
         elif file.temperature is not None and not math.isclose(file.temperature, temperature, rel_tol=1e-5):
             raise InputError(
-                f"{file.name} says that the temperature is {file.temperature:g} K, but {source} says {temperature:g} K. "
+                f"{file.name} gives the temperature {file.temperature:g} K, but {source} says {temperature:g} K. "
                 "Correct the one that is wrong; all paths must start at the same temperature."
             )
     return temperature

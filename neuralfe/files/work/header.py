@@ -28,7 +28,7 @@ def stated_units(name: str, column: str, remarks: list[str]) -> frozenset[str]:
             return frozenset(units)
         if foreign := _FOREIGN.search(words):
             raise InputError(
-                f"{name}: the header gives the unit {quoted(foreign[0])}. Convert the work to one of {', '.join(UNITS)}."
+                f"{name}: the header gives the unit {quoted(foreign[0])}. Convert to one of {', '.join(UNITS)}."
             )
     return frozenset()
 

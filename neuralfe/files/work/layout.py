@@ -11,6 +11,7 @@ from neuralfe.files.work.source import Lines, Text
 from neuralfe.files.work.values import Request, columns_named, quoted
 
 _DAMAGED_NUMBER = re.compile(r"\s*(?:[-+−(~<>]*\.?\d\S*|n/?a|null|none|error|failed|missing|[-*?]+|#.*)\s*", re.I)
+_UNIT_IN_BRACKETS = re.compile(r"[(\[][^(\[)\]]{2,20}[)\]]")
 _COMMA_NUMBER = re.compile(r"[-+−]?\d+,\d+(?:[eEdD][-+]?\d+)?")
 
 
@@ -45,27 +46,22 @@ def find_layout(text: Text, request: Request) -> Layout:
     numeric = [index for index in range(width) if any(is_number(row[index]) for row in sample)]
 
     rows = split([line for _, line in head], separator)
-    width = max(
-        max(map(filled, sample)), *(filled(row) for row in rows if len(row) == width and any(map(is_number, row)))
-    )
     start = _first_data(rows, sample, numeric, request)
-    above, comments = head[:start], [pair for pair in text.comments if pair[0] < head[start][0]]
-    if len(above) > 1 and _is_units(rows[start - 1]) and len(rows[start - 2]) == len(rows[start - 1]) > 1:
+    # Empty columns at the end do not count, unless the header names them.
+    width = max(filled(row) for row in rows[max(start - 1, 0) :] if len(row) == width)
+    above, comments = head[:start], [line for number, line in text.comments if number < head[start][0]]
+    names, header = None, None
+    if start > 1 and _is_units(rows[start - 1]) and len(rows[start - 2]) == len(rows[start - 1]) > 1:
         names = [f"{name} ({unit})" for name, unit in zip(rows[start - 2], rows[start - 1], strict=True)][:width]
-        return Layout(head[start][0], separator, names, numeric, above[:-2], above[-2], _remarks(above[:-2], comments))
-    # numpy.savetxt writes the header as a comment.
-    for candidates in above, comments:
-        if candidates and (names := _names(candidates[-1][1].lstrip("#%!@/ "), separator, width)):
-            header = above.pop() if candidates is above else None
-            others = comments if header or width == 1 else comments[:-1]
-            if not header and width == 1:
-                names = [names[0] if request.column and columns_named(names, request) else ""]
-            return Layout(head[start][0], separator, names, numeric, above, header, _remarks(above, others))
-    return Layout(head[start][0], separator, [""] * width, numeric, above, None, _remarks(above, comments))
-
-
-def _remarks(titles: Lines, comments: Lines) -> list[str]:
-    return [line for _, line in titles + comments]
+        above, header = above[:-2], above[-2]
+    elif above and (names := _names(above[-1][1], separator, width, numeric)):
+        header = above.pop()
+    elif comments and (width > 1 or request.column):  # numpy.savetxt writes the header as a comment.
+        names = _names(comments[-1].lstrip("#%!@/ "), separator, width, numeric)
+        if names and len(numeric) > 1:
+            comments[-1] = _UNIT_IN_BRACKETS.sub("", comments[-1])  # Each belongs to its own column.
+    remarks = [line for _, line in above] + comments
+    return Layout(head[start][0], separator, names or [""] * width, numeric, above, header, remarks)
 
 
 def _is_units(row: list[str]) -> bool:
@@ -75,7 +71,8 @@ def _is_units(row: list[str]) -> bool:
 def _separator(text: Text, body: list[str], request: Request) -> str | None:
     for separator in ";\t,":
         rows = split(body, separator)
-        if 2 * sum(len(row) > 1 and any(map(is_number, row)) for row in rows) <= len(rows):
+        divided = [row for row in rows if len(row) > 1]
+        if 2 * len(divided) <= len(rows) or not any(any(map(is_number, row)) for row in divided):
             continue
         if separator == "\t" and len(set(map(len, rows))) > 1 == len(set(map(len, split(body, None)))):
             return None  # Tabs that only align the columns.
@@ -112,28 +109,38 @@ def _first_data(rows: list[list[str]], sample: list[list[str]], numeric: list[in
     def is_data(row: list[str]) -> bool:
         if len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:  # What pandas calls unnamed columns.
             return False
+        if len(row) > len(sample[0]) and row[0].isdecimal() and all(map(str.isalpha, row[1:3])) and row[2:]:
+            return False  # A title such as "80 fast switches".
         if row and (is_number(row[0]) or form(row[0]) in labels):
             return True
         if len(row) != len(sample[0]):
             return False
         cells = [row[index] for index in numeric]
-        return any(map(is_number, cells)) or all(map(_DAMAGED_NUMBER.fullmatch, cells)) or not any(row)
+        if any(map(is_number, cells)):
+            return True
+        return not any(row) or (all(map(_DAMAGED_NUMBER.fullmatch, cells)) and not _is_units(row))
 
     start = next(index for index, row in enumerate(rows) if is_data(row))
-    # Details of an export, such as "Temperature,298", look like data but stand above the header.
+    # A header that names the work settles it. Details of an export above it, such as "Temperature,298", only look
+    # like data; and a row below it that looks like a title is a damaged one.
     for index, row in enumerate(rows[: min(len(rows) - 1, 20)]):
         if not row or is_number(row[0]) or form(row[0]) in labels:
             break
-        if len(row) == len(sample[0]) > 1 and not is_data(row) and columns_named(row, request):
-            return max(start, index + 1)
+        named = columns_named(row, request) if len(row) == len(sample[0]) and not is_data(row) else []
+        if set(named) & set(numeric):
+            start = index + 1 + (index + 2 < len(rows) and _is_units(rows[index + 1]) and not is_data(rows[index + 1]))
     return start
 
 
-def _names(line: str, separator: str | None, width: int) -> list[str] | None:
+def _names(line: str, separator: str | None, width: int, numeric: list[int]) -> list[str] | None:
     """The column names in `line`, if it has one for each column."""
     if width == 1 and separator is None:
         return [line.strip().strip('"')]
     if separator is None:
         line = re.sub(r"(?<=\S)\s+(?=[(\[])", "", line)  # Keeps a unit with its name.
     names = [name.strip() for name in split([line], separator)[0]]
-    return names[:width] if len(names) >= width >= filled(names) - (separator is not None) else None
+    if len(names) == width - 1 and line.startswith('"') and line.endswith('"'):
+        names.insert(0, "")  # R gives its column of row names no name.
+    if separator is None and set(columns_named(names, Request())) - set(numeric):
+        return None  # A title of as many words as there are columns: "Work values".
+    return names[:width] if len(names) >= width >= filled(names) else None

@@ -5,7 +5,7 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -48,7 +48,7 @@ def _within_limits(path: Path, file: IO[bytes] | gzip.GzipFile) -> bytes:
         raise InputError(f"{path} {PICKLE}")
     text = not is_array(chunk)
     if text and "\0" in chunk[:4096].decode(_encoding(chunk), "replace"):
-        raise InputError(f"{path} is not text, .npy, .npz or gzip of these. Export the work as text or CSV.")
+        raise InputError(f"{path} holds NUL bytes, but is no .npy or .npz file. Export the work as plain text or CSV.")
     content, lines = io.BytesIO(), 0
     while chunk:
         content.write(chunk)
@@ -96,6 +96,14 @@ class Text:
     def ends_in_newline(self) -> bool:
         return self._content[-4:].rstrip(b"\0").endswith((b"\n", b"\r"))
 
+    def _check_quotes(self, lines: Iterable[tuple[int, str]]) -> None:
+        for number, line in lines:
+            if line.count('"') % 2 and re.search(r'(?:^|[,;\t])"', line):
+                raise InputError(
+                    f"{self.place(number)}: a quote opens and does not close, as when a cell holds a line break. "
+                    "Keep each row on one line."
+                )
+
     def batches(self) -> Iterator[tuple[list[int], list[str]]]:
         """Line numbers and lines, less blank rows and comments. The comments passed so far are in `comments`."""
         stream = io.TextIOWrapper(io.BytesIO(self._content), _encoding(self._content), errors="replace")
@@ -108,6 +116,8 @@ class Text:
                 self.comments += [(number, lines[number - first]) for number in sorted(comments)]
                 numbers = [number for number in numbers if number not in comments]
                 lines = [_TRAILING_COMMENT.sub("", line) if "#" in line else line for line in lines]
+            if '"' in block:
+                self._check_quotes((number, lines[number - first]) for number in numbers)
             if numbers:
                 yield numbers, lines if len(numbers) == len(lines) else [lines[number - first] for number in numbers]
             first += len(lines)

@@ -2,12 +2,14 @@
 
 import re
 
+import numpy as np
+
 from neuralfe.errors import InputError
 from neuralfe.files.work.cells import Numbers, read_rows
 from neuralfe.files.work.header import stated_temperature, stated_units
 from neuralfe.files.work.layout import find_layout
 from neuralfe.files.work.source import Text
-from neuralfe.files.work.values import Request, WorkFile, choose_column, quoted
+from neuralfe.files.work.values import Request, WorkFile, choose_column, columns_named, quoted
 
 _SUMMARY = re.compile(r"^\W*(?:(?:grand |sub)?totals?|sum|mean|average|avg|median|std|stdev|sd)\W*$", re.I | re.M)
 
@@ -33,7 +35,7 @@ def read_table(text: Text, request: Request) -> WorkFile:
         f"{text.place(number)}: {quoted(line)} was taken as a title, though it ends in a number. If it is a path, "
         "ΔF lacks it: give it the form of the other rows."
         for number, line in above
-        if re.search(r"\d[.,]\d+\W*$", line)
+        if re.search(r"\d[.,]\d+\W*$", line) and not re.search(r"[=:]", line)
     ]
     work = values.values()
     if not above and text.head[0][1] == "0" and len(work) > 9 and (work[1:] % 1).all():
@@ -42,8 +44,11 @@ def read_table(text: Text, request: Request) -> WorkFile:
             "writes, ΔF is biased: remove that line."
         )
     name = layout.names[column]
+    counter = len(work) > 4 and work[0] in (0, 1) and (np.diff(work) == 1).all()
+    if counter and name and request.column is None and not columns_named([name], request):
+        raise InputError(f"{place}: the column {quoted(name)} only counts the rows. Check that the file has the work.")
     account = [f"column {column + 1} {quoted(name) if name else ''}".strip()]
-    account += [f"line {number} {quoted(line)} is a title" for number, line in layout.titles]
+    account += [f"line {number} {quoted(line)} is no data" for number, line in above]
     account += [f"{len(text.comments):,} comment line(s)"] * bool(text.comments)
     return WorkFile(
         name=text.name,

@@ -38,6 +38,8 @@ def read_xvg(text: Text, request: Request) -> WorkFile:
             f"{text.name} is no dH/dλ trace: its header says {quoted(labels[0])}. Give the file that mdrun -dhdl "
             "writes, or a table of work values without the @ lines."
         )
+    if text.head and not all(map(is_number, text.head[0][1].split()[:1])):
+        raise InputError(f"{text.place(text.head[0][0])}: {quoted(text.head[0][1])} is no data. Start it with #.")
     width = max(legends) + 1 if legends else max(len(text.head[0][1].split()) if text.head else 0, 2)
     names = ["time", *(legends.get(index, "") for index in range(1, width))]
     derivatives = [index for index, name in legends.items() if _DERIVATIVE.search(name)] or list(range(1, width))
