@@ -4,6 +4,7 @@
 
 Without files it takes the built-in dichloroethane. OpenMM runs on whichever of its Reference and CPU platforms is
 faster. Errors are the largest over the batch, against the Reference platform, relative to the largest value.
+"eager" is the energy as built, "compiled" follows compile_forces(), and "traced" is that inside a compiled caller.
 """
 
 import argparse
@@ -40,6 +41,15 @@ def one_at_a_time(context: openmm.Context, x: np.ndarray) -> tuple[np.ndarray, n
     return energies, forces
 
 
+def with_forces(energy: MolecularEnergy) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+        x = x.detach().requires_grad_()
+        energies = energy(x)
+        return energies.detach(), -torch.autograd.grad(energies.sum(), x)[0]
+
+    return evaluate
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", nargs="*", help="a topology and its coordinates")
@@ -61,29 +71,24 @@ def main() -> None:
         microseconds_each(partial(one_at_a_time, context), configurations[:64].numpy()) for context in contexts
     ]
     print(f"{molecule}\nOpenMM, µs a configuration: Reference {baselines[0]:.1f}, CPU {baselines[1]:.1f}")
-    print("dtype    batch  mode          µs  speed-up  energy error  force error  first call (s)")
-    energy = MolecularEnergy(molecule)
+    print("dtype    batch  mode          µs  speed-up  energy error  force error")
 
-    def batched(x: Tensor) -> tuple[Tensor, Tensor]:
-        x = x.detach().requires_grad_()
-        energies = energy(x)
-        return energies.detach(), -torch.autograd.grad(energies.sum(), x)[0]
+    def report(mode: str, function: Callable, x: Tensor) -> None:
+        errors = [abs(a.numpy() - b[: len(x)]).max() / abs(b).max() for a, b in zip(function(x), exact, strict=True)]
+        each = microseconds_each(function, x)
+        speed = f"{each:7.2f} {min(baselines) / each:9.1f}"
+        print(f"{str(x.dtype)[6:]} {len(x):6}  {mode:8} {speed} {errors[0]:13.1e} {errors[1]:12.1e}", flush=True)
 
-    for dtype in args.dtypes:
+    for dtype in (getattr(torch, name) for name in args.dtypes):
+        start = time.perf_counter()
+        compiled = MolecularEnergy(molecule).compile_forces(dtype)
+        print(f"compile_forces took {time.perf_counter() - start:.0f} s")
         for batch in args.batches:
-            x = configurations[:batch].to(getattr(torch, dtype))
-            for mode in ("eager",) if energy.black_box_forces else ("eager", "compiled"):
-                start = time.perf_counter()
-                function = batched if mode == "eager" else torch.compile(make_fx(batched)(x), dynamic=False)
-                found = function(x)
-                first_call = time.perf_counter() - start
-                errors = [abs(a.numpy() - b[:batch]).max() / abs(b).max() for a, b in zip(found, exact, strict=True)]
-                each = microseconds_each(function, x)
-                print(
-                    f"{dtype} {batch:6}  {mode:8} {each:7.2f} {min(baselines) / each:9.1f} {errors[0]:13.1e} "
-                    f"{errors[1]:12.1e} {first_call:15.1f}",
-                    flush=True,
-                )
+            x = configurations[:batch].to(dtype)
+            report("eager", with_forces(MolecularEnergy(molecule)), x)
+            report("compiled", with_forces(compiled), x)
+            if not compiled.black_box_forces:
+                report("traced", torch.compile(make_fx(with_forces(compiled))(x), dynamic=False), x)
 
 
 if __name__ == "__main__":

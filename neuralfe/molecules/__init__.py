@@ -1,23 +1,21 @@
 """Real molecules, in nm, kJ/mol, daltons and radians. This package needs OpenMM, from the `molecules` extra."""
 
-from neuralfe.errors import InputError
-
-
-class _MissingExtraError(InputError, ImportError):
-    """Bad input to the command line, and a failed import to whoever probes for the package."""
-
-
 try:
     import openmm  # noqa: F401
 except ImportError as error:
-    raise _MissingExtraError(
+    from neuralfe.errors import InputError
+
+    class MissingExtraError(InputError, ImportError):
+        """Bad input to the command line, and a failed import to whoever probes for the package."""
+
+    raise MissingExtraError(
         f"Molecules need OpenMM, which cannot be imported ({error}). Install it: pip install 'neuralfe[molecules]'."
     ) from error
 
 from neuralfe.molecules.charges import scale_charges
 from neuralfe.molecules.coordinates import Angle, Dihedral, Distance
-from neuralfe.molecules.example import dichloroethane
 from neuralfe.molecules.energy import MixedEnergy, MolecularEnergy, ParameterEnergy
+from neuralfe.molecules.example import dichloroethane
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.reading import read_molecule
 from neuralfe.molecules.writing import write_molecule, write_structures

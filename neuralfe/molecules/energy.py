@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from neuralfe.errors import InputError
+from neuralfe.molecules.kernel import Kernel
 from neuralfe.molecules.layout import to_blocks
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.openmm_forces import OpenMMForces
@@ -19,27 +21,57 @@ from neuralfe.systems.black_box import black_box
 class _ForceField(nn.Module):
     """A mixture of tabulated force fields, and beside it the forces that are left to OpenMM."""
 
-    def __init__(self, atoms: int, fields: Sequence[dict[type[Term], Table]], others: Sequence[OpenMMForces]) -> None:
+    def __init__(
+        self, molecule: Molecule, fields: Sequence[dict[type[Term], Table]], others: Sequence[OpenMMForces]
+    ) -> None:
         super().__init__()
-        self.atoms, self.others = atoms, others
+        self.atoms, self.positions, self.mixed, self.others = molecule.atoms, molecule.positions, len(fields), others
+        self.kernel: Kernel | None = None
         self.terms = nn.ModuleList()
         for term in dict.fromkeys(term for field in fields for term in field):
             tables = [field.get(term, {}) for field in fields]
             rows = {key: row for table in tables for key, row in table.items()}
             coefficients = np.array([[table.get(key, 0 * row) for key, row in rows.items()] for table in tables])
-            self.terms.append(term(list(rows), coefficients, atoms))
+            self.terms.append(term(list(rows), coefficients, self.atoms))
 
     @property
     def black_box_forces(self) -> tuple[str, ...]:
         """The forces that go through OpenMM. With any, the energy is slower, and has no second derivative."""
         return tuple(dict.fromkeys(name for forces in self.others for name in forces.names))
 
+    def compile_forces(self, dtype: torch.dtype = torch.float32, device: torch.device | str = "cpu") -> Self:
+        """Move to `device` and compile, now and once, for every later x of this dtype there, whatever its batch size.
+
+        Second derivatives, derivatives in λ and torch.func's transforms still take the plain operations, and so does
+        everything where there is no compiler.
+        """
+        self.to(device)
+        if self.terms:
+            # On a processor, a batch this small keeps its intermediate results in the cache.
+            batch = 256 if torch.device(device).type == "cpu" else 4096
+            example = self.positions.to(device, dtype).repeat(batch, 1, 1)
+            self._check(example)
+            try:
+                self.kernel = Kernel(self._sum_of_terms, example, self.mixed)
+            except RuntimeError as error:
+                cause = str(error).partition("\n")[0]
+                warnings.warn(f"The forces run uncompiled, and several times slower: {cause}", stacklevel=2)
+        return self
+
     def tabulated(self, x: Tensor, shares: Sequence[Tensor] = ()) -> Tensor:
+        self._check(x)
+        if self.kernel is not None and self.kernel.serves(x, shares):
+            return self.kernel(x, shares)
+        return self._sum_of_terms(x, shares)
+
+    def _check(self, x: Tensor) -> None:
         if x.shape[1:] != (self.atoms, 3) or x.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"x has shape {tuple(x.shape)} and dtype {x.dtype}; this molecule needs (paths, {self.atoms}, 3), in "
                 "float32 or float64. For one configuration, pass x[None]."
             )
+
+    def _sum_of_terms(self, x: Tensor, shares: Sequence[Tensor]) -> Tensor:
         if not self.terms:
             return 0 * x[:, 0, 0]
         blocks = to_blocks(x)
@@ -63,7 +95,7 @@ class MolecularEnergy(_ForceField):
 
     def __init__(self, molecule: Molecule) -> None:
         tables, others = tabulate(molecule.system, {})
-        super().__init__(molecule.atoms, [tables], [OpenMMForces(molecule.system, others)])
+        super().__init__(molecule, [tables], [OpenMMForces(molecule.system, others)])
 
     def forward(self, x: Tensor) -> Tensor:
         return self.tabulated(x) + _through_openmm(self.others[0], x)
@@ -83,7 +115,7 @@ class MixedEnergy(_ForceField):
             )
         (start, left_at_start), (end, left_at_end) = tabulate(first.system, {}), tabulate(second.system, {})
         others = [OpenMMForces(first.system, left_at_start), OpenMMForces(second.system, left_at_end)]
-        super().__init__(first.atoms, [start, end], others[:1] if others[0].same_as(others[1]) else others)
+        super().__init__(first, [start, end], others[:1] if others[0].same_as(others[1]) else others)
         if vanishing := sorted(_repelling_atoms(start) ^ _repelling_atoms(end)):
             warnings.warn(
                 f"Atoms {vanishing} have Lennard-Jones repulsion at one end only. Other atoms can sit on them at the "
@@ -115,7 +147,7 @@ class ParameterEnergy(_ForceField):
             remedy = f"Choose one of {', '.join(known)}." if known else "Add one to a force with addGlobalParameter."
             raise InputError(f"The system has no global parameter {name!r}. {remedy}")
         fields, others = zip(*(tabulate(molecule.system, {name: value}) for value in (0.0, 0.5, 1.0)), strict=True)
-        super().__init__(molecule.atoms, fields, [OpenMMForces(molecule.system, others[0], name)])
+        super().__init__(molecule, fields, [OpenMMForces(molecule.system, others[0], name)])
 
     def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
         lam = _scalar(lam, x)

@@ -1,20 +1,23 @@
 """How a batch of molecules lies in memory, and the vectors between its atoms.
 
 Paths come last, so that one vector instruction serves many of them, and in blocks, so that a block's atoms share the
-cache. The two autograd functions exist for speed alone: they give the compiler a transpose and a matrix product where
-autograd would give it strided loads and a scatter. Their backward passes can be differentiated again.
+cache. The two autograd functions exist for speed alone: they give the compiler a transpose and short gathered sums
+where autograd would give it strided loads and a scatter. Their backward passes are differentiable too.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from neuralfe.errors import InputError
+
 Vector = Sequence[Tensor]  # The x, y and z components, each (blocks, rows, lanes).
 
 _LANES = 64
-_MOST_ATOMS_FOR_PRODUCT = 100  # The product costs atoms × links, so a scatter wins in the end.
+_FAN_IN = 7  # The longest sum that the compiler unrolls, and so vectorizes over the lanes.
 
 
 def dot(a: Vector, b: Vector) -> Tensor:
@@ -42,20 +45,51 @@ class Links(nn.Module):
     """The vectors from each atom of a chain to the next. `chains` is (rows, length), of indices below `atoms`."""
 
     chains: Tensor
-    incidence: Tensor | None
 
     def __init__(self, chains: Tensor, atoms: int) -> None:
         super().__init__()
+        if chains.min() < 0 or chains.max() >= atoms:
+            raise InputError(f"A force names an atom outside 0 to {atoms - 1}, the system's atoms. Correct the system.")
         self.register_buffer("chains", chains.T.contiguous(), persistent=False)
-        incidence = None
-        if atoms <= _MOST_ATOMS_FOR_PRODUCT:
-            incidence = torch.eye(atoms, dtype=torch.float32)[:, self.chains].diff(dim=1).flatten(1)
-        self.register_buffer("incidence", incidence, persistent=False)
+        ends: list[list[tuple[int, int]]] = [[] for _ in range(atoms)]
+        for sign, side in ((1, self.chains[1:]), (-1, self.chains[:-1])):
+            for link, atom in enumerate(side.flatten().tolist()):
+                ends[atom].append((link, sign))
+        self.collect = nn.Sequential(*_tree_of_sums(ends))
 
     def forward(self, x: Tensor) -> list[Vector]:
-        incidence = None if self.incidence is None else self.incidence.to(x)
-        parts = _Differences.apply(x, self.chains.to(x.device), incidence)
+        parts = _Differences.apply(x, self)
         return [parts[start : start + 3] for start in range(0, len(parts), 3)]
+
+
+class _ShortSums(nn.Module):
+    """(blocks, rows, lanes) → (blocks, sums, lanes), where each sum is a list of (row, sign)."""
+
+    rows: Tensor
+    signs: Tensor
+
+    def __init__(self, sums: list[list[tuple[int, int]]]) -> None:
+        super().__init__()
+        width = max(map(len, sums))
+        table = torch.tensor([entries + [(0, 0)] * (width - len(entries)) for entries in sums])
+        self.register_buffer("rows", table[..., 0].flatten(), persistent=False)
+        self.register_buffer("signs", table[..., 1:].float(), persistent=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        gathered = values.index_select(1, self.rows.to(values.device)).unflatten(1, self.signs.shape[:2])
+        return stored((gathered * self.signs.to(values)).sum(2))
+
+
+def _tree_of_sums(sums: list[list[tuple[int, int]]]) -> list[_ShortSums]:
+    if max(map(len, sums)) <= _FAN_IN:
+        return [_ShortSums(sums)]
+    pieces: list[list[tuple[int, int]]] = []
+    totals = []
+    for entries in sums:
+        own = [entries[start : start + _FAN_IN] for start in range(0, len(entries), _FAN_IN)]
+        totals.append([(len(pieces) + piece, 1) for piece in range(len(own))])
+        pieces += own
+    return [_ShortSums(pieces), *_tree_of_sums(totals)]
 
 
 class _Transpose(torch.autograd.Function):
@@ -78,24 +112,17 @@ class _Differences(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, chains: Tensor, incidence: Tensor | None) -> tuple[Tensor, ...]:
-        points = [[component.index_select(1, atoms) for component in x.unbind(2)] for atoms in chains]
-        return tuple(points[k + 1][axis] - points[k][axis] for k in range(len(chains) - 1) for axis in range(3))
+    def forward(x: Tensor, links: Links) -> tuple[Tensor, ...]:
+        points = [x.index_select(1, atoms).unbind(2) for atoms in links.chains.to(x.device)]
+        return tuple(head[axis] - tail[axis] for tail, head in itertools.pairwise(points) for axis in range(3))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
-        ctx.shape = inputs[0].shape
-        ctx.save_for_backward(*inputs[1:])
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Links], output: tuple) -> None:
+        ctx.links = inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
-        chains, incidence = ctx.saved_tensors
-        blocks, atoms, _, lanes = ctx.shape
-        links = (len(chains) - 1) * chains.shape[1]
-        pulls = torch.cat([part for axis in range(3) for part in upstream[axis::3]], 1).view(3 * blocks, links, lanes)
-        if incidence is None:
-            total = pulls.new_zeros(3 * blocks, atoms, lanes).index_add(1, chains[1:].flatten(), pulls)
-            total = total.index_add(1, chains[:-1].flatten(), -pulls)
-        else:
-            total = incidence.expand(3 * blocks, -1, -1).bmm(pulls)
-        return total.view(blocks, 3, atoms, lanes).transpose(1, 2), None, None
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None]:
+        pulls = stored(torch.cat([part for axis in range(3) for part in upstream[axis::3]], 1))
+        blocks, rows, lanes = pulls.shape
+        totals = ctx.links.collect(pulls.view(3 * blocks, rows // 3, lanes))
+        return totals.unflatten(0, (blocks, 3)).transpose(1, 2), None

@@ -15,6 +15,7 @@ from neuralfe.errors import InputError
 from neuralfe.molecules.parameters import plain
 
 _OVERLAP = 0.04  # nm: about half of the shortest chemical bond.
+_OVER_ALL_ATOMS = (openmm.NonbondedForce, openmm.GBSAOBCForce, openmm.CustomGBForce)
 _BROKEN_BOND = 1000.0  # kJ/mol of strain: more than any chemical bond holds.
 
 
@@ -81,7 +82,13 @@ def _refuse_unsupported(system: openmm.System, masses: list[float]) -> None:
             f"Atom {np.argmin(masses)} has no mass, which in OpenMM holds it still; the samplers move every atom. Give "
             "it a mass, and restrain it with a CustomExternalForce."
         )
-    for name in (type(force).__name__ for force in system.getForces()):
+    for force in system.getForces():
+        name = type(force).__name__
+        if isinstance(force, _OVER_ALL_ATOMS) and force.getNumParticles() != len(masses):
+            raise InputError(
+                f"The system has {len(masses)} atoms, but its {name} has {force.getNumParticles()}. Add every atom to "
+                "that force."
+            )
         if "Barostat" in name:
             raise InputError(f"The system has a {name}, but the samplers keep the volume fixed. Remove that force.")
         if name == "DrudeForce":
@@ -140,6 +147,6 @@ def _refuse_broken_bonds(molecule: Molecule) -> None:
             length = np.linalg.norm(x[first] - x[second])
             if length > 1.5 * rest > 0 and k * (length - rest) ** 2 / 2 > _BROKEN_BOND:
                 raise InputError(
-                    f"{_pair(molecule, first, second)} are {length:.3f} nm apart, but their bond is {rest:.3f} nm long. "
+                    f"{_pair(molecule, first, second)} are {length:.3f} nm apart, but their bond is {rest:.3f} nm. "
                     "The coordinates do not match the topology: check the order of the atoms and the unit of length."
                 )

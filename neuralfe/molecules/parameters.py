@@ -73,7 +73,7 @@ def _angles(force: openmm.HarmonicAngleForce, varied: dict[str, float]) -> Rows:
 def _torsions(force: openmm.PeriodicTorsionForce, varied: dict[str, float]) -> Rows | None:
     rows = []
     for *chain, periods, phase, k in _each(force.getNumTorsions(), force.getTorsionParameters):
-        if not 0 <= periods <= MOST_PERIODS:
+        if not 0 < periods <= MOST_PERIODS:
             return None
         series = np.zeros((2, MOST_PERIODS + 1))
         series[:, periods] = k * math.cos(phase), k * math.sin(phase) if abs(math.sin(phase)) > 1e-12 else 0
