@@ -34,6 +34,7 @@ def crooks_slope(forward: Array, reverse: Array, delta_f: float) -> Slope:
     if spread == 0:
         return Slope(math.nan, 0.0)
     feature = (work - work.mean()) / spread
+    del sides, work
 
     def loss(margins: Array) -> float:
         return float(np.logaddexp(0, -margins).sum())
@@ -41,7 +42,7 @@ def crooks_slope(forward: Array, reverse: Array, delta_f: float) -> Slope:
     slope, gain = 1.0, 0.0
     for _ in range(30):
         wrong = expit(-margin)
-        curvature = wrong * expit(margin)
+        curvature = wrong * (1 - wrong)
         shared = float(curvature.sum())
         centred = feature - (curvature * feature).sum() / max(shared, 1e-300)
         information, score = float((curvature * centred**2).sum()), float((wrong * sign * centred).sum())

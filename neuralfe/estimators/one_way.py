@@ -14,7 +14,7 @@ from neuralfe.estimators.tail import HEAVY, extrapolated_share, pareto_k
 from neuralfe.result import Array, Estimate
 
 FEWEST_PATHS = 20  # Independent paths a direction, below which an error bar is itself too uncertain.
-_FEWEST_EFFECTIVE = 100
+_FEWEST_EFFECTIVE = 75
 _DRIFTING = 4.5
 
 

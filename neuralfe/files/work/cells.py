@@ -32,7 +32,7 @@ def is_number(cell: str) -> bool:
 
 def split(lines: Sequence[str], separator: str | None) -> list[list[str]]:
     """The cells of each line. No separator means any run of blanks."""
-    if not any('"' in line for line in lines):
+    if '"' not in "".join(lines):
         return [line.split(separator) for line in lines]
     if separator is None:
         return [[cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] for line in lines]
@@ -56,24 +56,44 @@ def filled(row: Sequence[str]) -> int:
     return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
 
 
-def read_rows(
+def read_columns(
     text: Text, first: int, separator: str | None, width: int, header: str | None = None
-) -> Iterator[tuple[list[int], list[list[str]]]]:
-    """Line numbers and rows of at least `width` cells, in batches from line `first` on. A repeated header is passed."""
+) -> Iterator[tuple[list[int], list[Sequence[str]]]]:
+    """Line numbers and `width` columns of cells, in batches from line `first` on. A repeated header is passed."""
     for numbers, lines in text.batches():
-        if numbers[0] < first or header in lines:
+        if numbers[0] < first or (header and header in lines):
             kept = [index for index, number in enumerate(numbers) if number >= first and lines[index] != header]
             numbers, lines = [numbers[index] for index in kept], [lines[index] for index in kept]
-        rows = split(lines, separator)
-        if set(map(len, rows)) != {width}:
-            for number, line, row in zip(numbers, lines, rows, strict=True):
-                if len(row) < width or "".join(row[width:]).strip():
-                    raise InputError(
-                        f"{text.place(number)}: {quoted(line)} has {filled(row)} cell(s), but the other rows have "
-                        f"{width}. The line is cut short or does not belong to the table. Mend it, or start it with #."
-                    )
-        if rows:
-            yield numbers, rows
+        if lines:
+            yield (
+                numbers,
+                _even_columns(lines, separator, width) or _checked_columns(text, numbers, lines, separator, width),
+            )
+
+
+def _even_columns(lines: list[str], separator: str | None, width: int) -> list[Sequence[str]] | None:
+    """The usual case in one split: a marker cell stands for each line end, and must recur after every `width` cells."""
+    joined = "\0".join([separator or " "] * 2).join(lines)
+    if '"' in joined or joined.count("\0") != len(lines) - 1:
+        return None
+    cells = joined.split(separator)
+    if len(cells) != len(lines) * (width + 1) - 1 or cells[width :: width + 1].count("\0") != len(lines) - 1:
+        return None
+    return [cells[column :: width + 1] for column in range(width)]
+
+
+def _checked_columns(
+    text: Text, numbers: list[int], lines: list[str], separator: str | None, width: int
+) -> list[Sequence[str]]:
+    rows = split(lines, separator)
+    if set(map(len, rows)) != {width}:
+        for number, line, row in zip(numbers, lines, rows, strict=True):
+            if len(row) < width or "".join(row[width:]).strip():
+                raise InputError(
+                    f"{text.place(number)}: {quoted(line)} has {filled(row)} cell(s), but the other rows have {width}. "
+                    "The line is cut short or does not belong to the table. Mend it, or start it with #."
+                )
+    return [[row[column] for row in rows] for column in range(width)]
 
 
 class Numbers:
@@ -84,7 +104,7 @@ class Numbers:
         self._first_with: dict[str, tuple[int, str]] = {}
         self._batches: list[Array] = []
 
-    def add(self, numbers: list[int], cells: list[str]) -> None:
+    def add(self, numbers: list[int], cells: Sequence[str]) -> None:
         joined = _respelled("\n".join(cells))
         for mark in ".,":
             if mark in joined and mark not in self._first_with:

@@ -48,7 +48,7 @@ def find_layout(text: Text, request: Request) -> Layout:
     rows = split([line for _, line in head], separator)
     start = _first_data(rows, sample, numeric, request)
     # Empty columns at the end do not count, unless the header names them.
-    width = max(filled(row) for row in rows[max(start - 1, 0) :] if len(row) == width)
+    width = max(filled(row) for row in sample + rows[max(start - 1, 0) :] if len(row) == width)
     above, comments = head[:start], [line for number, line in text.comments if number < head[start][0]]
     names, header = None, None
     if start > 1 and _is_units(rows[start - 1]) and len(rows[start - 2]) == len(rows[start - 1]) > 1:
@@ -107,7 +107,9 @@ def _first_data(rows: list[list[str]], sample: list[list[str]], numeric: list[in
     labels = {form(row[0]) for row in sample if 0 not in numeric and re.search(r"\d", row[0])}
 
     def is_data(row: list[str]) -> bool:
-        if len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:  # What pandas calls unnamed columns.
+        if (
+            len(row) > 1 and row is not rows[-1] and row == ["", *map(str, range(len(row) - 1))]
+        ):  # What pandas calls unnamed columns.
             return False
         if len(row) > len(sample[0]) and row[0].isdecimal() and all(map(str.isalpha, row[1:3])) and row[2:]:
             return False  # A title such as "80 fast switches".
@@ -120,7 +122,7 @@ def _first_data(rows: list[list[str]], sample: list[list[str]], numeric: list[in
             return True
         return not any(row) or (all(map(_DAMAGED_NUMBER.fullmatch, cells)) and not _is_units(row))
 
-    start = next(index for index, row in enumerate(rows) if is_data(row))
+    start = next((index for index, row in enumerate(rows) if is_data(row)), len(rows) - 1)
     # A header that names the work settles it. Details of an export above it, such as "Temperature,298", only look
     # like data; and a row below it that looks like a title is a damaged one.
     for index, row in enumerate(rows[: min(len(rows) - 1, 20)]):

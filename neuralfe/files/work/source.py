@@ -21,6 +21,8 @@ PICKLE = (
 )
 NPY, ZIP = b"\x93NUMPY", b"PK"
 _CHUNK = 2**20
+_BLANKS = " \t\xa0\x0c\x1a,;"
+_BLANK_ROW = re.compile(f"\n[{_BLANKS}]*\n")
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!|#+(?:$|[,;\t]))|[@%!&]|//|```)")
 _TRAILING_COMMENT = re.compile(r"(?<=[^\s,;]) *(?:[ \t]#(?![\dA-Z]*[\d/!?])|(?<=\d)# )[^\"]*$")
 
@@ -109,8 +111,11 @@ class Text:
         stream = io.TextIOWrapper(io.BytesIO(self._content), _encoding(self._content), errors="replace")
         self.comments, first = [], 1
         while block := stream.read(2**15) + stream.readline():
-            lines = block.replace("\ufeff", "").removesuffix("\n").split("\n")
-            numbers = [number for number, line in enumerate(lines, first) if line.strip(" \t\xa0\x0c\x1a,;")]
+            block = block.replace("\ufeff", "")
+            lines = block.removesuffix("\n").split("\n")
+            numbers = list(range(first, first + len(lines)))
+            if _BLANK_ROW.search(f"\n{block}") or not lines[-1].strip(_BLANKS):
+                numbers = [number for number, line in enumerate(lines, first) if line.strip(_BLANKS)]
             if any(mark in block for mark in ("#", "@", "%", "!", "&", "//", "`")):
                 comments = {number for number in numbers if _COMMENT.match(lines[number - first])}
                 self.comments += [(number, lines[number - first]) for number in sorted(comments)]

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from neuralfe.errors import InputError
-from neuralfe.files.work.cells import Numbers, read_rows
+from neuralfe.files.work.cells import Numbers, read_columns
 from neuralfe.files.work.header import stated_temperature, stated_units
 from neuralfe.files.work.layout import find_layout
 from neuralfe.files.work.source import Text
@@ -20,10 +20,10 @@ def read_table(text: Text, request: Request) -> WorkFile:
     column = choose_column(place, layout.names, layout.numeric, request)
     values = Numbers(text, comma_is_decimal=request.decimal_comma or layout.separator == ";")
     header = layout.header[1] if layout.header else None
-    for numbers, rows in read_rows(text, layout.first, layout.separator, len(layout.names), header):
-        values.add(numbers, [row[column] for row in rows])
+    for numbers, columns in read_columns(text, layout.first, layout.separator, len(layout.names), header):
+        values.add(numbers, columns[column])
         # Sums and means stand at the foot of a table.
-        for number, row in zip(numbers[-8:], rows[-8:], strict=True):
+        for number, *row in zip(numbers[-8:], *(cells[-8:] for cells in columns), strict=True):
             if label := _SUMMARY.search("\n".join(row)):
                 raise InputError(
                     f"{text.place(number)}: the row {quoted(label[0])} sums up the others, and is no path. "

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from neuralfe.errors import InputError
-from neuralfe.files.work.cells import Numbers, is_number, read_rows
+from neuralfe.files.work.cells import Numbers, is_number, read_columns
 from neuralfe.files.work.header import stated_temperature, stated_units
 from neuralfe.files.work.source import Text
 from neuralfe.files.work.values import Request, WorkFile, choose_column, quoted
@@ -104,12 +104,13 @@ def _read_trace(text: Text, request: Request, width: int, column: int) -> tuple[
     if len(text.head) < 2:
         raise InputError(f"{text.name} has fewer than two rows of data, so the trace was cut short. {_REMEDY}")
     times, values = (Numbers(text, comma_is_decimal=request.decimal_comma) for _ in range(2))
-    lines, last = [], []
-    for numbers, rows in read_rows(text, 0, None, width):
-        times.add(numbers, [row[0] for row in rows])
-        values.add(numbers, [row[column] for row in rows])
+    lines = []
+    last: list[str] = []
+    for numbers, columns in read_columns(text, 0, None, width):
+        times.add(numbers, columns[0])
+        values.add(numbers, columns[column])
         lines.append(np.array(numbers))
-        last = [*last, *(row[-1] for row in rows[-20:])][-20:]
+        last = [*last, *columns[-1][-20:]][-20:]
     line, time = np.concatenate(lines), times.values()
     *before, final = (len(cell.partition(".")[2]) for cell in last)
     if not text.ends_in_newline() and final < min(before) == max(before):

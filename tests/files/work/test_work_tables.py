@@ -109,6 +109,7 @@ def test_any_text_is_read_or_refused_by_name(read, contents):
         ("d1.xvg\nd2.xvg 1\nd3.xvg 2\n", "line 1.*cut short"),
         ("a 1\nb 2\nc 3\nd", "line 4.*cut short"),
         ("run,work\n1,2.5\n2,3,5\n3,4.5\n4,1.5\n", "line 3.*3 cell"),
+        ("a 1\nb 2\nc\nd 3 4\ne 5\nf 6\ng 7\n", "line 3.*1 cell"),
         ("id,W\n1,\n2,\n", "line 2.*missing"),
         ("id\n1\n2\n3\n4\n5\n", "counts the rows"),
         ("run,work\na,1\nb,2\nTotal,3\n", "line 4.*sums up"),
