@@ -34,7 +34,7 @@ class Kernel:
             return energies.detach(), torch.autograd.grad(energies.sum(), x)[0]
 
         self.energy, self.example = energy, example
-        inputs = [example, example.new_ones(mixed)]
+        inputs: list = [example, example.new_ones(mixed)]
         with torch.enable_grad():
             graph = make_fx(with_gradient)(*inputs)
         with torch.no_grad():

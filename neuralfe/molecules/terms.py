@@ -79,7 +79,7 @@ class Torsions(_Chains):
 
     def __init__(self, keys: Sequence[tuple], coefficients: np.ndarray, atoms: int) -> None:
         super().__init__(keys, coefficients, atoms)
-        used = coefficients.any(axis=(0, 1))
+        used = np.abs(coefficients).sum(axis=(0, 1))
         self.cosines, self.sines = (int(np.flatnonzero(row).max(initial=0)) for row in used)
 
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def write_structures(path: str | Path, molecule: Molecule, x: Tensor, log_weight
             f"(paths, {molecule.atoms}, 3) and (paths,)."
         )
     weights = log_weights.softmax(0).numpy()
-    if not weights.sum() > 0 or not x[weights > 0].isfinite().all():
+    if not weights.sum() > 0 or not x[torch.from_numpy(weights > 0)].isfinite().all():
         raise InputError("No structure has a weight, or a weight or a structure is not finite. Sample again.")
     if np.count_nonzero(weights) > most:
         drawn = np.searchsorted(weights.cumsum(), (np.arange(most) + 0.5) / most)
