@@ -6,6 +6,7 @@ import io
 import re
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import repeat
 from pathlib import Path
 from typing import IO
 
@@ -116,12 +117,12 @@ class Text:
             numbers = list(range(first, first + len(lines)))
             if _BLANK_ROW.search(f"\n{block}") or not lines[-1].strip(_BLANKS):
                 numbers = [number for number, line in enumerate(lines, first) if line.strip(_BLANKS)]
-            if any(mark in block for mark in ("#", "@", "%", "!", "&", "//", "`")):
+            if any(mark in block for mark in "#@%!&`") or re.search(r"\n\s*//", f"\n{block}"):
                 comments = {number for number in numbers if _COMMENT.match(lines[number - first])}
                 self.comments += [(number, lines[number - first]) for number in sorted(comments)]
                 numbers = [number for number in numbers if number not in comments]
                 lines = [_TRAILING_COMMENT.sub("", line) if "#" in line else line for line in lines]
-            if '"' in block:
+            if '"' in block and any(count % 2 for count in set(map(str.count, lines, repeat('"')))):
                 self._check_quotes((number, lines[number - first]) for number in numbers)
             if numbers:
                 yield numbers, lines if len(numbers) == len(lines) else [lines[number - first] for number in numbers]

@@ -38,6 +38,7 @@ def saved(save, *arrays, **named):
     [
         "1.25\n-2.5\n30",
         "# made today\n\n 1.25 # first\n% x\n−2.5\n   \n3.0D+01\n",
+        "// a\n1.25\n // b\n-2.5\n30\n",
         "80 fast switches\nwork\n1.25\n-2.5\n30\n",
         "work\n1.25\n-2.5\nwork\n30\n",
         "work\n1,25\n-2,5\n30\n",
