@@ -1,0 +1,66 @@
+"""Builds a sampler from plain values, so that a checkpoint needs nothing but those and its tensors."""
+
+from dataclasses import asdict, dataclass
+
+from torch import nn
+
+from neuralfe.controls.frames import LARGEST_DENSE
+from neuralfe.controls.maps import START_MAPS
+from neuralfe.controls.networks import NeuralControl, NeuralSteering, Standardise, SteeringWithControl
+from neuralfe.controls.sampler import Sampler
+from neuralfe.dynamics.kernel import Kernel, Switch
+from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel, Steering
+from neuralfe.errors import one_of, whole
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.problem import Problem
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    kernel: str  # A key of KERNELS.
+    steps: int
+    width: int
+    start_map: str = "identity"
+    persistence: float = 0.0
+    own_control: bool = False  # The user's module, which a checkpoint cannot rebuild.
+
+    def __post_init__(self) -> None:
+        one_of("kernel", self.kernel, KERNELS)
+        one_of("start_map", self.start_map, START_MAPS)
+        whole("steps", self.steps, 1)
+        whole("width", self.width, 1)
+
+    def build(self, system: Problem, control: nn.Module | None = None) -> Sampler:
+        """A sampler whose scales and parameters are still placeholders."""
+        kernel = KERNELS[self.kernel](self, system, control)
+        kind = "physical" if self.kernel == "physical" else "transport"
+        sampler = Sampler(kernel, START_MAPS[self.start_map](system), kind)
+        sampler.blueprint = asdict(self)
+        return sampler
+
+
+def _physical(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
+    return PhysicalKernel(system, plan.steps, NeuralControl(system, plan.width, system.dim) if control is None else control)
+
+
+def _switch(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
+    return Switch(system)
+
+
+def _bridge(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
+    steering = NeuralSteering(system.dim, plan.width, plan.steps, None, isotropic=False)
+    return BridgeKernel(system, plan.steps, system.dim <= LARGEST_DENSE, _with_control(system, steering, control))
+
+
+def _guided(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
+    isotropic = isinstance(system, CoordinateSystem)
+    steering = NeuralSteering(system.dim, plan.width, plan.steps, Standardise(system), isotropic)
+    return GuidedKernel(system, plan.steps, plan.persistence, _with_control(system, steering, control))
+
+
+def _with_control(system: Problem, steering: Steering, control: nn.Module | None) -> Steering:
+    return steering if control is None else SteeringWithControl(system, steering, control)
+
+
+KERNELS = {"physical": _physical, "switch": _switch, "bridge": _bridge, "guided": _guided}

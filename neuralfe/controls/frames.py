@@ -1,0 +1,56 @@
+"""Linear coordinates in which samples have mean 0, variance 1 and, as far as may be, independent components."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LARGEST_DENSE = 128
+
+
+def fit_frame(x: Tensor) -> tuple[Tensor, Tensor]:
+    """`centre`, (dim,), and `matrix`, with x = centre + matrix·y; in float64.
+
+    The matrix is (dim, dim), or its diagonal above LARGEST_DENSE dimensions. Of the user's own axes, their symmetric
+    whitening and independent components, it takes the first whose independent marginals explain the samples as well as
+    any later one's, to within what noise allows.
+    """
+    x = x.double()
+    count, dim = x.shape
+    centre, spread = x.mean(0), x.std(0).clamp(min=torch.finfo(torch.float32).tiny)
+    if dim > LARGEST_DENSE:
+        return centre, spread
+    y = (x - centre) / spread
+    best = torch.eye(dim).to(x)
+    if dim > 1 and count > 4 * dim:
+        values, vectors = torch.linalg.eigh(y.T @ y / count)
+        whitening = (vectors * values.clamp(min=1e-12).rsqrt()) @ vectors.T
+        noise = 0.05 + 2 * dim * dim / count
+        for unmixing in (whitening, _independent_components(y @ whitening) @ whitening):
+            if _cost(y, unmixing) < _cost(y, best) - noise:
+                best = unmixing
+    return centre, spread[:, None] * torch.linalg.inv(best)
+
+
+def _cost(y: Tensor, unmixing: Tensor) -> float:
+    """Minus the mean log-likelihood of independent components, with entropies from spacings (Vasicek, 1976)."""
+    ordered = (y @ unmixing.T).sort(0).values
+    lag = math.isqrt(len(y)) // 2 + 1
+    entropy = (ordered[lag:] - ordered[:-lag]).clamp(min=1e-12).log().mean(0).sum()
+    return float(entropy - torch.linalg.slogdet(unmixing)[1])
+
+
+def _independent_components(white: Tensor) -> Tensor:
+    """The rotation that makes whitened samples least Gaussian, by Hyvärinen's symmetric FastICA."""
+    white = white.float()
+    rotation = torch.eye(white.shape[1]).to(white)
+    for _ in range(100):
+        projected = white @ rotation.T
+        bell = (-projected.square() / 2).exp()
+        update = (projected * bell).T @ white / len(white)
+        update -= ((1 - projected.square()) * bell).mean(0)[:, None] * rotation
+        left, _, right = torch.linalg.svd(update)
+        rotation, previous = left @ right, rotation
+        if (rotation * previous).sum(-1).abs().min() > 1 - 1e-5:
+            break
+    return rotation.double()

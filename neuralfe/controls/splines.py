@@ -1,0 +1,98 @@
+"""Monotone rational-quadratic splines (Gregory and Delbourgo, 1982; Durkan et al., 2019), one for each coordinate."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+BINS = 40
+_REACH = 6.0  # Knots span this many SDs of the Gaussian side. Beyond them the map is linear.
+
+
+class Marginals(nn.Module):
+    """Maps each component of a standard normal g, (paths, dim), to y. Both directions also return ln|det|.
+
+    Knots start at the samples' quantiles and the slopes of the tails are learned, which is what keeps rare weights small.
+    """
+
+    ends: Tensor
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.gaps = nn.Parameter(torch.zeros(2, dim, BINS))  # Log bin sizes on the side of g, and of y.
+        self.bends = nn.Parameter(torch.zeros(dim, BINS + 1))
+        self.register_buffer("ends", torch.tensor([-_REACH, _REACH]).repeat(2, dim, 1))
+
+    @torch.no_grad()
+    def adapt(self, y: Tensor) -> None:
+        """Starts from the quantiles of standardised samples, for components that are clearly not Gaussian."""
+        ordered = y.double().sort(0).values.cpu()
+        normal = torch.special.ndtri((torch.arange(len(y), dtype=torch.float64) + 0.5) / len(y))
+        for index in torch.nonzero(needs_spline(y))[:, 0].tolist():
+            knots = torch.as_tensor(_quantile_knots(normal.numpy(), ordered[:, index].numpy()))
+            self.ends[:, index] = knots[:, [0, -1]].to(self.ends)
+            self.gaps[:, index] = knots.diff().clamp(min=1e-4).log().to(self.gaps)
+
+    def _knots(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        ends = self.ends.to(like)
+        sizes = (self.gaps.to(like).softmax(-1) + 1e-6) / (1 + BINS * 1e-6) * ends.diff()
+        knots = nn.functional.pad(sizes.cumsum(-1), (1, 0)) + ends[..., :1]
+        secants = (sizes[1] / sizes[0]).log()
+        secants = torch.cat([secants[:, :1], secants, secants[:, -1:]], -1)
+        # Slopes follow their bins' secants, so that the spline stays smooth while its knots move.
+        slopes = ((secants[:, 1:] + secants[:, :-1]) / 2 + self.bends.to(like)).exp()
+        return knots[0], knots[1], slopes
+
+    def forward(self, value: Tensor, inverse: bool = False) -> tuple[Tensor, Tensor]:
+        g_knots, y_knots, slopes = self._knots(value)
+        own = y_knots if inverse else g_knots
+        value = value.T.contiguous()
+        inside = torch.clamp(value, own[:, :1].detach(), own[:, -1:].detach())
+        index = torch.searchsorted(own[:, 1:-1].detach().contiguous(), inside.detach())
+        table = (g_knots[:, :-1], g_knots.diff(), y_knots[:, :-1], y_knots.diff(), slopes[:, :-1], slopes[:, 1:])
+        g_low, width, y_low, height, left, right = (column.gather(1, index) for column in table)
+        secant = height / width
+        bow = left + right - 2 * secant
+        if inverse:
+            rise = (inside - y_low) / height
+            linear = left - rise * bow
+            root = (linear * linear + 4 * (secant - linear) * secant * rise).clamp(min=1e-20).sqrt()
+            share = 2 * secant * rise / (linear + root)
+        else:
+            share = (inside - g_low) / width
+        cross = share * (1 - share)
+        denominator = secant + bow * cross
+        slope = (secant / denominator).square() * (left + (right - left) * share - bow * cross)
+        if inverse:
+            return (g_low + share * width + (value - inside) / slope).T, -slope.log().sum(0)
+        mapped = y_low + height * (secant * share * share + left * cross) / denominator
+        return (mapped + (value - inside) * slope).T, slope.log().sum(0)
+
+
+def needs_spline(y: Tensor) -> Tensor:
+    """Which components of standardised samples are clearly not Gaussian, (dim,).
+
+    Heavy tails on both sides do not count: they mostly come from a scale that other coordinates set, which couplings
+    learn exactly.
+    """
+    y = y.double()
+    ranks = ((torch.arange(len(y), device=y.device) + 0.5) / len(y))[:, None]
+    distance = (torch.special.ndtr(y.sort(0).values) - ranks).abs().amax(0)
+    tails = y.quantile(torch.tensor([0.01, 0.25, 0.5, 0.75, 0.99]).to(y), dim=0)
+    heavy = torch.minimum(tails[4] - tails[2], tails[2] - tails[0]) > 4 * (tails[3] - tails[1])
+    return (distance > 2 / math.sqrt(len(y))) & ~heavy
+
+
+def _quantile_knots(normal: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """(2, BINS + 1) points, evenly spaced along the quantile curve, which goes on straight beyond the samples."""
+    trim, lag = 2, max(len(normal) // 100, 4)
+    g, y = normal[trim:-trim], ordered[trim:-trim]
+    slopes = [max((y[i] - y[j]) / (g[i] - g[j]), 1e-3) for i, j in ((0, lag), (-1, -1 - lag))]
+    y = np.concatenate([[y[0] - slopes[0] * (_REACH + g[0])], y, [y[-1] + slopes[1] * (_REACH - g[-1])]])
+    g = np.concatenate([[-_REACH], g, [_REACH]])
+    length = np.diff(g) / (2 * _REACH) + np.diff(y) / (y[-1] - y[0])
+    length[[0, -1]] *= 0.4
+    along = np.concatenate([[0], length.cumsum()])
+    wanted = np.linspace(0, along[-1], BINS + 1)
+    return np.stack([np.interp(wanted, along, g), np.interp(wanted, along, y)])

@@ -1,0 +1,41 @@
+"""The one path loop."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from neuralfe.dynamics.kernel import Kernel
+from neuralfe.dynamics.space import State
+from neuralfe.runtime.noise import normal
+
+Observer = Callable[[int, State], None]  # Called with each node's index and state, the first included.
+
+
+def simulate(
+    kernel: Kernel,
+    x: Tensor,
+    generator: torch.Generator | None,
+    *,
+    reverse: bool = False,
+    observers: Sequence[Observer] = (),
+    compiled: bool = False,
+) -> tuple[State, State]:
+    """Runs paths from flat `x`, (paths, dim), and returns their first and last states.
+
+    Only the present state is kept, so memory does not grow with the steps. Nothing here waits for the device.
+    """
+    table = kernel.nodes()
+    order = range(kernel.steps, -1, -1) if reverse else range(kernel.steps + 1)
+    step = kernel.compiled[reverse] if compiled else partial(kernel.step, reverse=reverse)
+    here = {name: column[order[0]] for name, column in table.items()}
+    first = state = kernel.begin(x, here, generator, reverse)
+    for index in order:
+        if index != order[0]:
+            there = {name: column[index] for name, column in table.items()}
+            state = step(state, normal((len(x), kernel.noise_dim), x, generator), here, there)
+            here = there
+        for observe in observers:
+            observe(index, state)
+    return first, state

@@ -1,0 +1,177 @@
+"""Step kernels: what the path loop repeats."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from neuralfe.dynamics.gaussians import Gaussian
+from neuralfe.dynamics.level_set import space_of
+from neuralfe.dynamics.space import Node, Space, State
+from neuralfe.runtime.compiler import Compiled
+from neuralfe.runtime.noise import normal
+from neuralfe.systems.problem import Problem
+
+
+class Kernel(nn.Module, ABC):
+    """The steps between the nodes `times`, (steps + 1,), at which λ is `lams`. They run in either direction.
+
+    Besides what its space puts there, a state holds these sums along the path so far, in float64:
+
+    - "log_ratio": Σ ln(density of the step back) − ln(density of the step taken); −∞ once a path has died;
+    - "work", where the kernel follows the protocol: Σ V(x_k, λ_{k+1}) − V(x_k, λ_k);
+    - "girsanov", where it adds a control to the physical process P: ln dP/dP̄.
+
+    `step` must not branch on a tensor's value, and must return the keys that it got: it is traced and compiled.
+    """
+
+    times: Tensor
+    lams: Tensor
+    has_profile = True  # Whether a path cut at node k is meant to sample the equilibrium at lams[k].
+
+    def __init__(self, system: Problem, times: Tensor, lams: Tensor) -> None:
+        super().__init__()
+        self.system = system
+        self.steps = len(times) - 1
+        self.noise_dim = system.dim
+        self.cost = system.dim  # Numbers that a step handles for each path: sets batch sizes, and when to compile.
+        self.register_buffer("times", times.to(system.dtype))
+        self.register_buffer("lams", lams.to(system.dtype))
+        self.compiled = {reverse: Compiled(partial(self.step, reverse=reverse)) for reverse in (False, True)}
+
+    @property
+    def space(self) -> Space:
+        return space_of(self.system)
+
+    def nodes(self) -> Node:
+        """Every node's values, stacked: each has steps + 1 rows."""
+        return {"t": self.times, "lam": self.lams}
+
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+        state = self.space.evaluate(x, node)
+        return state | {"log_ratio": torch.zeros_like(state["energy"])}
+
+    @abstractmethod
+    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
+        """From node `here` to node `there`, with standard normal `noise`, (paths, noise_dim)."""
+
+    @abstractmethod
+    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+        """ln F_k and ln B_k of given paths under the present parameters, each (steps, paths).
+
+        `trajectory` holds states stacked in forward order, (steps + 1, paths, ...).
+        """
+
+
+class Switch(Kernel):
+    """Changes λ at once and leaves x where it is: free-energy perturbation, for a start map that does all the work."""
+
+    has_profile = False
+
+    def __init__(self, system: Problem) -> None:
+        super().__init__(system, torch.tensor([0.0, system.duration]), system.between)
+        self.noise_dim = 0
+
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+        energy = self.system.reduced(x, node["lam"])
+        return {"x": x, "energy": energy, "log_ratio": torch.zeros_like(energy), "work": torch.zeros_like(energy)}
+
+    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
+        energy = self.system.reduced(state["x"], there["lam"])
+        return state | {"energy": energy, "work": (energy - state["energy"]) / self.system.beta}
+
+    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+        nothing = torch.zeros_like(trajectory["energy"][1:])
+        return nothing, nothing
+
+
+class GaussianKernel(Kernel):
+    """Steps x_{k+1} = move(x_k, mean + sd·r). A subclass gives the law of the displacement in each direction.
+
+    With `persistence` ρ = 0, r is fresh noise and the dynamics is overdamped. Otherwise r is a velocity:
+    r = ρ·r_in + √(1 − ρ²)·noise, where −r_in would have led back to x_{k−1}. With a physical mean this is the
+    underdamped leapfrog step. The refresh is reversible for N(0, 1), so the weight's formula stays as it is.
+    """
+
+    persistence = 0.0
+
+    def annotate(self, state: State, node: Node) -> State:
+        """Whatever is costly in the two laws at a state, to be computed once and kept in it."""
+        return {}
+
+    @abstractmethod
+    def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
+        """The displacement from an annotated state to the next node, or with `reverse` to the one before."""
+
+    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+        """Further sums along the path, after a step that `residual` drove. `reached` holds the new "log_ratio"."""
+        return {}
+
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+        state = super().begin(x, node, generator, reverse)
+        if self.persistence:
+            state["velocity"] = normal(x.shape, x, generator)
+        return state | self.annotate(state, node)
+
+    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
+        space = self.space
+        if self.persistence:
+            noise = self.persistence * state["velocity"] + math.sqrt(1 - self.persistence**2) * noise
+        residual = space.tangent(state, noise)
+        ahead = self.law(state, here, reverse)
+        reached, back, failed = space.move(state, ahead.mean + ahead.colour(residual), here, there)
+        reached |= self.annotate(reached, there)
+        behind = self.law(reached, there, not reverse)
+        residual_back = behind.whiten(back - behind.mean)
+        gain = behind.log_density(residual_back, space.freedom) - ahead.log_density(residual, space.freedom)
+        log_ratio = state["log_ratio"] + gain
+        reached["log_ratio"] = log_ratio if failed is None else kill(log_ratio, failed | state["log_ratio"].isneginf())
+        if self.persistence:
+            reached["velocity"] = -residual_back
+        return reached | self.tally(state, reached, residual, here, there, reverse)
+
+    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+        space, nodes = self.space, self.nodes()
+        states = trajectory | self.annotate_all(trajectory, nodes)
+
+        def log_density(state: State, other: State, node: Node, reverse: bool) -> Tensor:
+            law = self.law(state, node, reverse)
+            return law.log_density(law.whiten(space.displacement(state, other) - law.mean), space.freedom)
+
+        early, late = slice(None, -1), slice(1, None)
+        return (
+            torch.vmap(partial(log_density, reverse=False))(rows(states, early), rows(states, late), rows(nodes, early)),
+            torch.vmap(partial(log_density, reverse=True))(rows(states, late), rows(states, early), rows(nodes, late)),
+        )
+
+    def annotate_all(self, trajectory: State, nodes: Node) -> State:
+        """`annotate` at every node: mapped over them at once, or one by one where a user's module does not allow it."""
+        try:
+            return torch.vmap(self.annotate)(trajectory, nodes)
+        except RuntimeError:
+            return stack([self.annotate(rows(trajectory, k), rows(nodes, k)) for k in range(self.steps + 1)])
+
+
+def kill(log_ratio: Tensor, dead: Tensor) -> Tensor:
+    return log_ratio.masked_fill(dead, -math.inf)
+
+
+def tame(push: Tensor, limit: Tensor) -> Tensor:
+    """`push`, with each component kept within ±`limit`, so that a steep wall cannot throw a path to infinity."""
+    return torch.clamp(push, -limit, limit)
+
+
+def rows(table: dict[str, Tensor], index: int | slice | Tensor) -> dict[str, Tensor]:
+    return {name: column[index] for name, column in table.items()}
+
+
+def stack(states: list[State]) -> State:
+    return {name: torch.stack([state[name] for state in states]) for name in states[0]}
+
+
+def step_lengths(times: Tensor) -> Node:
+    """The length of the step from each node to the next ("ahead") and to the one before ("behind")."""
+    lengths = times.diff()
+    return {"ahead": torch.cat([lengths, lengths[-1:]]), "behind": torch.cat([lengths[:1], lengths])}

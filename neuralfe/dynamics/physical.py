@@ -1,0 +1,62 @@
+"""The paper's controlled process, by Euler steps."""
+
+import torch
+from torch import Tensor, nn
+
+from neuralfe.dynamics.gaussians import Gaussian
+from neuralfe.dynamics.kernel import GaussianKernel, kill, step_lengths, tame
+from neuralfe.dynamics.space import Node, State
+from neuralfe.systems.problem import Problem
+
+# The force's part of a step is capped at this many noise SDs. A step small enough to be stable rarely comes near it.
+WILDEST_PUSH = 16.0
+
+
+class PhysicalKernel(GaussianKernel):
+    """dx = (−∇V + u) dt + √(2/β) dw, with u = control(x, t). Backward steps have no control.
+
+    With dw the simulated noise, the Girsanov log-ratio is ln dP/dP̄ = −√(β/2)∫u·dw − (β/4)∫|u|² dt.
+    """
+
+    def __init__(self, system: Problem, steps: int, control: nn.Module | None = None) -> None:
+        times = torch.linspace(0, system.duration, steps + 1, dtype=torch.float64)
+        super().__init__(system, times, system.schedule(times))
+        self.control = control
+        self.cost += getattr(control, "cost", 0)
+
+    def nodes(self) -> Node:
+        return super().nodes() | step_lengths(self.times)
+
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+        state = super().begin(x, node, generator, reverse)
+        sums = ("work",) if self.control is None else ("work", "girsanov")
+        return state | {name: torch.zeros_like(state["energy"]) for name in sums}
+
+    def annotate(self, state: State, node: Node) -> State:
+        if self.control is None:
+            return {}
+        x = state["x"]
+        return {"control": self.control(self.system.unflatten(x), node["t"]).reshape(x.shape[0], -1).to(x.dtype)}
+
+    def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
+        length = node["behind" if reverse else "ahead"]
+        sd = (2 * length / self.system.beta).sqrt()
+        mean = tame(length / self.system.beta * state["force"], WILDEST_PUSH * sd)
+        if self.control is not None and not reverse:
+            mean = mean + length * state["control"]
+        return Gaussian(self.space.tangent(state, mean), sd)
+
+    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+        x = state["x"]
+        # Two like calls, so that a protocol that stands still does no work, to the last bit.
+        change = self.system.potential(x, there["lam"]) - self.system.potential(x, here["lam"])
+        dead = reached["energy"].isposinf() | state["log_ratio"].isneginf()
+        sums = {"work": state["work"] + change, "log_ratio": kill(reached["log_ratio"], dead)}
+        if self.control is not None:
+            sums["girsanov"] = state["girsanov"] if reverse else state["girsanov"] + self._girsanov(state, residual, here)
+        return sums
+
+    def _girsanov(self, state: State, residual: Tensor, node: Node) -> Tensor:
+        # Only the tangent part of a control moves the path; the rest would add noise to the weight.
+        shift = self.space.tangent(state, state["control"]) * (node["ahead"] * self.system.beta / 2).sqrt()
+        return -(shift * (residual + shift / 2)).sum(-1)

@@ -1,0 +1,67 @@
+"""Where paths move. Displacements and forces are in a space's own scaled coordinates; x stays in the user's."""
+
+import torch
+from torch import Tensor
+
+from neuralfe.systems.problem import Problem, value_and_gradient
+
+State = dict[str, Tensor]  # One row a path. Always: "x", "energy" (βV in float64) and "force" (−β∇V, scaled).
+Node = dict[str, Tensor]  # What all paths share at one time. Always: "lam".
+
+
+def transform(vector: Tensor, matrix: Tensor, *, transposed: bool = False) -> Tensor:
+    """Each row of `vector` times a matrix, (n, n), or times its diagonal, (n,) or 0-d."""
+    if matrix.ndim < 2:
+        return vector * matrix
+    return vector @ (matrix if transposed else matrix.mT)
+
+
+def needs_graph(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+class Space:
+    """All of Rⁿ, where a displacement d moves x by `scale`·d. `scale` is a matrix, its diagonal, or None for 1."""
+
+    def __init__(self, system: Problem, scale: Tensor | None = None) -> None:
+        self.system = system
+        self.scale = scale
+        self.freedom = system.dim
+
+    def stretch(self, displacement: Tensor) -> Tensor:
+        return displacement if self.scale is None else transform(displacement, self.scale)
+
+    def shrink(self, change: Tensor) -> Tensor:
+        if self.scale is None:
+            return change
+        return change / self.scale if self.scale.ndim < 2 else transform(change, torch.linalg.inv_ex(self.scale)[0])
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """A gradient in x, as a gradient in the scaled coordinates."""
+        return gradient if self.scale is None else transform(gradient, self.scale, transposed=True)
+
+    def evaluate(self, x: Tensor, node: Node) -> State:
+        lam = node["lam"]
+        value, gradient = value_and_gradient(lambda y: self.system.potential(y, lam), x, through=needs_graph(x, lam))
+        # Behind a wall there is no force. Any rule would do: the weights account for the kernel as it is.
+        force = (-self.system.beta * gradient).nan_to_num(0.0, 0.0, 0.0)
+        return {"x": x, "energy": self.system.beta * value.double(), "force": self.pull(force)}
+
+    def tangent(self, state: State, vector: Tensor) -> Tensor:
+        return vector
+
+    def log_density(self, state: State) -> Tensor:
+        """The equilibrium's log-density, up to its constant."""
+        return -state["energy"]
+
+    def log_density_at(self, x: Tensor, lam: Tensor) -> Tensor:
+        """The same, where no force is needed."""
+        return -self.system.reduced(x, lam)
+
+    def move(self, state: State, displacement: Tensor, here: Node, there: Node) -> tuple[State, Tensor, Tensor | None]:
+        """The state reached, the displacement that would lead back, and which moves failed, if any can."""
+        return self.evaluate(state["x"] + self.stretch(displacement), there), -displacement, None
+
+    def displacement(self, state: State, other: State) -> Tensor:
+        """The displacement that `move` turns into the step from `state` to `other`."""
+        return self.tangent(state, self.shrink(other["x"] - state["x"]))

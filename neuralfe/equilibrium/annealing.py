@@ -1,0 +1,137 @@
+"""Population annealing along one leg of a route in λ and temperature."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralfe.dynamics.space import Node, State
+from neuralfe.equilibrium.walkers import GROUPS, Walkers
+from neuralfe.errors import InputError
+from neuralfe.result import Array
+from neuralfe.runtime.budget import Budget
+from neuralfe.systems.probes import NAN_REMEDY
+
+Place = tuple[float, float]  # The share of the way from λ₀ to λ₁, and the coldness T₀/T.
+_VARIANCE = 0.04  # Of one stage's weights, at fineness 1.
+_LONGEST, _SHORTEST = 0.08, 1e-9
+_STAGES = 500  # The allowance of a leg that has no clock.
+
+
+class DeadEndError(InputError):
+    """No walker can get past some point."""
+
+
+@dataclass(frozen=True)
+class Leg:
+    log_z: Array  # (stops, GROUPS): each population's ln Z at each stop, less that at the leg's start.
+    stops: list[Walkers]
+    shares: Array  # (stages + 1,): where each stage ended, as a share of the leg.
+    lengths: Array  # (stages + 1,): thermodynamic length up to there.
+    failures: float  # The largest share of projections that failed in one stage.
+    failures_at: float
+
+
+@torch.no_grad()
+def anneal_leg(
+    walkers: Walkers, begin: Place, end: Place, budget: Budget, fineness: float, stops: Sequence[float] = (1.0,)
+) -> Leg:
+    """Takes a copy of `walkers` from `begin` to `end`: reweight, resample, move.
+
+    Stages crowd where the state changes fastest, and there are `fineness` times as many as usual. They lengthen as the
+    budget runs out, which shows in the scatter between populations.
+    """
+    walkers = walkers.clone()
+    log_z = torch.zeros(GROUPS, dtype=torch.float64, device=walkers.x.device)
+    shares, lengths, at_stops, copies = [0.0], [0.0], [], []
+    stride, worst = 0.02 / fineness, (0.0, 0.0)
+    for stop in stops:
+        while shares[-1] < stop:
+            lateness = budget.used(len(shares), _STAGES * fineness)
+            target = _VARIANCE / fineness**2 * 16 ** min(max(2 * lateness - 1, 0), 3)
+            share = min(shares[-1] + max(stride, (1 - shares[-1]) * (lateness - 1)), stop)
+            share = stop if stop - share < 0.2 * stride else share
+            node, coldness = _place(walkers, begin, end, share)
+            state, log_weights, failures = _reweight(walkers, node, coldness)
+            variance = float(len(walkers) * log_weights.softmax(0).square().sum() - 1)
+            stride = share - shares[-1]
+            if not (variance <= 4 * target and failures < 0.02) and stride > _SHORTEST and lateness < 1:
+                stride /= 3
+                continue
+            if not log_weights.isfinite().any():
+                raise DeadEndError(_dead_end(walkers, node))
+            previous = walkers.node
+            walkers.state, walkers.node, walkers.coldness = state, node, coldness
+            log_z += log_weights.reshape(-1, GROUPS).logsumexp(0) - math.log(len(walkers) // GROUPS)
+            walkers.resample(log_weights)
+            if len(shares) % 4 == 0:
+                walkers.retune()
+            walkers.move()
+            if walkers.met_wall and begin[0] != end[0] and not walkers.constrained:
+                inside = _share_inside(walkers, previous)
+                log_z -= inside.log()
+                variance += 4 * float(1 / inside.mean() - 1)
+            worst = max(worst, (failures, share))
+            shares.append(share)
+            lengths.append(lengths[-1] + math.sqrt(max(variance, 0.0)))
+            stride *= min(max(math.sqrt(target / max(variance, 1e-12)), 0.5), 2.0)
+            stride = min(max(stride, _SHORTEST), _LONGEST / fineness * max(1, 4 * lateness))
+        at_stops.append(log_z.cpu().numpy().copy())
+        copies.append(walkers.clone())
+    return Leg(np.array(at_stops), copies, np.array(shares), np.array(lengths), *worst)
+
+
+def _place(walkers: Walkers, begin: Place, end: Place, share: float) -> tuple[Node, float]:
+    coldness = end[1] if share == 1 else begin[1] * (end[1] / begin[1]) ** share
+    if begin[0] == end[0]:
+        return walkers.node, coldness
+    along = torch.tensor([begin[0] + share * (end[0] - begin[0])], dtype=torch.float64)
+    return {"lam": walkers.system.route(along)[0].to(walkers.x)}, coldness
+
+
+def _reweight(walkers: Walkers, node: Node, coldness: float) -> tuple[State, Tensor, float]:
+    """The walkers' states at the next place, their log-weights, and the share whose projection failed."""
+    state, log_weights, failures = walkers.state, -walkers.log_density(walkers.state), 0.0
+    if node is not walkers.node and walkers.constrained:
+        # One short leapfrog step, whose projection lands on the next level set.
+        velocity = walkers.fresh_velocity()
+        size = torch.full_like(velocity[:, :1], walkers.step / 4)
+        state, reached_velocity, failed = walkers.leap(state, velocity, size, node)
+        kinetic = (velocity.square() - reached_velocity.square()).sum(-1) / 2
+        log_weights, failures = (log_weights + kinetic).masked_fill(failed, -math.inf), float(failed.float().mean())
+    elif node is not walkers.node:
+        state = walkers.evaluate(walkers.x, node)
+    if coldness == 1 and (state["energy"].isnan() | state["energy"].isneginf()).any():
+        raise InputError(f"The energy is NaN or −inf where the system goes, at {node['lam'].tolist()}. {NAN_REMEDY}")
+    log_weights = log_weights + walkers.log_density(state, coldness)
+    return state, log_weights.nan_to_num(-math.inf, -math.inf, -math.inf), failures
+
+
+def _share_inside(walkers: Walkers, previous: Node) -> Tensor:
+    """Each population's share that the stage before allowed. Reweighting cannot see ground that a wall has freed."""
+
+    def share() -> Tensor:
+        allowed = walkers.evaluate(walkers.x, previous)["energy"].isfinite()
+        return allowed.reshape(-1, GROUPS).double().mean(0).clamp(min=0.5 * GROUPS / len(walkers))
+
+    gained = float(1 - share().mean())
+    for _ in range(0 if gained == 0 else 3 if gained < 0.1 else 20):
+        walkers.move()
+    return share()
+
+
+def _dead_end(walkers: Walkers, node: Node) -> str:
+    here, there = (", ".join(f"{part:.5g}" for part in at["lam"].reshape(-1).tolist()) for at in (walkers.node, node))
+    if walkers.constrained:
+        return (
+            f"No configuration could be moved from z = {here} to z = {there}. That level set does not exist, or the "
+            "coordinate's gradient vanishes or becomes dependent there, or an angle crosses its cut. Keep `between` "
+            "inside the coordinate's range and away from such points, and give `period` for an angle."
+        )
+    return (
+        f"Every configuration allowed at λ = {here} has infinite energy at λ = {there}, so the states do not overlap. "
+        "Let the wall move gradually with λ."
+    )

@@ -1,0 +1,76 @@
+"""Whether a state has an equilibrium at all, and waiting for walkers to reach it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from neuralfe.equilibrium.walkers import Walkers
+from neuralfe.errors import InputError
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.noise import normal
+
+_REMEDY = (
+    "Add a term that confines every coordinate. For a periodic energy give `box`; for particles that may drift or "
+    "turn as a whole, declare `symmetries`."
+)
+
+
+class UnconfinedError(InputError):
+    """The partition function is infinite."""
+
+
+def spread(walkers: Walkers) -> Tensor:
+    """Each coordinate's interquartile range, (dim,)."""
+    quartiles = walkers.x[:1024].double().quantile(torch.tensor([0.25, 0.75]).double().to(walkers.x.device), dim=0)
+    return quartiles[1] - quartiles[0]
+
+
+def settle(walkers: Walkers, budget: Budget, rounds: int) -> None:
+    """Moves the walkers until their energy and their spread have stopped changing, for at most `rounds` rounds."""
+    energy, size, calm = math.inf, None, 0
+    for done in range(rounds):
+        for _ in range(3):
+            walkers.move()
+        walkers.retune()
+        energies, new_size = walkers.state["energy"], spread(walkers)
+        if not (walkers.x.double().square().sum() < 1e60 and energies.abs().max() < 1e30):
+            raise UnconfinedError(_runaway(walkers))
+        change = float(energies.median()) - energy
+        growth = math.inf if size is None else float((new_size / size).nan_to_num(1.0).max())
+        growth = 1.0 if walkers.system.particles.unconfined else growth
+        noise = 1e-3 + float(energies.std()) * (0.02 + 3 / math.sqrt(len(walkers)))
+        calm = calm + 1 if abs(change) <= noise and growth < 1.2 else 0
+        energy, size = energy + change if done else float(energies.median()), new_size
+        if calm == 2 or (budget.used(done, rounds) > 1 and done > 0):
+            return
+    if rounds >= 20 and growth > 1.5:
+        raise UnconfinedError(_runaway(walkers))
+
+
+def _runaway(walkers: Walkers) -> str:
+    return (
+        f"At {walkers.node['lam'].tolist()} the samples run away without bound, so the partition function is infinite "
+        f"and there is no free energy. {_REMEDY}"
+    )
+
+
+@torch.no_grad()
+def escape_warning(walkers: Walkers) -> str | None:
+    """Looks far beyond the samples, along rays, for an energy that rises too slowly for Z to be finite."""
+    system = walkers.system
+    if walkers.constrained or system.particles.unconfined:
+        return None
+    axes = torch.eye(system.dim).to(walkers.x)[:256]
+    rays = torch.cat([axes, -axes, normal((64, system.dim), walkers.x, walkers.generator)]) * spread(walkers).to(axes)
+    near, far = (system.reduced(walkers.x[:1] + reach * rays, walkers.node["lam"]) for reach in (1e3, 1e5))
+    walkers.run.evaluations += 2 * len(rays)
+    # If βV grows as p·ln r, Z needs p > 1 along every ray, and p > dim along nearly all.
+    power = ((far - near) / math.log(100)).nan_to_num(math.inf, math.inf, -math.inf)
+    slow = (power < 1.02) & (far < walkers.state["energy"].max() + 1e3)
+    if not (slow.any() or (power[-64:] < system.dim + 0.02).all() or far.isneginf().any()):
+        return None
+    return (
+        f"At λ = {walkers.node['lam'].tolist()} the energy levels off or falls far from the samples, so the partition "
+        f"function is infinite. The estimate covers only the region that was visited. {_REMEDY}"
+    )

@@ -1,0 +1,99 @@
+"""From a user's `start` to walkers in the first state's equilibrium."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from neuralfe.dynamics.level_set import LevelSet
+from neuralfe.equilibrium.confinement import settle
+from neuralfe.equilibrium.walkers import GROUPS, Walkers
+from neuralfe.errors import InputError
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.run import Run
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.probes import check_start_law
+from neuralfe.systems.problem import Problem
+from neuralfe.systems.starts import Samples, sample
+
+
+class ExactDraws:
+    """Independent samples from a start that is a distribution."""
+
+    def __init__(self, system: Problem, law: Distribution, run: Run, stream: str) -> None:
+        self.system, self.law, self.run, self.stream = system, law, run, stream
+        self._batches = 0
+
+    def draw(self, count: int) -> Tensor:
+        self._batches += 1
+        x = sample(self.law, count, self.run.seed_for(f"{self.stream} {self._batches}"))
+        return x.reshape(count, self.system.dim).to(self.run.device)
+
+
+def first_walkers(system: Problem, run: Run, count: int, budget: Budget, compiled: bool) -> Walkers:
+    x, scale = _positions(system, run, count), _first_scale(system).to(run.device)
+    if isinstance(system, CoordinateSystem):
+        x = _onto_first_level(system, run, x, scale)
+    walkers = Walkers(system, run, x, system.between[0], scale, compiled)
+    settle(walkers, budget, rounds=1 if isinstance(system.start, Distribution) else 40)
+    # Moved samples also show a distribution that covers only part of the state.
+    check_start_law(system, walkers.x)
+    return walkers
+
+
+def _positions(system: Problem, run: Run, count: int) -> Tensor:
+    if isinstance(system.start, Distribution):
+        return ExactDraws(system, system.start, run, "first walkers").draw(count)
+    if not isinstance(system.start, Samples):
+        return system.examples.to(run.device).repeat(count, 1)
+    # Each population takes one stretch of the chains, so that correlated samples stay together.
+    ordered = system.start.in_order_of_chains().reshape(-1, system.dim)
+    index = (torch.arange(count) * len(ordered) // count).reshape(GROUPS, -1).T.reshape(-1)
+    return ordered[index].to(run.device)
+
+
+def _first_scale(system: Problem) -> Tensor:
+    finite = system.widths.isfinite()
+    if system.particles.unconfined or isinstance(system, CoordinateSystem):
+        shape = system.coordinate_scales().to(system.widths)
+        return shape * ((system.widths / shape)[finite].median() if finite.any() else 1.0)
+    # A coordinate that is flat on one side of the start is found out by `settle`, if it is flat for ever.
+    return torch.where(finite, system.widths, system.widths[finite].max() if finite.any() else 1.0)
+
+
+@torch.no_grad()
+def _onto_first_level(system: CoordinateSystem, run: Run, x: Tensor, scale: Tensor) -> Tensor:
+    """Drags each configuration to ξ = z₀ in short strides, and lets it relax on the way."""
+    x, inverse = x.unique(dim=0, return_inverse=True)
+    space, target = LevelSet(system, scale), system.end(0, x)
+    reach = torch.ones_like(x[:, :1])
+    for _ in range(5000):
+        state = space.evaluate(x, {"lam": target})
+        run.evaluations += len(x)
+        gap = system.offset(x, target)
+        if not _independent(state["gradient"]):
+            raise InputError(
+                f"The coordinate's gradient vanishes, or its components are dependent, at z = {(gap + target)[0].tolist()} "
+                f"on the way from the start to z = {target.tolist()}. Start elsewhere, or use a coordinate that is "
+                "regular there."
+            )
+        normal = -(state["dual"] * gap[..., None]).sum(1)
+        distance = normal.norm(dim=-1, keepdim=True)
+        if (distance < 0.05).all():
+            landed, arrived = space.project(state, torch.zeros_like(x), target + gap, target)
+            if arrived.all():
+                return landed[inverse]
+        relaxation = space.tangent(state, (0.05 * state["force"]).clamp(-0.3, 0.3)) * (distance > 1)
+        moved = x + space.stretch(normal * (reach / distance).clamp(max=1) + relaxation * reach.clamp(max=1))
+        closer = system.offset(moved, target).norm(dim=-1, keepdim=True) <= gap.norm(dim=-1, keepdim=True)
+        x, reach = torch.where(closer, moved, x), torch.where(closer, reach * 1.02, reach / 2)
+        if (reach[distance > 0.05] < 1e-6).any():
+            break
+    raise InputError(
+        f"The start could not be moved onto the level set z = {target.tolist()}: the coordinate got no closer than "
+        f"{system.values(x)[0].tolist()}. That level set may not exist. Check `between`, or start nearer to it."
+    )
+
+
+def _independent(gradient: Tensor) -> bool:
+    directions = (gradient / gradient.norm(dim=-1, keepdim=True)).double()
+    return bool(directions.isfinite().all() and (torch.linalg.det(directions @ directions.mT) > 1e-8).all())

@@ -1,0 +1,182 @@
+"""Independent populations of Markov chains, moved together by Hamiltonian Monte Carlo."""
+
+import copy
+import math
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from neuralfe.dynamics.kernel import rows, tame
+from neuralfe.dynamics.level_set import LevelSet, space_of
+from neuralfe.dynamics.space import Node, Space, State
+from neuralfe.equilibrium.metric import natural_scale
+from neuralfe.errors import InputError
+from neuralfe.runtime.compiler import Compiled
+from neuralfe.runtime.noise import integers, normal, uniform
+from neuralfe.runtime.run import Run
+from neuralfe.systems.probes import NAN_REMEDY
+from neuralfe.systems.problem import Problem
+
+GROUPS = 32  # Walker i, and path i, belongs to population i % GROUPS. Populations never exchange anything.
+_ACCEPTANCE = 0.75
+_COMPILED: WeakKeyDictionary[Problem, Compiled] = WeakKeyDictionary()
+
+
+def leapfrog(
+    system: Problem, state: State, velocity: Tensor, size: Tensor, coldness: Tensor, scale: Tensor, here: Node, there: Node
+) -> tuple[State, Tensor, Tensor]:
+    """One reversible, volume-preserving step of length `size`, (paths, 1): the new state and velocity, and failures."""
+    space = space_of(system, scale)
+
+    def kick(at: State) -> Tensor:
+        return space.tangent(at, tame(size * coldness / 2 * at["force"], torch.full_like(size, 8.0)))
+
+    reached, back, failed = space.move(state, size * (velocity + kick(state)), here, there)
+    return reached, kick(reached) - back / size, torch.zeros_like(size[:, 0], dtype=torch.bool) if failed is None else failed
+
+
+class Walkers:
+    """Samples of e^{−coldness·βV(·, λ)}. Step sizes are drawn over several decades, so no one scale must be right."""
+
+    def __init__(self, system: Problem, run: Run, x: Tensor, lam: Tensor, scale: Tensor, compiled: bool) -> None:
+        self.system, self.run = system, run
+        self.generator = run.stream("scout")
+        self.coldness = 1.0
+        self.step = 0.5
+        self.met_wall = False
+        self.compiled = compiled
+        self.space: Space = space_of(system, scale)
+        self.constrained = isinstance(self.space, LevelSet)
+        # Stiff bonds and contacts limit the step, so particles need many steps to get anywhere.
+        self.leaps = 16 if system.particles.unconfined else 3 if self.constrained else 4
+        self.node = {"lam": lam.to(x)}
+        self.state = self.evaluate(x, self.node)
+        self._served = 0
+
+    @property
+    def x(self) -> Tensor:
+        return self.state["x"]
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def clone(self, stream: str = "scout") -> "Walkers":
+        twin = copy.copy(self)
+        twin.generator = self.run.stream(stream)
+        return twin
+
+    def evaluate(self, x: Tensor, node: Node) -> State:
+        self.run.evaluations += len(x)
+        return self.space.evaluate(x, node)
+
+    def log_density(self, state: State, coldness: float | None = None) -> Tensor:
+        coldness = self.coldness if coldness is None else coldness
+        geometry = self.space.log_density(state | {"energy": torch.zeros_like(state["energy"])})
+        return geometry - coldness * state["energy"]
+
+    def leap(self, state: State, velocity: Tensor, size: Tensor, there: Node) -> tuple[State, Tensor, Tensor]:
+        step = partial(leapfrog, self.system)
+        if self.compiled and self.system not in _COMPILED:
+            _COMPILED[self.system] = Compiled(partial(leapfrog, copy.copy(self.system)))
+        self.run.evaluations += len(size)
+        arguments = (state, velocity, size, size.new_full((), self.coldness), self.space.scale, self.node, there)
+        return (_COMPILED[self.system] if self.compiled else step)(*arguments)
+
+    def fresh_velocity(self) -> Tensor:
+        return self.space.tangent(self.state, normal(self.x.shape, self.x, self.generator))
+
+    @torch.no_grad()
+    def move(self, *, adapt: bool = True) -> None:
+        sizes, usual = self._step_sizes()
+        state, velocity = self.state, self.fresh_velocity()
+        log_ratio = velocity.square().sum(-1) / 2 - self.log_density(state)
+        failed = torch.zeros_like(usual)
+        for leap in range(self.leaps):
+            state, velocity, failed_now = self.leap(state, velocity, sizes, self.node)
+            failed = failed | failed_now
+            if leap == 0:
+                self._inspect(state["energy"][usual & ~failed])
+        log_ratio = log_ratio + self.log_density(state) - velocity.square().sum(-1) / 2
+        accepted = self._accept(state, log_ratio.masked_fill(failed, -math.inf))
+        if adapt:
+            share = float(accepted[usual].float().mean())
+            self.step *= math.exp(share - _ACCEPTANCE) if share > 0.1 else 0.3
+        if not (self.constrained or self.system.particles.unconfined):
+            self._jump()
+
+    def _step_sizes(self) -> tuple[Tensor, Tensor]:
+        """Most near the tuned step; the rest up to 100 times shorter, or 30 times longer."""
+        pick, within = uniform((2, len(self)), self.x, self.generator)
+        local = self.constrained or self.system.particles.unconfined
+        shorter, longer = pick < 0.1, pick > (1.0 if local else 0.88)
+        factor = torch.where(shorter, 0.01**within, torch.where(longer, 30**within, 0.5 + 0.75 * within))
+        return (self.step * factor)[:, None], ~(shorter | longer)
+
+    def _inspect(self, energy: Tensor) -> None:
+        """Energies one ordinary step from equilibrium. Farther out, NaN may be overflow, and is only rejected."""
+        if energy.isfinite().all():
+            return
+        if self.coldness == 1 and (energy.isnan() | energy.isneginf()).any():
+            raise InputError(
+                f"The energy is NaN or −inf close to where the system goes, at {self.node['lam'].tolist()}. {NAN_REMEDY}"
+            )
+        self.met_wall = self.met_wall or bool(energy.isposinf().any())
+
+    def _accept(self, proposal: State, log_ratio: Tensor) -> Tensor:
+        accepted = (uniform(log_ratio.shape, self.x, self.generator).log() < log_ratio) & log_ratio.isfinite()
+        self.state = {
+            name: torch.where(accepted.reshape(-1, *[1] * (value.ndim - 1)), proposal[name], value)
+            for name, value in self.state.items()
+        }
+        return accepted
+
+    def _jump(self) -> None:
+        """Half of each population leaps by the difference of two of the other half (ter Braak, 2006), in all
+        coordinates or in one. That carries walkers between wells, whatever the barrier.
+        """
+        count, dim = self.x.shape
+        half = count // GROUPS // 2
+        index = torch.arange(count, device=self.x.device)
+        moving = index // GROUPS // half % 2 == integers(2, (), self.generator)
+        partners = self.x[~moving][integers(half, (2, count), self.generator) * GROUPS + index % GROUPS]
+        pick, within, axes = uniform((3, count, 1), self.x, self.generator)
+        leap = torch.where(pick < 0.6, 1.0, 0.1 * 100**within) * (partners[0] - partners[1])
+        allowed = (axes < 0.5) | (torch.arange(dim, device=axes.device) == ((2 * axes - 1) * dim).long())
+        proposal = self.evaluate(self.x + leap * allowed, self.node)
+        log_ratio = self.log_density(proposal) - self.log_density(self.state)
+        self._accept(proposal, log_ratio.masked_fill(~moving, -math.inf))
+
+    def retune(self) -> None:
+        """Takes the scale of the steps from the walkers' present spread and forces."""
+        scale = natural_scale(self.system, self.space, self.state, self.coldness)
+        if scale is not None:
+            self.space = space_of(self.system, scale)
+            self.state = self.evaluate(self.x, self.node)
+
+    def resample(self, log_weights: Tensor) -> None:
+        """Systematic resampling within each population. One that has died out is refilled from the living."""
+        weights = log_weights.reshape(-1, GROUPS).T.softmax(-1)
+        members = weights.shape[1]
+        marks = (torch.arange(members, device=weights.device) + uniform((GROUPS, 1), weights, self.generator)) / members
+        chosen = torch.searchsorted(weights.nan_to_num().cumsum(-1).contiguous(), marks).clamp(max=members - 1)
+        index = (chosen * GROUPS + torch.arange(GROUPS, device=chosen.device)[:, None]).T.reshape(-1)
+        dead = log_weights[index].isneginf()
+        if dead.any():
+            living = index[~dead]
+            index = torch.where(dead, living[integers(len(living), index.shape, self.generator)], index)
+        self.state = rows(self.state, index)
+
+    def draw(self, count: int) -> Tensor:
+        """`count` samples, (count, dim), in the populations' order. The walkers move on before any is used again."""
+        parts = []
+        needed = -(-count // GROUPS) * GROUPS
+        while needed:
+            if self._served == len(self):
+                self.move(adapt=False)
+                self._served = 0
+            parts.append(self.x[self._served : self._served + needed])
+            self._served += len(parts[-1])
+            needed -= len(parts[-1])
+        return torch.cat(parts)[:count]

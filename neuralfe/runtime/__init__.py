@@ -1,0 +1,1 @@
+"""What one call runs with: its seed, clock, device, fellow processes and compiler."""

@@ -1,0 +1,108 @@
+"""`torch.compile` for a step function, with eager execution wherever that fails."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.utils import _pytree as pytree
+
+_log = logging.getLogger(__name__)
+
+# A cold compile takes about 20 s, and roughly halves the time of a step.
+SECONDS_TO_REPAY = 60.0
+ELEMENT_STEPS_TO_REPAY = 1e9
+
+
+def repays(seconds: float | None, element_steps: float = 0.0) -> bool:
+    """Whether to compile work of this length. Without `seconds` the count decides, so that a seed repeats its result.
+
+    NEURALFE_COMPILE=1 or 0 overrides it.
+    """
+    forced = os.environ.get("NEURALFE_COMPILE")
+    if forced in ("0", "1"):
+        return forced == "1"
+    return element_steps >= ELEMENT_STEPS_TO_REPAY if seconds is None else seconds >= SECONDS_TO_REPAY
+
+
+def is_tracing() -> bool:
+    """True while a step is being recorded, when no branch may depend on a tensor's value."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
+class Compiled:
+    """Compiles `function`, whose arguments are nests of tensors, once for each set of shapes.
+
+    The function is first recorded operation by operation, which takes in the user's Python and the autograd call for
+    the force. A recording freezes whatever passed through Python numbers, so calls on other arguments are compared with
+    eager ones before it is trusted. PyTorch keeps the machine code on disk for the next run.
+    """
+
+    _CHECKED_CALLS = (2, 8)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.failure: str | None = None
+        self._graphs: dict[Any, Callable[..., Any]] = {}
+        self._calls = 0
+
+    @property
+    def active(self) -> bool:
+        return bool(self._graphs) and self.failure is None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.failure is not None:
+            return self.function(*arguments)
+        leaves, layout = pytree.tree_flatten(arguments)
+        key = tuple((leaf.shape, leaf.dtype, leaf.device) for leaf in leaves)
+        try:
+            if key not in self._graphs:
+                self._graphs[key], self._calls = self._compile(leaves, layout), 0
+            result = self._graphs[key](leaves)
+        except Exception as error:
+            return self._give_up(f"{type(error).__name__}: {error}", arguments)
+        self._calls += 1
+        if self._calls in self._CHECKED_CALLS and not _alike(result, self.function(*arguments)):
+            return self._give_up("the compiled step differs from the eager one", arguments)
+        return result
+
+    def _give_up(self, reason: str, arguments: tuple[Any, ...]) -> Any:
+        _log.info("Running eagerly: %s", reason)
+        self.failure = reason
+        return self.function(*arguments)
+
+    def _compile(self, leaves: list[torch.Tensor], layout: Any) -> Callable[..., Any]:
+        from torch.fx.experimental.proxy_tensor import make_fx
+
+        result_layouts = []
+
+        def flat(*tensors: torch.Tensor) -> list[torch.Tensor]:
+            results, result_layout = pytree.tree_flatten(self.function(*pytree.tree_unflatten(tensors, layout)))
+            result_layouts.append(result_layout)
+            return results
+
+        # Copies, since one tensor passed twice would be recorded as one input.
+        examples = [leaf.detach().clone(memory_format=torch.contiguous_format) for leaf in leaves]
+        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+            graph = make_fx(flat)(*examples)
+            graph.graph.eliminate_dead_code()
+            graph.recompile()
+            compiled = torch.compile(graph, dynamic=False, fullgraph=True)
+            compiled(*examples)
+
+        def run(tensors: list[torch.Tensor]) -> Any:
+            return pytree.tree_unflatten(compiled(*(tensor.contiguous() for tensor in tensors)), result_layouts[0])
+
+        return run
+
+
+def _alike(first: Any, second: Any) -> bool:
+    """Equal up to rounding on nearly all paths: a few sit on a threshold, and fall to either side."""
+    for one, other in zip(pytree.tree_leaves(first), pytree.tree_leaves(second), strict=True):
+        one, other = one.double(), other.double()
+        size = other[other.isfinite()].abs().mean().nan_to_num().item()
+        if torch.isclose(one, other, rtol=1e-3, atol=1e-3 * size + 1e-4, equal_nan=True).double().mean() < 0.95:
+            return False
+    return True

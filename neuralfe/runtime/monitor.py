@@ -1,0 +1,18 @@
+"""Where progress and training curves go. The library itself stays quiet."""
+
+from collections.abc import Mapping
+
+from neuralfe.result import Array
+
+
+class Monitor:
+    """Ignores everything. Progress bars and TensorBoard are subclasses."""
+
+    def progress(self, stage: str, share: float) -> None:
+        """`share` of `stage` is done."""
+
+    def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        """Figures at training update `step`."""
+
+    def histograms(self, step: int, values: Mapping[str, Array]) -> None:
+        """Values of single paths at training update `step`."""

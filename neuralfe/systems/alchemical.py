@@ -1,0 +1,81 @@
+"""The alchemical case: a potential V(x, λ)."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from neuralfe.errors import InputError
+from neuralfe.systems import probes
+from neuralfe.systems.problem import Problem
+
+Field = Callable[[Tensor, Tensor], Tensor]
+
+
+class System(Problem):
+    """ΔF = −ln(Z(λ₁)/Z(λ₀))/β, with Z(λ) = ∫ e^{−β·energy(x, λ)} dx and (λ₀, λ₁) = `between`.
+
+    `energy(x, lam)` takes x of shape (paths, *shape) and one λ, 0-d or (m,), and returns (paths,). `start` is one
+    configuration, `Samples` of the first state, or a `Distribution` that is exactly its equilibrium.
+
+    `duration`, `protocol`, `sigma` and `flux` define the physical process, on which ΔF does not depend:
+
+        dx = (J − a∇V + ∇·a/β) dt + √(2/β) σ dw,    a = σσᵀ,    λ = protocol(t),    0 ≤ t ≤ duration.
+
+    `box`, `masses`, `species` and `symmetries` describe particles. The search for hidden wells may raise the
+    temperature by the factor `max_heat`.
+    """
+
+    def __init__(
+        self,
+        energy: Field,
+        *,
+        beta: float,
+        start: Any,
+        between: Any = (0.0, 1.0),
+        duration: float = 1.0,
+        protocol: Any = None,
+        sigma: Field | None = None,
+        flux: Field | None = None,
+        box: Any = None,
+        masses: Any = None,
+        species: Any = None,
+        symmetries: str | Sequence[str] = (),
+        max_heat: float = 10.0,
+    ) -> None:
+        super().__init__(
+            energy,
+            beta=beta,
+            start=start,
+            between=between,
+            duration=duration,
+            protocol=protocol,
+            sigma=sigma,
+            box=box,
+            masses=masses,
+            species=species,
+            symmetries=symmetries,
+            max_heat=max_heat,
+        )
+        self.flux = flux
+        self._probe()
+
+    def potential(self, x: Tensor, lam: Tensor) -> Tensor:
+        return self.energy(self.unflatten(x), lam)
+
+    def _probe(self) -> None:
+        count = probes.probe_size(self)
+        x = self.examples[torch.arange(count) % len(self.examples)]
+        lams = torch.stack([self.between[0], self.between.mean(0), self.between[1]]).to(x)
+        energies = [partial(lambda lam, positions: self.energy(positions, lam), lam) for lam in lams]
+        for energy in energies:
+            probes.check_output(energy, self.unflatten(x), "energy(x, lam)", [()])
+        probes.check_start_law(self, self.examples)
+        with torch.no_grad():
+            if not self.potential(self.examples, lams[0]).isfinite().all():
+                raise InputError("energy(x, lam) is infinite at the start. Start where the first state allows.")
+        self.widths = probes.local_widths(self)
+        for energy in energies:
+            probes.check_paths_are_separate(energy, self.unflatten(probes.near_start(self, count)), "energy(x, lam)")

@@ -1,0 +1,122 @@
+"""The reaction-coordinate case: a potential V(y), and the level sets of ξ(y)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from neuralfe.errors import InputError, positive
+from neuralfe.systems import probes
+from neuralfe.systems.problem import Problem, value_and_gradient
+
+
+class CoordinateSystem(Problem):
+    """F(z) = −ln(∫ e^{−β·energy(y)} δ(coordinate(y) − z) dy)/β, for z from `between[0]` to `between[1]`.
+
+    `energy(y)` returns (paths,), and `coordinate(y)` (paths,) or (paths, d). `start` is one configuration or `Samples`,
+    and is moved onto the first level set. `period` is that of an angle: one number, or one for each component, with
+    None for those that have none.
+
+    `duration`, `protocol`, `sigma(y)` and the mixing time `tau` define the physical process, on which F does not
+    depend. The other arguments are those of `System`.
+    """
+
+    def __init__(
+        self,
+        energy: Callable[[Tensor], Tensor],
+        coordinate: Callable[[Tensor], Tensor],
+        *,
+        beta: float,
+        start: Any,
+        between: Any,
+        duration: float = 1.0,
+        protocol: Any = None,
+        sigma: Any = None,
+        tau: float = 1.0,
+        period: Any = None,
+        box: Any = None,
+        masses: Any = None,
+        species: Any = None,
+        symmetries: str | Sequence[str] = (),
+        max_heat: float = 10.0,
+    ) -> None:
+        if isinstance(start, Distribution):
+            raise InputError("A distribution has no density on a level set. Give one configuration, or Samples.")
+        super().__init__(
+            energy,
+            beta=beta,
+            start=start,
+            between=between,
+            duration=duration,
+            protocol=protocol,
+            sigma=sigma,
+            box=box,
+            masses=masses,
+            species=species,
+            symmetries=symmetries,
+            max_heat=max_heat,
+        )
+        self.coordinate = coordinate
+        self.tau = positive("tau", tau)
+        self.constraints = self.between[0].numel()
+        self.periods = _as_periods(period, self.constraints)
+        self._probe()
+
+    def potential(self, x: Tensor, lam: Tensor) -> Tensor:
+        return self.energy(self.unflatten(x))
+
+    def values(self, x: Tensor) -> Tensor:
+        """ξ, (paths, d), for flat x."""
+        return self.coordinate(self.unflatten(x)).reshape(x.shape[0], self.constraints).to(x.dtype)
+
+    def offset(self, x: Tensor, z: Tensor) -> Tensor:
+        """ξ(x) − z, (paths, d), the short way round where ξ is periodic."""
+        gap = self.values(x) - z
+        if not any(self.periods):
+            return gap
+        parts = [
+            part - period * (part / period).round() if period else part
+            for part, period in zip(gap.split(1, -1), self.periods, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+    def jacobian(self, x: Tensor, *, through: bool = False) -> Tensor:
+        """∇ξ, (paths, d, dim)."""
+        rows = [
+            value_and_gradient(lambda y, row=row: self.values(y)[:, row], x, through=through)[1]  # type: ignore[misc]
+            for row in range(self.constraints)
+        ]
+        return torch.stack(rows, 1)
+
+    def _probe(self) -> None:
+        count = probes.probe_size(self)
+        x = self.unflatten(self.examples[torch.arange(count) % len(self.examples)])
+        probes.check_output(self.energy, x, "energy(y)", [()])
+        tails: list[tuple[int, ...]] = [(), (1,)] if self.constraints == 1 else [(self.constraints,)]
+        probes.check_output(self.coordinate, x, f"coordinate(y), with {self.constraints} value(s) at each end,", tails)
+        if self.constraints >= self.dim:
+            raise InputError(
+                f"The coordinate has {self.constraints} component(s) and a configuration only {self.dim}, which leaves "
+                "nothing to sample. Use fewer components."
+            )
+        with torch.no_grad():
+            if not self.energy(x).isfinite().all():
+                raise InputError("energy(y) is infinite at the start. Start from an allowed configuration.")
+        # The level set may be all that confines y, so ξ has a say in the length scale.
+        span = (self.between[1] - self.between[0]).norm().item() or self.between.norm().item() or math.inf
+        slope = self.jacobian(self.examples[:1]).norm().item()
+        widths = probes.local_widths(self).clamp(max=span / slope / 4 if slope > 0 else math.inf)
+        self.widths = widths.nan_to_num(posinf=self.examples.abs().max().item() or 1.0)
+        nearby = self.unflatten(probes.near_start(self, count))
+        probes.check_paths_are_separate(self.energy, nearby, "energy(y)")
+        probes.check_paths_are_separate(self.coordinate, nearby, "coordinate(y)")
+
+
+def _as_periods(period: Any, count: int) -> tuple[float | None, ...]:
+    periods = list(period) if isinstance(period, Sequence) or getattr(period, "ndim", 0) else [period] * count
+    if len(periods) != count:
+        raise InputError(f"period has {len(periods)} entries for a coordinate of {count}. Give one, or one for each.")
+    return tuple(None if value is None else positive("period", value, "Use None for no period.") for value in periods)

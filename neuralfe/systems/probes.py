@@ -1,0 +1,137 @@
+"""Checks of a user's functions, made once, before any simulation."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from neuralfe.errors import InputError
+from neuralfe.runtime.noise import normal
+from neuralfe.systems.problem import Problem
+
+NAN_REMEDY = (
+    "Look for a logarithm or root of a negative number, 0/0, or 0·inf. Where a configuration is forbidden, return "
+    "+inf with torch.where."
+)
+_NOT_DIFFERENTIABLE = (
+    "{label} cannot be differentiated with respect to the positions: {cause}. Write it in PyTorch operations throughout, "
+    "with no NumPy, .item(), .detach() or torch.no_grad(). An energy that computes its own forces can be wrapped in "
+    "neuralfe.black_box."
+)
+
+
+def probe_size(system: Problem) -> int:
+    """A number of paths that no axis shares, so that a sum over the wrong axis shows."""
+    return next(size for size in (7, 11, 13, 17, 19, 23) if size not in (*system.shape, system.between[0].numel()))
+
+
+def check_output(function: Callable[[Tensor], Tensor], x: Tensor, label: str, tails: list[tuple[int, ...]]) -> None:
+    """`function` takes x of shape (paths, *shape), returns (paths, *tail) for one of `tails`, and has a gradient."""
+    try:
+        with torch.no_grad():
+            value = function(x.clone())
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{label} raised {type(error).__name__} for positions of shape {tuple(x.shape)} and dtype {x.dtype}: {error}\n"
+            "It gets a whole batch, (paths, *shape), where shape and dtype are those of one start configuration."
+        ) from error
+    if not isinstance(value, Tensor):
+        raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause=f"it returned a {type(value).__name__}"))
+    if tuple(value.shape) not in [(len(x), *tail) for tail in tails]:
+        raise InputError(
+            f"{label} returned shape {tuple(value.shape)} for positions of shape {tuple(x.shape)}; it must return shape "
+            f"{(len(x), *tails[0])}, one entry a path. Sum over every axis but the first, as in .sum(-1)."
+        )
+    if value.isnan().any():
+        raise InputError(f"{label} is NaN at the start. {NAN_REMEDY}")
+    try:
+        with torch.enable_grad():
+            point = x.clone().requires_grad_()
+            value = function(point)
+            gradient = torch.autograd.grad(value.sum(), point, allow_unused=True)[0] if value.requires_grad else None
+    except Exception as error:
+        raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause=str(error).rstrip("."))) from error
+    if gradient is None:
+        raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause="its result is detached from them"))
+
+
+@torch.no_grad()
+def check_paths_are_separate(function: Callable[[Tensor], Tensor], x: Tensor, label: str) -> None:
+    """A path's value must not depend on what else is in the batch. The rows of `x` differ."""
+    together = function(x).double()
+    try:
+        apart = torch.cat([function(row.expand_as(x).clone())[:1] for row in x[:, None]]).double()
+        fewer = function(x[:3]).double()
+    except Exception as error:
+        raise InputError(f"{label} fails when the number of paths changes ({error}). It must take any.") from error
+    if together.isnan().any():
+        raise InputError(f"{label} is NaN close to the start. {NAN_REMEDY}")
+    finite = together[together.isfinite()]
+    if len(finite) == 0:
+        return
+    slack = float(1e-3 * (finite.max() - finite.min()) + 100 * torch.finfo(x.dtype).eps * finite.abs().max())
+    if not all(torch.allclose(together[: len(other)], other, rtol=0, atol=slack) for other in (apart, fewer)):
+        raise InputError(
+            f"{label} mixes paths, or is random: one path's value changes with the rest of the batch. Reduce only over "
+            "the axes after the first (x.mean(-1), not x.mean()), and put modules with BatchNorm or Dropout in .eval()."
+        )
+
+
+@torch.no_grad()
+def local_widths(system: Problem) -> Tensor:
+    """How far each coordinate moves from the start until βV has changed by 1, (dim,); infinite if it never does.
+
+    The search spans 36 decades, so it assumes no unit of length.
+    """
+    x = system.examples[:1]
+    lam = system.end(0, x)
+    base = system.reduced(x, lam)
+    widths = torch.full((system.dim,), math.inf, dtype=x.dtype, device=x.device)
+    for axes in torch.arange(system.dim, device=x.device).split(256):
+        steps = torch.nn.functional.one_hot(axes, system.dim).to(x)
+        for exponent in range(-60, 61, 2):
+            moved = torch.cat([x + 2.0**exponent * steps, x - 2.0**exponent * steps])
+            changed = ~((system.reduced(moved, lam) - base).abs() < 1).reshape(2, -1)
+            # On both sides, since a start may touch a wall.
+            widths[axes] = torch.where(changed.all(0), widths[axes].clamp(max=2.0 ** (exponent - 1)), widths[axes])
+            if widths[axes].isfinite().all():
+                break
+    box = system.particles.box
+    if box is not None:
+        widths = torch.minimum(widths, box.to(x).expand(system.shape).reshape(-1) / 4)
+    return widths
+
+
+def near_start(system: Problem, count: int) -> Tensor:
+    """Distinct flat configurations about the start, the same on every call."""
+    x = system.examples[torch.arange(count) % len(system.examples)]
+    noise = normal(x.shape, x.cpu(), torch.Generator().manual_seed(0)).to(x)
+    return x + 0.3 * noise * system.widths.nan_to_num(posinf=0.0)
+
+
+@torch.no_grad()
+def check_start_law(system: Problem, x: Tensor) -> None:
+    """A start distribution must be e^{−βV(·, λ₀)}/Z at every one of the flat configurations `x`."""
+    law = system.start
+    if not isinstance(law, Distribution):
+        return
+    remedy = "Correct it (a harmonic well's variance is 1/(βk)), or pass one configuration as start instead."
+    energy = system.reduced(x, system.end(0, x)).cpu()
+    try:
+        log_density = law.log_prob(system.unflatten(x).to(system.examples.device)).reshape(len(x), -1).sum(-1).cpu()
+    except NotImplementedError:
+        raise InputError(f"The start distribution has no log_prob, so it cannot be checked. {remedy}") from None
+    except ValueError:
+        log_density = torch.full_like(energy, -math.inf)
+    gap = energy + log_density
+    spread = float(gap.max() - gap.min()) if gap.isfinite().all() else math.inf
+    size = float(energy.abs().max() + log_density.abs().max()) if spread < math.inf else 0.0
+    if spread > 1e-3 + 32 * torch.finfo(x.dtype).eps * size:
+        raise InputError(
+            "The start distribution is not the first state's equilibrium: log_prob(x) + β·energy(x, λ₀) must be "
+            f"constant, and it varies by {spread:.3g}. {remedy}"
+        )

@@ -1,0 +1,121 @@
+"""What the alchemical and the reaction-coordinate case share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from neuralfe.errors import InputError, positive
+from neuralfe.systems.particles import Particles
+from neuralfe.systems.protocols import Linear, as_protocol
+from neuralfe.systems.starts import Samples, Start, as_positions, examples_of
+
+
+class Problem(ABC):
+    """Inside the library a batch is flat, (paths, dim), and `lam` stands for λ or for the coordinate's value z."""
+
+    unit: str | None = None
+    name: str | None = None  # Set for built-in systems, which a checkpoint may name.
+    widths: Tensor  # (dim,): how far each coordinate moves from the start before βV changes by 1.
+
+    def __init__(
+        self,
+        energy: Callable[..., Tensor],
+        *,
+        beta: float,
+        start: Any,
+        between: Any,
+        duration: float,
+        protocol: Any,
+        sigma: Callable[..., Tensor] | None,
+        box: Any,
+        masses: Any,
+        species: Any,
+        symmetries: str | Sequence[str],
+        max_heat: float,
+    ) -> None:
+        if not callable(energy):
+            raise InputError(f"energy is a {type(energy).__name__}; give a function or an nn.Module.")
+        self.energy = energy
+        self.beta = positive("beta", beta, "It is 1/kT, in the inverse of the energy's units.")
+        self.duration = positive("duration", duration)
+        self.max_heat = positive("max_heat", max_heat)
+        if self.max_heat < 1:
+            raise InputError(f"max_heat is {max_heat}; it multiplies the temperature, so it must be at least 1.")
+        self.sigma = sigma
+        self.start: Start = start if isinstance(start, Samples | Distribution) else as_positions(start, "start")
+        examples = examples_of(self.start)
+        self.shape = tuple(examples.shape[1:])
+        self.dim = math.prod(self.shape)
+        self.dtype = examples.dtype
+        self.examples = examples.reshape(-1, self.dim)
+        self.particles = Particles.declared(self.shape, box, masses, species, symmetries)
+        self.protocol = as_protocol(protocol)
+        self.between = self.protocol.ends(_as_ends(between), self.duration)
+
+    @abstractmethod
+    def potential(self, x: Tensor, lam: Tensor) -> Tensor:
+        """V, (paths,), for flat x."""
+
+    def reduced(self, x: Tensor, lam: Tensor) -> Tensor:
+        """βV in float64."""
+        return self.beta * self.potential(x, lam).double()
+
+    def unflatten(self, x: Tensor) -> Tensor:
+        return x.reshape((x.shape[0], *self.shape))
+
+    def schedule(self, times: Tensor) -> Tensor:
+        """λ at `times` in the physical process, in float64."""
+        return self.protocol.schedule(times, self.between, self.duration)
+
+    def route(self, shares: Tensor) -> Tensor:
+        """λ at `shares` of the way, in float64, for methods that choose their own time scale.
+
+        A vector follows the protocol's curve, along which a profile is wanted; one number goes straight.
+        """
+        curve = self.protocol if self.between[0].numel() > 1 else Linear()
+        return curve.schedule(shares * self.duration, self.between, self.duration)
+
+    def end(self, index: int, like: Tensor) -> Tensor:
+        return self.between[index].to(like)
+
+    def works_on(self, device: torch.device) -> bool:
+        x = self.examples[:1].to(device)
+        try:
+            return self.potential(x, self.end(0, x)).device.type == device.type
+        except RuntimeError:
+            return False
+
+    def coordinate_scales(self) -> Tensor:
+        """1/√mass for each coordinate, (dim,), with the lightest at 1."""
+        masses = self.particles.masses
+        if masses is None:
+            return torch.ones(self.dim, dtype=self.dtype)
+        return (masses.min() / masses).sqrt().reshape(-1).repeat_interleave(self.dim // masses.numel()).to(self.dtype)
+
+
+def _as_ends(between: Any) -> Tensor:
+    try:
+        ends = torch.stack([torch.as_tensor(end, dtype=torch.float64).detach().cpu() for end in between])
+    except (TypeError, ValueError, RuntimeError):
+        ends = torch.empty(0)
+    if len(ends) != 2 or ends.ndim > 2 or ends.numel() == 0 or not ends.isfinite().all():
+        raise InputError(f"between is {between!r}; give two finite ends: two numbers, or two vectors of one length.")
+    return ends
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor, *, through: bool) -> tuple[Tensor, Tensor]:
+    """f(x), (paths,), and each path's own gradient. With `through`, both can be differentiated again."""
+    with torch.enable_grad():
+        point = x if through and x.requires_grad else x.detach().requires_grad_()
+        value = function(point)
+        if not value.requires_grad:
+            return value, torch.zeros_like(x)
+        (gradient,) = torch.autograd.grad(
+            value, point, torch.ones_like(value), create_graph=through, materialize_grads=True
+        )
+    return (value if through else value.detach()), gradient
