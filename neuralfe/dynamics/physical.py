@@ -18,10 +18,13 @@ class PhysicalKernel(GaussianKernel):
     With dw the simulated noise, the Girsanov log-ratio is ln dP/dP̄ = −√(β/2)∫u·dw − (β/4)∫|u|² dt.
     """
 
+    default_weight = "exact"
+
     def __init__(self, system: Problem, steps: int, control: nn.Module | None = None) -> None:
         times = torch.linspace(0, system.duration, steps + 1, dtype=torch.float64)
         super().__init__(system, times, system.schedule(times))
         self.control = control
+        self.control_size = system.dim
         self.cost += getattr(control, "cost", 0)
 
     def nodes(self) -> Node:
