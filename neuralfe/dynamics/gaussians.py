@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -28,3 +29,42 @@ class Gaussian:
     def log_density(self, residual: Tensor, freedom: int) -> Tensor:
         """Without the powers of 2π, which cancel between the two directions."""
         return -0.5 * (residual * residual).sum(-1) - self.log_volume(freedom)
+
+
+@dataclass(frozen=True)
+class CorrelatedGaussian(Gaussian):
+    """Covariance sd²·LLᵀ, with `sd` 0-d and L = `root` from `lower_root`: (paths, n, n), or (1, n, n) for all paths."""
+
+    root: Tensor
+
+    def colour(self, residual: Tensor) -> Tensor:
+        return self.sd * times(self.root, residual)
+
+    def whiten(self, deviation: Tensor) -> Tensor:
+        return _solve_lower(self.root, deviation) / self.sd
+
+    def log_volume(self, freedom: int) -> Tensor:
+        return freedom * self.sd.log() + self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Each path's matrix, (paths, a, b) or (1, a, b), times its vector, (paths, b)."""
+    if len(matrix) == 1:
+        return vector @ matrix[0].mT
+    return (matrix * vector[:, None]).sum(-1)
+
+
+def lower_root(sigma: Tensor) -> Tensor:
+    """The lower triangular L, (paths, n, n), with LLᵀ = σσᵀ for σ of shape (paths, n, k). NaN where that is singular."""
+    if sigma.shape[-2] == 1:
+        return sigma.square().sum(-1, keepdim=True).sqrt()
+    root, failures = torch.linalg.cholesky_ex(sigma @ sigma.mT)
+    return root.masked_fill(failures[:, None, None] > 0, torch.nan)
+
+
+def _solve_lower(root: Tensor, vector: Tensor) -> Tensor:
+    if root.shape[-1] == 1:
+        return vector / root[..., 0]
+    if len(root) == 1:
+        return torch.linalg.solve_triangular(root[0], vector.mT, upper=False).mT
+    return torch.linalg.solve_triangular(root, vector[..., None], upper=False)[..., 0]
