@@ -105,6 +105,8 @@ class Walkers:
             self.step *= math.exp(share - _ACCEPTANCE) if share > 0.1 else 0.3
         if not (self.constrained or self.system.particles.unconfined):
             self._jump()
+        for _ in range(0 if self.system.jump is None else 3):
+            self._own_jump()
 
     def _step_sizes(self) -> tuple[Tensor, Tensor]:
         """Most near the tuned step; the rest up to 100 times shorter, or 30 times longer."""
@@ -147,6 +149,12 @@ class Walkers:
         proposal = self.evaluate(self.x + leap * allowed, self.node)
         log_ratio = self.log_density(proposal) - self.log_density(self.state)
         self._accept(proposal, log_ratio.masked_fill(~moving, -math.inf))
+
+    def _own_jump(self) -> None:
+        """The system's proposal keeps volume, not area on a level set, so the energy alone decides."""
+        assert self.system.jump is not None
+        proposal = self.evaluate(self.system.jump(self.system.unflatten(self.x), self.generator).flatten(1), self.node)
+        self._accept(proposal, self.coldness * (self.state["energy"] - proposal["energy"]))
 
     def retune(self) -> None:
         """Takes the scale of the steps from the walkers' present spread and forces."""

@@ -18,7 +18,7 @@ from neuralfe.molecules.terms import Pairs, Table, Term
 from neuralfe.systems.black_box import black_box
 
 
-class _ForceField(nn.Module):
+class ForceField(nn.Module):
     """A mixture of tabulated force fields, and beside it the forces that are left to OpenMM."""
 
     def __init__(
@@ -90,7 +90,7 @@ def _scalar(lam: Tensor | float, x: Tensor) -> Tensor:
     return lam
 
 
-class MolecularEnergy(_ForceField):
+class MolecularEnergy(ForceField):
     """V(x): x of shape (paths, atoms, 3), in nm → (paths,), in kJ/mol, with x's dtype and device."""
 
     def __init__(self, molecule: Molecule) -> None:
@@ -101,7 +101,7 @@ class MolecularEnergy(_ForceField):
         return self.tabulated(x) + _through_openmm(self.others[0], x)
 
 
-class MixedEnergy(_ForceField):
+class MixedEnergy(ForceField):
     """V(x, λ) = (1 − λ) V_first(x) + λ V_second(x), for two molecules with the same atoms in the same order.
 
     There is no soft core, so an atom should keep some Lennard-Jones repulsion at both ends.
@@ -135,7 +135,7 @@ def _repelling_atoms(field: dict[type[Term], Table]) -> set[int]:
     return {atom for (pair, _), (_, _, repulsion) in field.get(Pairs, {}).items() if repulsion for atom in pair}
 
 
-class ParameterEnergy(_ForceField):
+class ParameterEnergy(ForceField):
     """V(x, λ), where λ is the value of the system's global parameter `name`.
 
     Charge offsets in a NonbondedForce stay in PyTorch. Any other force with the parameter goes through OpenMM.

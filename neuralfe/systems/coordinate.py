@@ -24,6 +24,9 @@ class CoordinateSystem(Problem):
     depend. The other arguments are those of `System`.
     """
 
+    # A flow that keeps volume and adds its second argument, (paths, d), to ξ, where the system knows a gentle one.
+    slide: Callable[[Tensor, Tensor], Tensor] | None = None
+
     def __init__(
         self,
         energy: Callable[[Tensor], Tensor],

@@ -21,6 +21,8 @@ class Problem(ABC):
     unit: str | None = None
     name: str | None = None  # Set for built-in systems, which a checkpoint may name.
     widths: Tensor  # (dim,): how far each coordinate moves from the start before βV changes by 1.
+    # A symmetric Monte Carlo proposal for (paths, *shape) that keeps volume and ξ, where the system knows a good one.
+    jump: Callable[[Tensor, torch.Generator], Tensor] | None = None
 
     def __init__(
         self,
@@ -55,7 +57,7 @@ class Problem(ABC):
         self.examples = examples.reshape(-1, self.dim)
         self.particles = Particles.declared(self.shape, box, masses, species, symmetries)
         self.protocol = as_protocol(protocol)
-        self.between = self.protocol.ends(_as_ends(between), self.duration)
+        self.between = self.protocol.ends(between, self.duration)
 
     @abstractmethod
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
@@ -78,7 +80,7 @@ class Problem(ABC):
         A vector follows the protocol's curve, along which a profile is wanted; one number goes straight.
         """
         curve = self.protocol if self.between[0].numel() > 1 else Linear()
-        return curve.schedule(shares * self.duration, self.between, self.duration)
+        return curve.route(shares * self.duration, self.between, self.duration)
 
     def end(self, index: int, like: Tensor) -> Tensor:
         return self.between[index].to(like)
@@ -96,16 +98,6 @@ class Problem(ABC):
         if masses is None:
             return torch.ones(self.dim, dtype=self.dtype)
         return (masses.min() / masses).sqrt().reshape(-1).repeat_interleave(self.dim // masses.numel()).to(self.dtype)
-
-
-def _as_ends(between: Any) -> Tensor:
-    try:
-        ends = torch.stack([torch.as_tensor(end, dtype=torch.float64).detach().cpu() for end in between])
-    except (TypeError, ValueError, RuntimeError):
-        ends = torch.empty(0)
-    if len(ends) != 2 or ends.ndim > 2 or ends.numel() == 0 or not ends.isfinite().all():
-        raise InputError(f"between is {between!r}; give two finite ends: two numbers, or two vectors of one length.")
-    return ends
 
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor, *, through: bool) -> tuple[Tensor, Tensor]:
