@@ -1,0 +1,138 @@
+"""g(x, t) = E[e^{−βW} | x at t] from its Feynman–Kac equation, and what follows from it (the paper's §2.4)."""
+
+import textwrap
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import PchipInterpolator
+from scipy.special import log_softmax, logsumexp, softmax
+
+from neuralfe.errors import InputError, whole
+from neuralfe.exact.domain import find_domain
+from neuralfe.exact.grid import Grid
+from neuralfe.exact.landscape import Landscape
+from neuralfe.exact.moments import FIRST_CELLS, Moment, Table
+from neuralfe.result import Array
+from neuralfe.systems.alchemical import System
+
+_WANTED_ERROR = 1e-4
+_ALARMING_ERROR = 0.05
+_EVEN_TIMES = {1: 257, 2: 65}
+
+
+class FeynmanKac:
+    """The solution of ∂g/∂t + Lg − β(∂V/∂t)g = 0 with g(·, T) = 1, where L generates the system's physical process.
+
+    `grid_error` is the change in ln g from a grid of half as many cells, plus that from a wider domain: the largest
+    root mean square under μ₀ and, at any time, under the optimal paths. For smooth systems the error falls as the
+    fourth power of the spacing, so this overstates it. ΔF's error is at most about `grid_error`/β.
+
+    The functions of x take (count, *shape), and one time t, and return NumPy arrays.
+    """
+
+    def __init__(self, system: System, *, cells: int | None = None, domain: Any = None) -> None:
+        self.system = system
+        self.landscape = Landscape(system)
+        if cells is not None and whole("cells", cells, 32) % 4:
+            raise InputError(f"cells is {cells}; use a multiple of 4, since the grid is halved twice for its error.")
+        low, high = find_domain(self.landscape) if domain is None else _as_domain(domain, system)
+        grid = Grid(low, high, FIRST_CELLS[system.dim], periodic=system.particles.box is not None)
+        self.landscape.check_walls_stand_still(grid.widened())
+        moment = Moment(self.landscape)
+        # Even times, and more of them wherever the integrator had to slow down.
+        even, chosen = np.linspace(0, 1, _EVEN_TIMES[system.dim]), moment.solve(grid).shares
+        shares = np.unique(np.r_[even, chosen[:: len(chosen) // len(even) + 1]].round(9))
+        grid, cut_off = moment.enclose(grid, shares, self._gap, 1e-3) if domain is None else (grid, 0.0)
+        self.table, error = moment.refine(grid, shares, self._gap, _WANTED_ERROR, cells and int(cells))
+        self.grid = self.table.grid
+        self.grid_error = error + cut_off
+        first = log_softmax(-self.landscape.heights(self.grid, 0.0)[0])
+        self.delta_f = -float(logsumexp(first + self.table.values[0])) / system.beta
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self.grid_error < _ALARMING_ERROR:
+            return ()
+        return (
+            f"ln g changes by {self.grid_error:.2g} between grids, so g and the control are rough. Estimates from "
+            "their paths stay unbiased, but are noisier. Give more `cells`, or a smaller `domain`.",
+        )
+
+    def __str__(self) -> str:
+        box = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in zip(self.grid.low, self.grid.high, strict=True))
+        lines = [
+            f"ΔF = {self.delta_f:.8g}  (Feynman–Kac PDE)",
+            f"  {' × '.join(map(str, self.grid.shape))} cells on {box}, grid error {self.grid_error:.1e} in ln g",
+            *(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  ") for text in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    def g(self, x: Any, t: float = 0.0) -> Array:
+        """(count,). Where it would overflow, use `value`."""
+        return np.exp(-self.system.beta * self.value(x, t))
+
+    def value(self, x: Any, t: float = 0.0) -> Array:
+        """U = −ln(g)/β, (count,)."""
+        return -self.grid.interpolate(self._log_g(self._share(t)), self._points(x)) / self.system.beta
+
+    def control(self, x: Any, t: float = 0.0) -> Array:
+        """u* = −2σᵀ∇U, (count, k)."""
+        points = self._points(x)
+        return np.stack([self.grid.interpolate(part, points) for part in self.control_on_grid(self._share(t)).T], -1)
+
+    def density(self, x: Any, t: float = 0.0) -> Array:
+        """Of the optimal paths at time t, ∝ e^{−βV}·g, (count,). At t = 0 it is the optimal start μ₀*."""
+        points, share = self._points(x), self._share(t)
+        heights, least = self.landscape.heights(self.grid, share)
+        log_total = logsumexp(self._log_g(share) - heights) + np.log(self.grid.spacing).sum()
+        return np.exp(least - self.landscape.reduced(points, share) - self.system.beta * self.value(x, t) - log_total)
+
+    def control_on_grid(self, share: float) -> Array:
+        slope = self.grid.gradient(self._log_g(share))
+        return 2 / self.system.beta * (slope[:, None] @ self.landscape.sigma(self.grid.points, share))[:, 0]
+
+    @cached_property
+    def _log_g(self) -> PchipInterpolator:
+        return PchipInterpolator(self.table.shares, self.table.values)
+
+    def _gap(self, table: Table, better: Table) -> float:
+        heights = np.stack([self.landscape.heights(table.grid, share)[0] for share in table.shares])
+        squares = np.square(better.on(table.grid) - table.values)
+        optimal = (softmax(table.values - heights, 1) * squares).sum(1).max()
+        return float(np.sqrt(max(optimal, softmax(-heights[0]) @ squares[0])))
+
+    def _share(self, t: float) -> float:
+        if not 0 <= float(t) <= self.system.duration * (1 + 1e-6):
+            raise InputError(f"t is {t!r}; it must lie between 0 and the duration, {self.system.duration:g}.")
+        return min(float(t) / self.system.duration, 1.0)
+
+    def _points(self, x: Any) -> Array:
+        points, dim, grid = _as_array(x), self.system.dim, self.grid
+        if points.size == 0 or (dim > 1 and self.system.shape not in (points.shape, points.shape[1:])):
+            raise InputError(f"x has shape {points.shape}; give configurations, (count, *{self.system.shape}).")
+        points = points.reshape(-1, dim)
+        inside = np.isfinite(points) if grid.periodic else (points >= grid.low) & (points <= grid.high)
+        if not inside.all():
+            raise InputError(
+                f"x = {points[~inside.all(-1)][0].tolist()} lies outside the grid, which runs from {grid.low.tolist()} "
+                f"to {grid.high.tolist()}. Solve with a wider `domain=(low, high)`."
+            )
+        return points
+
+
+def _as_array(value: Any) -> Array:
+    return torch.as_tensor(value, dtype=torch.float64).detach().cpu().numpy()
+
+
+def _as_domain(domain: Any, system: System) -> tuple[Array, Array]:
+    if system.particles.box is not None:
+        raise InputError("A periodic system's domain is its box. Leave `domain` out.")
+    try:
+        low, high = (np.broadcast_to(_as_array(corner).ravel(), system.dim).copy() for corner in domain)
+    except (TypeError, ValueError):
+        low = high = np.zeros(1)
+    if not (np.isfinite(high - low) & (low < high)).all():
+        raise InputError(f"domain is {domain!r}; give (low, high) with low < high: numbers, or one for each axis.")
+    return low, high
