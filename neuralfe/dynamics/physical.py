@@ -22,10 +22,14 @@ class PhysicalKernel(GaussianKernel):
 
     def __init__(self, system: Problem, steps: int, control: nn.Module | None = None) -> None:
         times = torch.linspace(0, system.duration, steps + 1, dtype=torch.float64)
-        super().__init__(system, times, system.schedule(times))
+        super().__init__(system, times, self.schedule(system, times))
         self.control = control
         self.control_size = system.dim
         self.cost += getattr(control, "cost", 0)
+
+    @staticmethod
+    def schedule(system: Problem, times: Tensor) -> Tensor:
+        return system.schedule(times)
 
     def nodes(self) -> Node:
         return super().nodes() | step_lengths(self.times)
@@ -49,6 +53,11 @@ class PhysicalKernel(GaussianKernel):
             mean = mean + length * state["control"]
         return Gaussian(self.space.tangent(state, mean), sd)
 
+    def shift(self, state: State, node: Node) -> Tensor:
+        """How far the control moves a forward step, in units of its noise."""
+        # Only the tangent part of a control moves the path; the rest would add noise to the weight.
+        return self.space.tangent(state, state["control"]) * (node["ahead"] * self.system.beta / 2).sqrt()
+
     def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
         x = state["x"]
         # Two like calls, so that a protocol that stands still does no work, to the last bit.
@@ -56,10 +65,16 @@ class PhysicalKernel(GaussianKernel):
         dead = reached["energy"].isposinf() | state["log_ratio"].isneginf()
         sums = {"work": state["work"] + change, "log_ratio": kill(reached["log_ratio"], dead)}
         if self.control is not None:
-            sums["girsanov"] = state["girsanov"] if reverse else state["girsanov"] + self._girsanov(state, residual, here)
+            sums["girsanov"] = state["girsanov"] + self._girsanov(state, reached, residual, here, there, reverse)
         return sums
 
-    def _girsanov(self, state: State, residual: Tensor, node: Node) -> Tensor:
-        # Only the tangent part of a control moves the path; the rest would add noise to the weight.
-        shift = self.space.tangent(state, state["control"]) * (node["ahead"] * self.system.beta / 2).sqrt()
+    def _girsanov(
+        self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool
+    ) -> Tensor:
+        """One step's ln dP/dP̄; in reverse, minus that of the forward step that would undo it."""
+        if reverse:
+            undoing = self.law(reached, there, False)
+            residual = undoing.whiten(self.space.displacement(reached, state) - undoing.mean)
+            return -self._girsanov(reached, state, residual, there, here, False)
+        shift = self.shift(state, here)
         return -(shift * (residual + shift / 2)).sum(-1)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from neuralfe.errors import InputError
-from neuralfe.systems import probes
+from neuralfe.systems import fields, probes
+from neuralfe.systems.calculus import map_paths
 from neuralfe.systems.problem import Problem
+from neuralfe.systems.random_protocols import RandomProtocol
 
 Field = Callable[[Tensor, Tensor], Tensor]
 
@@ -23,6 +25,10 @@ class System(Problem):
     `duration`, `protocol`, `sigma` and `flux` define the physical process, on which ΔF does not depend:
 
         dx = (J − a∇V + ∇·a/β) dt + √(2/β) σ dw,    a = σσᵀ,    λ = protocol(t),    0 ≤ t ≤ duration.
+
+    `sigma(x, lam)` returns (paths, n, k) with k ≥ n, the number of coordinates, and `flux(x, lam)` returns J in the
+    shape of x. `protocol` is a function of time, an `ODEProtocol`, a `NoisyProtocol` or a `FeedbackProtocol`; with one,
+    the second end may be None.
 
     `box`, `masses`, `species` and `symmetries` describe particles. The search for hidden wells may raise the
     temperature by the factor `max_heat`.
@@ -61,9 +67,19 @@ class System(Problem):
         )
         self.flux = flux
         self._probe()
+        self.sigma_varies = sigma is not None and fields.check_sigma(self, sigma)  # Whether it depends on x.
+        if flux is not None:
+            fields.check_flux(self, flux)
+        if isinstance(self.protocol, RandomProtocol):
+            self.protocol.check(self)
 
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
-        return self.energy(self.unflatten(x), lam)
+        return self.apply(self.energy, x, lam)
+
+    def apply(self, field: Field, x: Tensor, lam: Tensor) -> Tensor:
+        """A user's function at flat x, and at one λ or at one for each path."""
+        positions = self.unflatten(x)
+        return field(positions, lam) if lam.ndim < self.between.ndim else map_paths(field, positions, lam)
 
     def _probe(self) -> None:
         count = probes.probe_size(self)

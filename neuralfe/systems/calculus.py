@@ -1,10 +1,22 @@
-"""Derivatives of fields, path by path."""
+"""Values and derivatives of a user's fields, path by path."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+
+
+def map_paths(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, lam: Tensor) -> Tensor:
+    """`function(x, lam)`, written for a batch and one λ, where each path has its own row of `lam`."""
+
+    def one(position: Tensor, value: Tensor) -> Tensor:
+        return function(position[None], value)[0]
+
+    try:
+        return torch.vmap(one)(x, lam)
+    except RuntimeError:  # It branches on λ, or turns it into a Python number.
+        return torch.stack([one(position, value) for position, value in zip(x, lam, strict=True)])
 
 
 @contextmanager
