@@ -43,7 +43,12 @@ class PhysicalKernel(GaussianKernel):
         if self.control is None:
             return {}
         x = state["x"]
-        return {"control": self.control(self.system.unflatten(x), node["t"]).reshape(x.shape[0], -1).to(x.dtype)}
+        u = self.control(self.system.unflatten(x), node["t"]).reshape(x.shape[0], -1).to(x.dtype)
+        return {"control": self.adopt(state, u)}
+
+    def adopt(self, state: State, u: Tensor) -> Tensor:
+        """A control's value, (paths, control_size), as a state keeps it. Linear in u."""
+        return u
 
     def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
         length = node["behind" if reverse else "ahead"]
