@@ -6,14 +6,41 @@ from typing import TYPE_CHECKING, Any
 from neuralfe.version import __version__
 
 if TYPE_CHECKING:
+    from neuralfe.controls.sampler import Sampler as Sampler
     from neuralfe.errors import InputError as InputError
+    from neuralfe.files.checkpoints import load as load
+    from neuralfe.files.results import load_result as load_result
     from neuralfe.result import Result as Result
+    from neuralfe.systems.alchemical import System as System
+    from neuralfe.systems.black_box import black_box as black_box
+    from neuralfe.systems.coordinate import CoordinateSystem as CoordinateSystem
+    from neuralfe.systems.starts import Samples as Samples
+    from neuralfe.workflow.analyze import analyze as analyze
+    from neuralfe.workflow.annealing import anneal as anneal
+    from neuralfe.workflow.estimation import estimate as estimate
+    from neuralfe.workflow.jarzynski import jarzynski as jarzynski
+    from neuralfe.workflow.learning import train as train
+    from neuralfe.workflow.main_job import free_energy as free_energy
+    from neuralfe.workflow.merging import merge as merge
 
 # Names load on first use, so that the command line can start without torch.
 _HOMES = {
+    "CoordinateSystem": "systems.coordinate",
     "InputError": "errors",
     "Result": "result",
+    "Sampler": "controls.sampler",
+    "Samples": "systems.starts",
+    "System": "systems.alchemical",
     "analyze": "workflow.analyze",
+    "anneal": "workflow.annealing",
+    "black_box": "systems.black_box",
+    "estimate": "workflow.estimation",
+    "free_energy": "workflow.main_job",
+    "jarzynski": "workflow.jarzynski",
+    "load": "files.checkpoints",
+    "load_result": "files.results",
+    "merge": "workflow.merging",
+    "train": "workflow.learning",
 }
 __all__ = [*_HOMES, "__version__"]  # noqa: PLE0604
 

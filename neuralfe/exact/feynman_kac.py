@@ -13,11 +13,11 @@ from neuralfe.errors import InputError, whole
 from neuralfe.exact.domain import find_domain
 from neuralfe.exact.grid import Grid
 from neuralfe.exact.landscape import Landscape
-from neuralfe.exact.moments import FIRST_CELLS, Moment, Table
+from neuralfe.exact.moments import FIRST_CELLS, INSTANT, Moment, Table
 from neuralfe.result import Array
 from neuralfe.systems.alchemical import System
 
-_WANTED_ERROR = 1e-4
+_WANTED_ERROR = {1: 1e-4, 2: 2e-2}
 _ALARMING_ERROR = 0.05
 _EVEN_TIMES = {1: 257, 2: 65}
 
@@ -43,9 +43,9 @@ class FeynmanKac:
         moment = Moment(self.landscape)
         # Even times, and more of them wherever the integrator had to slow down.
         even, chosen = np.linspace(0, 1, _EVEN_TIMES[system.dim]), moment.solve(grid).shares
-        shares = np.unique(np.r_[even, chosen[:: len(chosen) // len(even) + 1]].round(9))
+        shares = np.unique(np.r_[even, INSTANT, 1 - INSTANT, chosen[:: len(chosen) // len(even) + 1]].round(9))
         grid, cut_off = moment.enclose(grid, shares, self._gap, 1e-3) if domain is None else (grid, 0.0)
-        self.table, error = moment.refine(grid, shares, self._gap, _WANTED_ERROR, cells and int(cells))
+        self.table, error = moment.refine(grid, shares, self._gap, _WANTED_ERROR[system.dim], cells and int(cells))
         self.grid = self.table.grid
         self.grid_error = error + cut_off
         first = log_softmax(-self.landscape.heights(self.grid, 0.0)[0])

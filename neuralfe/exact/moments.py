@@ -17,7 +17,8 @@ from neuralfe.result import Array
 Control = Callable[[Array, float], Array]  # u at points (count, dim) and a share of the duration: (count, k).
 
 FIRST_CELLS = {1: 256, 2: 32}
-_MOST_CELLS = {1: 16384, 2: 128}
+INSTANT = 1e-6  # Of the duration. A protocol may jump at either end, and has done so this far from it.
+_MOST_CELLS = {1: 16384, 2: 256}
 _MOST_EVALUATIONS = 100_000
 
 
@@ -62,7 +63,7 @@ class Moment:
 
         @lru_cache(maxsize=1)
         def terms(left: float) -> tuple[Links, Array, Array, Array | float]:
-            share = min(max(1 - left, 0.0), 1.0)
+            share = min(max(1 - left, INSTANT), 1 - INSTANT)
             heights, sigma = landscape.heights(grid, share)[0], landscape.sigma(grid.points, share)
             diffusion = sigma @ sigma.mT
             links = fixed or Links.of(grid, diffusion)
