@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from neuralfe.version import __version__
 
 if TYPE_CHECKING:
+    from neuralfe.controls.ansatz import Basis as Basis
     from neuralfe.controls.sampler import Sampler as Sampler
     from neuralfe.errors import InputError as InputError
     from neuralfe.files.checkpoints import load as load
@@ -17,14 +18,17 @@ if TYPE_CHECKING:
     from neuralfe.systems.starts import Samples as Samples
     from neuralfe.workflow.analyze import analyze as analyze
     from neuralfe.workflow.annealing import anneal as anneal
+    from neuralfe.workflow.ansatz import fit_ansatz as fit_ansatz
     from neuralfe.workflow.estimation import estimate as estimate
     from neuralfe.workflow.jarzynski import jarzynski as jarzynski
     from neuralfe.workflow.learning import train as train
     from neuralfe.workflow.main_job import free_energy as free_energy
     from neuralfe.workflow.merging import merge as merge
+    from neuralfe.workflow.pde import solve_pde as solve_pde
 
 # Names load on first use, so that the command line can start without torch.
 _HOMES = {
+    "Basis": "controls.ansatz",
     "CoordinateSystem": "systems.coordinate",
     "InputError": "errors",
     "Result": "result",
@@ -35,14 +39,16 @@ _HOMES = {
     "anneal": "workflow.annealing",
     "black_box": "systems.black_box",
     "estimate": "workflow.estimation",
+    "fit_ansatz": "workflow.ansatz",
     "free_energy": "workflow.main_job",
     "jarzynski": "workflow.jarzynski",
     "load": "files.checkpoints",
     "load_result": "files.results",
     "merge": "workflow.merging",
+    "solve_pde": "workflow.pde",
     "train": "workflow.learning",
 }
-__all__ = [*_HOMES, "__version__"]  # noqa: PLE0604
+__all__ = [*_HOMES, "__version__"]
 
 
 def __getattr__(name: str) -> Any:

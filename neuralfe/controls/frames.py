@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-LARGEST_DENSE = 128
+LARGEST_DENSE = 128  # Above this dimension, linear maps are diagonal.
 
 
 def fit_frame(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -49,6 +49,7 @@ class Sampler(nn.Module):
         self.system = kernel.system
         self.blueprint: dict[str, Any] | None = None  # What rebuilds it from a checkpoint.
         self.history: list[dict[str, float]] = []  # Training curves, one row a report.
+        self.progress: dict[str, Any] = {}  # How far training has got: its stage, the share of it, the updates.
 
     @property
     def steps(self) -> int:
@@ -63,6 +64,12 @@ class Sampler(nn.Module):
     def moves_start(self) -> bool:
         return type(self.start_map) is not StartMap
 
+    @property
+    def description(self) -> str:
+        if self.kind == "physical":
+            return "physical sampler"
+        return "transport sampler" if self.steps > 1 else "transport sampler (flow)"
+
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a checkpoint, which `neuralfe.load` reads. Only with `overwrite` does it replace another sampler's."""
         type(self).writer(self, folder, overwrite)
@@ -74,11 +81,12 @@ class Sampler(nn.Module):
         *,
         reverse: bool = False,
         cuts: Sequence[int] = (),
+        paper_cuts: bool = False,
         keep: bool = False,
         observers: Sequence[Observer] = (),
         compiled: bool = False,
     ) -> Paths:
-        """Paths from flat samples of μ₀, or with `reverse` of μ₁."""
+        """Paths from flat samples of μ₀, or with `reverse` of μ₁. `paper_cuts` cuts e^{−βW}·dP/dP̄ instead of w."""
         log_density = self.kernel.space.log_density
         kept: list[State] = []
         cut: list[Tensor] = []
@@ -86,8 +94,12 @@ class Sampler(nn.Module):
         def observe(index: int, state: State) -> None:
             if keep:
                 kept.append({name: value for name, value in state.items() if name not in _SUMS})
-            if index in cuts:
-                cut.append(log_density(state) + state["log_ratio"])
+            if index in cuts and paper_cuts:
+                log_weight = state.get("girsanov", 0.0) - self.system.beta * state["work"]
+                cut.append(log_weight.masked_fill(state["log_ratio"].isneginf(), -torch.inf))
+            elif index in cuts:
+                dead = state["log_ratio"].isneginf()
+                cut.append((log_density(state) + state["log_ratio"]).masked_fill(dead, -torch.inf))
 
         x, log_det = (starts, None) if reverse or not self.moves_start else self.start_map(starts)
         watchers = [observe, *observers]
@@ -95,7 +107,7 @@ class Sampler(nn.Module):
         if reverse:
             begin, end = log_density(first), self._log_start(last)
         else:
-            begin = log_density(first) if log_det is None else self._log_equilibrium(starts) - log_det
+            begin = log_density(first) if log_det is None else self._log_mapped(first, starts) - log_det
             end = log_density(last)
         girsanov = last.get("girsanov")
         if self.moves_start and not reverse:
@@ -105,7 +117,7 @@ class Sampler(nn.Module):
             work=last.get("work"),
             girsanov=girsanov,
             last=last,
-            cuts=torch.stack(cut) - begin if cut else None,
+            cuts=torch.stack(cut) - (begin - log_density(first) if paper_cuts else begin) if cut else None,
             trajectory=stack(kept[::-1] if reverse else kept) if keep else None,
         )
 
@@ -125,7 +137,8 @@ class Sampler(nn.Module):
         if not self.moves_start:
             return self.kernel.space.log_density(state)
         z, log_det = self.start_map.inverse(state["x"])
-        return self._log_equilibrium(z) + log_det
+        return self._log_mapped(state, z) + log_det
 
-    def _log_equilibrium(self, z: Tensor) -> Tensor:
-        return self.kernel.space.log_density_at(z, self.kernel.lams[0])
+    def _log_mapped(self, state: State, z: Tensor) -> Tensor:
+        """−βV(z, λ₀), as a density in the space's measure at `state`, to which z was mapped."""
+        return self.kernel.space.log_density(state | {"energy": self.system.reduced(z, self.kernel.lams[0])})

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
+from neuralfe.controls.frames import LARGEST_DENSE
 from neuralfe.dynamics.level_set import LevelSet
 from neuralfe.dynamics.space import Space, State
 from neuralfe.systems.problem import Problem
-
-LARGEST_DENSE = 128
 
 
 def natural_scale(system: Problem, space: Space, state: State, coldness: float) -> Tensor | None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
+from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.level_set import space_of
 from neuralfe.equilibrium.annealing import DeadEndError, Leg, anneal_leg
 from neuralfe.equilibrium.confinement import UnconfinedError, escape_warning, settle, spread
@@ -35,6 +36,7 @@ class Survey:
     heat: float  # The factor that the hot route reached; 1 if there is none.
     hot: Route | None
     fineness: float
+    leg_effort: float  # What the direct route took, in the units of `Run.effort`.
     warnings: tuple[str, ...]  # Each makes any result unreliable.
 
     @property
@@ -45,11 +47,24 @@ class Survey:
     def met_wall(self) -> bool:
         return any(walkers.met_wall for walkers in (*self.ends, self.leg.stops[-1]))
 
-    def source(self, end: int, stream: str) -> Walkers | ExactDraws:
-        """Fresh samples of one end, for ever, from the random stream of that name."""
+    @property
+    def routes_agree(self) -> bool:
+        """Whether the direct route found all that the hot one did, at each of the hot one's stations."""
+        if self.hot is None:
+            return True
+        stations = np.searchsorted(self.direct.shares, self.hot.shares[1:])
+        return all(agree(self.hot.at(index + 1), self.direct.at(station)) for index, station in enumerate(stations))
+
+    @property
+    def best_profile(self) -> Route:
+        return self.direct if self.hot is None or self.routes_agree else self.hot
+
+    def source(self, end: int, stream: str, least: int = 0) -> Walkers | ExactDraws:
+        """Fresh samples of one end, for ever, from the random stream of that name and from `least` walkers or more."""
         if end == 0 and isinstance(self.system.start, Distribution):
             return ExactDraws(self.system, self.system.start, self.run, f"{stream} starts")
         walkers = self.ends[end].clone(f"{stream} starts")
+        walkers.state = rows(walkers.state, torch.arange(len(walkers)).repeat(max(least // len(walkers), 1)))
         for _ in range(2):
             walkers.move(adapt=False)
         return walkers
@@ -64,7 +79,9 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
     count, fineness = _afford(system, run, budget, largest)
     first = first_walkers(system, run, count, budget.part(0.15), compiled)
     run.monitor.progress("scout", 0.15)
+    before = run.effort
     leg = anneal_leg(first, (0, 1), (1, 1), budget.part(0.25), fineness, PROFILE_SHARES[1:].tolist())
+    effort = run.effort - before
     direct = Route.along(PROFILE_SHARES, leg.log_z)
     route, ends = direct, (first, leg.stops[-1].clone())
     run.monitor.progress("scout", 0.4)
@@ -83,7 +100,7 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
     warnings = [escape_warning(walkers) for walkers in ends] + [_failure_warning(system, leg)]
     run.monitor.progress("scout", 1.0)
     found = tuple(filter(None, warnings))[:1]
-    return Survey(system, run, ends, route, direct, leg, heat if hot else 1.0, hot, fineness, found)
+    return Survey(system, run, ends, route, direct, leg, heat if hot else 1.0, hot, fineness, effort, found)
 
 
 def hot_route(

@@ -25,7 +25,14 @@ _COMPILED: WeakKeyDictionary[Problem, Compiled] = WeakKeyDictionary()
 
 
 def leapfrog(
-    system: Problem, state: State, velocity: Tensor, size: Tensor, coldness: Tensor, scale: Tensor, here: Node, there: Node
+    system: Problem,
+    state: State,
+    velocity: Tensor,
+    size: Tensor,
+    coldness: Tensor,
+    scale: Tensor,
+    here: Node,
+    there: Node,
 ) -> tuple[State, Tensor, Tensor]:
     """One reversible, volume-preserving step of length `size`, (paths, 1): the new state and velocity, and failures."""
     space = space_of(system, scale)
@@ -34,7 +41,11 @@ def leapfrog(
         return space.tangent(at, tame(size * coldness / 2 * at["force"], torch.full_like(size, 8.0)))
 
     reached, back, failed = space.move(state, size * (velocity + kick(state)), here, there)
-    return reached, kick(reached) - back / size, torch.zeros_like(size[:, 0], dtype=torch.bool) if failed is None else failed
+    return (
+        reached,
+        kick(reached) - back / size,
+        torch.zeros_like(size[:, 0], dtype=torch.bool) if failed is None else failed,
+    )
 
 
 class Walkers:

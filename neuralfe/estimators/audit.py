@@ -27,7 +27,7 @@ class Verdict:
     warnings: list[str] = field(default_factory=list)
     checks: dict[str, Estimate] = field(default_factory=dict)
     diagnostics: dict[str, object] = field(default_factory=dict)
-    _dissent: list[Estimate] = field(default_factory=list)
+    dissent: list[Estimate] = field(default_factory=list)
 
     def fail(self, warning: str) -> None:
         self.reliable = False
@@ -41,7 +41,7 @@ class Verdict:
         self.checks[name] = other
         distance = separation(self.estimate, other)
         if meaning is not None and not distance <= SIGMAS:
-            self._dissent.append(other)
+            self.dissent.append(other)
             self.fail(
                 f"The estimate is ΔF = {self.in_units(self.estimate)}, but {name} gives {self.in_units(other)}, "
                 f"{distance:.0f} standard errors apart. {meaning}"
@@ -54,7 +54,7 @@ class Verdict:
     def interval(self) -> tuple[float, float]:
         """95%. An unreliable estimate's also holds the other estimates that disagree with it."""
         reach = float(stdtrit(min(self.freedom, 1e6), 0.975))
-        others = [] if self.reliable else [*self._dissent, *filter(self._is_sharper, self.checks.values())]
+        others = [] if self.reliable else [*self.dissent, *filter(self._is_sharper, self.checks.values())]
         held = [part for part in (self.estimate, *others) if math.isfinite(part.delta_f)]
         if not math.isfinite(self.estimate.delta_f):
             return -math.inf, math.inf
@@ -135,7 +135,7 @@ def audit_drift(verdict: Verdict, running: list[tuple[float, float, float]]) -> 
     """Compares the first half of a run with the whole; `running` holds paths, ΔF and its error so far."""
     if len(running) < 4:
         return
-    (count, delta_f, stderr), half = running[-1], running[len(running) // 2 - 1]
+    (count, delta_f, stderr), half = running[-1], min(running[:-1], key=lambda row: abs(2 * row[0] - running[-1][0]))
     scale = max(stderr * math.sqrt(count / half[0] - 1), math.sqrt(max(half[2] ** 2 - stderr**2, 0)))
     drift = abs(half[1] - delta_f) / max(scale, verdict.estimate.stderr, 1e-12)
     verdict.diagnostics["drift"] = drift

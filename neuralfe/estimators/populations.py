@@ -57,9 +57,12 @@ class Route:
         hidden = np.minimum(np.expm1(np.minimum(scatter, 50)) - scatter, scatter**2 * count / 16) / count
         return np.sqrt(variance + hidden)
 
+    def at(self, index: int) -> Estimate:
+        return Estimate(float(self.delta_f[index]), float(self.stderr[index]))
+
     @property
     def end(self) -> Estimate:
-        return Estimate(float(self.delta_f[-1]), float(self.stderr[-1]))
+        return self.at(-1)
 
     @property
     def weight_sd(self) -> float:

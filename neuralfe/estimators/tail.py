@@ -8,7 +8,9 @@ from scipy.special import softmax
 from neuralfe.result import Array
 
 LONGEST_TAIL = 3000
-HEAVY = 0.7  # Beyond this shape a mean converges too slowly to use (Vehtari et al., "Pareto smoothed importance sampling").
+HEAVY = (
+    0.7  # Beyond this shape a mean converges too slowly to use (Vehtari et al., "Pareto smoothed importance sampling").
+)
 
 
 def pareto_k(log_weights: Array, count: int | None = None) -> float:

@@ -1,6 +1,7 @@
 """Where progress and training curves go. The library itself stays quiet."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from neuralfe.result import Array
 
@@ -16,3 +17,9 @@ class Monitor:
 
     def histograms(self, step: int, values: Mapping[str, Array]) -> None:
         """Values of single paths at training update `step`."""
+
+    def checkpoint(self, sampler: Any) -> None:
+        """The sampler is between two updates, and may be saved."""
+
+    def close(self) -> None:
+        """The job has ended, well or not."""

@@ -35,6 +35,11 @@ class Run:
         self.evaluations = 0
         self._streams: dict[str, torch.Generator] = {}
 
+    @property
+    def effort(self) -> float:
+        """Seconds so far; without a clock, energy evaluations, so that a seed repeats every choice made from them."""
+        return self.evaluations if self.budget.seconds is None else self.budget.elapsed
+
     def seed_for(self, name: str) -> int:
         entropy = np.random.SeedSequence(self.seed, spawn_key=(zlib.crc32(name.encode()), self.team.rank))
         return int(entropy.generate_state(1, np.uint64)[0] >> np.uint64(1))

@@ -29,11 +29,6 @@ class Team:
         self.rank = dist.get_rank() if joined else 0
         self.size = dist.get_world_size() if joined else 1
 
-    @property
-    def leads(self) -> bool:
-        """Whether this is the one process that prints and writes."""
-        return self.rank == 0
-
     def gather(self, value: Value) -> list[Value]:
         """Every member's `value`, in order of rank."""
         if self.size == 1:
@@ -63,6 +58,11 @@ class Team:
                 f"Rank {self.rank} lost contact with another process of the job, which has probably died. Training that "
                 "was given a folder has its last checkpoint there: start the job again with --resume."
             ) from error
+
+
+def leads() -> bool:
+    """Whether this is the one process that prints and writes."""
+    return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
 
 
 def _leave() -> None:

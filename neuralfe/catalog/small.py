@@ -1,0 +1,50 @@
+"""Alchemical changes in a few dimensions."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from neuralfe.catalog.entry import Entry, by_quadrature
+from neuralfe.systems.alchemical import System
+
+
+def example1_energy(x: Tensor, lam: Tensor) -> Tensor:
+    return ((1 - lam) * (x + 1) ** 2 / 2 + lam * ((x**2 - 1) ** 2 / 4 - 0.4 * x)).sum(-1)
+
+
+def example1() -> Entry:
+    """Example 1 of Hartmann, Schütte and Zhang: a harmonic well becomes a double well that is deeper on the far side."""
+    system = System(example1_energy, beta=5.0, start=Normal(torch.tensor([-1.0]), 5**-0.5))
+    return Entry(system, by_quadrature(system, -8, 8))
+
+
+def harmonic(distance: float = 3.0, stiffening: float = 10.0, dim: int = 1) -> Entry:
+    """A well that moves by `distance` along each axis while its stiffness grows from 1 to `stiffening`."""
+
+    def energy(x: Tensor, lam: Tensor) -> Tensor:
+        return (1 + (stiffening - 1) * lam) * (x - distance * lam).square().sum(-1) / 2
+
+    return Entry(System(energy, beta=1.0, start=Normal(torch.zeros(dim), 1.0)), dim * math.log(stiffening) / 2)
+
+
+def quartic(duration: float = 1.0) -> Entry:
+    """Sun's (2003) double well, 64 kT deep, whose two wells merge."""
+
+    def energy(x: Tensor, lam: Tensor) -> Tensor:
+        return (x**4 - 16 * (1 - lam) * x**2).sum(-1)
+
+    system = System(energy, beta=1.0, start=torch.tensor([math.sqrt(8)]), duration=duration)
+    return Entry(system, by_quadrature(system, -6, 6))
+
+
+def chain(springs: int = 10, stiffness: float = 4.0, length: float = 8.0) -> Entry:
+    """Beads on springs in a row. One end is fixed at 0, and the other is pulled to `length`."""
+
+    def energy(x: Tensor, lam: Tensor) -> Tensor:
+        inner = x.diff(dim=-1).square().sum(-1)
+        return stiffness / 2 * (x[:, 0].square() + inner + (lam - x[:, -1]).square())
+
+    system = System(energy, beta=1.0, start=torch.zeros(springs - 1), between=(0.0, length))
+    return Entry(system, stiffness * length**2 / (2 * springs))

@@ -1,0 +1,118 @@
+"""The stages in which each kind of sampler is trained, and the choice between kinds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from neuralfe.controls.sampler import Sampler
+from neuralfe.equilibrium.scout import Survey
+from neuralfe.runtime.budget import Budget
+from neuralfe.training.bridges import bridge_losses
+from neuralfe.training.loop import optimise
+from neuralfe.training.objectives import OBJECTIVES, Batch
+from neuralfe.training.paths import PathSource
+from neuralfe.training.preparation import design, prepare
+from neuralfe.training.tracking import Tracker
+from neuralfe.training.trial import Trial, try_out
+
+_GOOD_ENOUGH = 1.0  # A flow whose weights have a variance below this is not set against a bridge.
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    share: float  # Of the time that is left.
+    updates: int  # Where there is no clock.
+    rate: float
+    paths: int  # For one update.
+    objective: str | None = None  # None stands for the user's choice.
+
+
+STAGES = {
+    "switch": (Stage("fit", 0.2, 300, 5e-3, 1024, "cross-entropy"), Stage("polish", 1.0, 1200, 3e-3, 1024)),
+    "bridge": (Stage("fit", 0.6, 2500, 4e-3, 0, "bridges"), Stage("polish", 1.0, 600, 1.5e-3, 128)),
+    "guided": (Stage("train", 1.0, 800, 5e-3, 64),),
+    "physical": (Stage("train", 1.0, 800, 5e-3, 128),),
+}
+
+
+def stages_of(sampler: Sampler) -> tuple[Stage, ...]:
+    assert sampler.blueprint is not None
+    return STAGES[sampler.blueprint["kernel"]]
+
+
+def train_stages(sampler: Sampler, survey: Survey, budget: Budget, objective: str) -> Trial:
+    """Takes the sampler from wherever its training has got to, to the end. A finished one is polished once more."""
+    stages = stages_of(sampler)
+    names = [stage.name for stage in stages]
+    index = names.index(sampler.progress["stage"]) if sampler.progress.get("stage") in names else 0
+    begin = sampler.progress.get("share", 0.0)
+    if begin >= 1:
+        index, begin = (index + 1, 0.0) if index + 1 < len(stages) else (index, 0.5)
+    for stage in stages[index:]:
+        trial = train_stage(sampler, survey, budget.part(stage.share), stage, objective, begin)
+        begin = 0.0
+    return trial
+
+
+def train_stage(
+    sampler: Sampler, survey: Survey, budget: Budget, stage: Stage, objective: str, begin: float = 0.0
+) -> Trial:
+    """Keeps what the stage learned only if it is better on fresh paths."""
+    run = survey.run
+    with_profile = survey.ends[0].constrained
+    # A resumed run must not meet the noise that it has already learned from.
+    stream = f"{stage.name} from {sampler.progress.get('updates', 0)}"
+    judge = PathSource(sampler, survey, "trial")
+    before = try_out(judge, budget.part(0.02), with_profile=with_profile)
+    kept = {name: value.clone() for name, value in sampler.state_dict().items()}
+    sampler.progress["objective"] = objective
+    training = budget.part(0.96)
+    optimise(
+        list(sampler.parameters()),
+        _losses(PathSource(sampler, survey, stream), stage, objective, with_profile),
+        run,
+        training,
+        rate=stage.rate,
+        updates=max(round(stage.updates * (1 - begin)), 1),
+        stage=stage.name,
+        begin=begin,
+        after_update=Tracker(PathSource(sampler, survey, "reports"), stage.name),
+    )
+    after = try_out(judge, budget, with_profile=with_profile)
+    # Where both are poor, the trial is too noisy to overrule the loss.
+    if before.variance < min(after.variance, 30.0):
+        sampler.load_state_dict(kept)
+        return before
+    return after
+
+
+def _losses(source: PathSource, stage: Stage, objective: str, with_profile: bool) -> Iterator[Tensor]:
+    if stage.objective == "bridges":
+        return bridge_losses(source)
+    batch = Batch(
+        stage.paths, reverse_share=0.25 if stage.objective is None else 0.5, profile_share=float(with_profile)
+    )
+    return OBJECTIVES[stage.objective or objective](source, batch)
+
+
+def best_transport(survey: Survey, budget: Budget, objective: str) -> tuple[Sampler, Trial]:
+    """The transport sampler that suits the system.
+
+    Level sets and particles get guided steps. Elsewhere a flow, which needs no steps at all, is fitted first; if it
+    falls short, so is a bridge, and the more efficient one is polished.
+    """
+    if survey.ends[0].constrained or survey.system.particles.unconfined:
+        sampler = prepare(design("guided", survey), survey)
+        return sampler, train_stages(sampler, survey, budget, objective)
+    fitted: list[tuple[Trial, Sampler]] = []
+    for kernel, start_map in (("switch", "flow"), ("bridge", "identity")):
+        sampler = prepare(design(kernel, survey, start_map), survey)
+        fit = stages_of(sampler)[0]
+        fitted.append((train_stage(sampler, survey, budget.part(fit.share), fit, objective), sampler))
+        if fitted[-1][0].variance < _GOOD_ENOUGH:
+            break
+    # The cost of a path counts only while the weights are tame enough for their variance to be believed.
+    _, sampler = min(fitted, key=lambda pair: (max(pair[0].variance, 30.0), pair[0].inefficiency))
+    return sampler, train_stages(sampler, survey, budget, objective)

@@ -1,0 +1,47 @@
+"""A sampler's paths in both directions, from fresh starts."""
+
+from typing import Any
+
+import torch
+
+from neuralfe.controls.sampler import Paths, Sampler
+from neuralfe.equilibrium.first_state import ExactDraws
+from neuralfe.equilibrium.scout import Survey
+from neuralfe.equilibrium.walkers import GROUPS, Walkers
+
+_CACHED_NUMBERS = 2**19  # A batch of about this many numbers stays in a CPU's cache.
+
+
+class PathSource:
+    """Starts and noise come from the random stream named `stream`, which no other use of the sampler shares."""
+
+    def __init__(self, sampler: Sampler, survey: Survey, stream: str, walkers: int = 0) -> None:
+        self.sampler, self.survey, self.run = sampler, survey, survey.run
+        self.stream, self.walkers = stream, walkers
+        self.generator = self.run.stream(stream)
+        self._ends: dict[int, Walkers | ExactDraws] = {}
+
+    def starts(self, count: int, end: int) -> torch.Tensor:
+        if end not in self._ends:
+            self._ends[end] = self.survey.source(end, self.stream, 0 if end else self.walkers)
+        return self._ends[end].draw(count)
+
+    def draw(self, count: int, *, reverse: bool = False, **options: Any) -> Paths:
+        """`options` are those of `Sampler.run`."""
+        self.run.evaluations += count * (self.sampler.steps + 1)
+        return self.sampler.run(self.starts(count, int(reverse)), self.generator, reverse=reverse, **options)
+
+
+def batch_size(sampler: Sampler, device: torch.device) -> int:
+    """The number of paths that run fastest together: a multiple of GROUPS."""
+    numbers = _CACHED_NUMBERS * (64 if device.type == "cuda" else 1)
+    cost = sampler.kernel.cost + sampler.start_map.cost + 7
+    return max(numbers // cost // GROUPS, 8) * GROUPS
+
+
+def profile_cuts(sampler: Sampler, points: int) -> list[int]:
+    """At most `points` evenly spaced nodes at which to cut the weights. The last is the end."""
+    steps = sampler.steps
+    if not sampler.kernel.has_profile:
+        return [steps]
+    return sorted({round(steps * part / points) for part in range(1, points + 1)} - {0})

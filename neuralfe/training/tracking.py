@@ -1,0 +1,53 @@
+"""Training curves, and the point that training has reached."""
+
+import math
+
+import torch
+
+from neuralfe.training.loop import Update
+from neuralfe.training.paths import PathSource
+
+_REPORTS, _PATHS = 12, 256  # In one stage.
+
+
+class Tracker:
+    """Called after each update. It offers the sampler for a checkpoint, and now and then measures it on a few paths."""
+
+    def __init__(self, source: PathSource, stage: str) -> None:
+        self.source, self.stage = source, stage
+        self._next_report = 0.0
+        self._losses: list[float] = []
+
+    def __call__(self, update: Update) -> None:
+        sampler = self.source.sampler
+        count = sampler.progress.get("updates", 0) + 1
+        sampler.progress |= {"stage": self.stage, "share": update.share, "updates": count}
+        if math.isfinite(update.loss):
+            self._losses.append(update.loss)
+        if update.share >= self._next_report:
+            self._next_report = min(update.share + 1 / _REPORTS, 1.0)
+            self._report(count, update)
+        self.source.run.monitor.checkpoint(sampler)
+
+    @torch.no_grad()
+    def _report(self, count: int, update: Update) -> None:
+        sampler, monitor = self.source.sampler, self.source.run.monitor
+        paths, beta = self.source.draw(_PATHS), sampler.system.beta
+        alive = paths.log_weight.isfinite()
+        log_weights = paths.log_weight[alive]
+        if not len(log_weights):
+            return
+        figures = {
+            "loss": sum(self._losses) / len(self._losses) if self._losses else math.nan,
+            "phi": -float(log_weights.mean()) / beta,
+            "delta_f": (math.log(_PATHS) - float(log_weights.logsumexp(0))) / beta,
+            "ess": 1 / float(log_weights.softmax(0).square().sum()) / _PATHS,
+            "gradient_norm": update.gradient_norm,
+        }
+        self._losses.clear()
+        sampler.history.append({"update": count, **figures})
+        monitor.scalars(count, figures)
+        # Where no protocol is followed, the work is the generalised one, −ln(w)/β.
+        work = -log_weights / beta if paths.work is None else paths.work[alive]
+        weights = len(log_weights) * log_weights.softmax(0)
+        monitor.histograms(count, {"work": work.cpu().numpy(), "weights": weights.cpu().numpy()})

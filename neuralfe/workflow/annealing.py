@@ -1,0 +1,156 @@
+"""The classical estimate: population annealing."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+
+from neuralfe.equilibrium.annealing import anneal_leg
+from neuralfe.equilibrium.scout import PROFILE_SHARES, Survey, hot_route, scout
+from neuralfe.equilibrium.walkers import GROUPS, Walkers
+from neuralfe.estimators.audit import LARGEST_ERROR, Verdict
+from neuralfe.estimators.averages import WeightedMean
+from neuralfe.estimators.populations import Route, agree
+from neuralfe.result import Array, Estimate, Result, WeightedSamples
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.run import Device
+from neuralfe.systems.problem import Problem
+from neuralfe.workflow.measurement import Observable, observe
+from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.verdict import audit_profile, audit_survey, in_units, report
+
+_FINEST = 32.0  # Beyond this, more rounds do as well as shorter stages.
+_MOST_ROUNDS = 64  # Towards a target, where there is no clock.
+_DISAGREEMENT = (
+    "A well is out of reach of one of them, or the annealing is too fast for the slowest motion. Give more time."
+)
+
+
+def anneal(system: Problem, *, seconds: float | None = None, seed: int | None = None, device: Device = None) -> Result:
+    """ΔF by population annealing in both directions, checked against a route through a higher temperature.
+
+    The error is the scatter between independent populations.
+    """
+    run = open_run(system, seconds, seed, device)
+    return anneal_from(scout(system, run, run.budget.part(0.25)), run.budget.part(0.97))
+
+
+@torch.no_grad()
+def anneal_from(
+    survey: Survey, budget: Budget, target: float | None = None, observable: Observable | None = None
+) -> Result:
+    """Spends `budget` on the route that the scout found to be sound, or as much of it as an error of `target` kT needs."""
+    run, team = survey.run, survey.run.team
+    direct = team.agree(survey.routes_agree or survey.route is survey.direct)
+    legs = 2 if direct else 2 * len(survey.route.shares) + 3
+    rounds: list[list[Array]] = []
+    last = survey.ends[1]
+    while True:
+        clock = Budget(None)
+        fineness = _fineness(survey, budget, legs, target, len(rounds))
+        log_z, last = _direct_round(survey, budget, fineness) if direct else _hot_round(survey, budget, fineness)
+        rounds.append(log_z)
+        routes = _pooled(rounds, PROFILE_SHARES if direct else survey.route.shares, survey)
+        delta_f, stderr = _combined(routes)
+        run.monitor.progress("anneal", min(budget.used(1, 1), 1.0))
+        if budget.left is not None:
+            finished = budget.left < max(4 * survey.leg_effort, 0.1 * clock.elapsed) or budget.used(0, 1) > 0.9
+        else:
+            finished = target is None or len(rounds) == _MOST_ROUNDS
+        if team.agree(finished or (target is not None and stderr[-1] < 0.9 * target)):
+            break
+    run.monitor.progress("anneal", 1.0)
+
+    verdict = Verdict(Estimate(float(delta_f[-1]), float(stderr[-1])), survey.system.beta, GROUPS * team.size - 1)
+    _audit(verdict, routes, survey, direct)
+    at = survey.system.route(torch.as_tensor(routes[0].shares)).numpy()
+    profile = in_units(at, delta_f, stderr, survey)
+    if direct:
+        audit_profile(verdict, profile, survey)
+    audit_survey(verdict, survey)
+    verdict.diagnostics |= {"rounds": len(rounds), "populations": GROUPS * team.size, "walkers": len(last) * team.size}
+    x, spread = survey.system.unflatten(last.x), routes[0].weight_sd
+    mean = WeightedMean(GROUPS)
+    if observable is not None:
+        mean.add(np.zeros(len(x)), observe(observable, x))
+    return report(
+        verdict,
+        survey,
+        method="annealing" if direct else "annealing through a higher temperature",
+        paths=len(last) * len(rounds) * len(routes) * team.size,
+        ess_fraction=1 / (1 + spread**2),
+        weight_sd=spread,
+        profile=profile,
+        average=mean.average(independent=False),
+        samples=WeightedSamples(x.cpu(), torch.full((len(x),), 1 / len(x), dtype=torch.float64)),
+    )
+
+
+def _fineness(survey: Survey, budget: Budget, legs: int, target: float | None, done: int) -> float:
+    """Stages as short as the time allows. Towards a target they shorten round by round, since it may be near."""
+    affordable = _FINEST if budget.left is None else 0.8 * survey.fineness * budget.left / legs / survey.leg_effort
+    usual = _FINEST if target is None and budget.left is not None else 4.0 * 2 ** min(done, 8)
+    return max(min(affordable, usual, _FINEST), 0.25)
+
+
+def _fresh(survey: Survey, end: int) -> Walkers:
+    """The scout's own walkers move on, so that each round starts from new samples."""
+    for _ in range(3):
+        survey.ends[end].move()
+    return survey.ends[end]
+
+
+def _direct_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Array], Walkers]:
+    stops = PROFILE_SHARES[1:].tolist()
+    there = anneal_leg(_fresh(survey, 0), (0, 1), (1, 1), budget.part(0.5), fineness, stops)
+    survey.run.monitor.progress("anneal", min(budget.used(1, 2), 1.0))
+    back = anneal_leg(_fresh(survey, 1), (1, 1), (0, 1), budget.part(1.0), fineness, stops)
+    forward, reverse = (Route.along(PROFILE_SHARES, leg.log_z).log_z for leg in (there, back))
+    return [forward, reverse[::-1]], there.stops[-1]
+
+
+def _hot_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Array], Walkers]:
+    route, ends = hot_route((_fresh(survey, 0), survey.ends[1]), survey.heat, budget.part(1.0), fineness)
+    return [route.log_z], ends[1]
+
+
+def _pooled(rounds: list[list[Array]], shares: Array, survey: Survey) -> list[Route]:
+    """Each population's mean over the rounds, which share its starts; and every rank's populations side by side."""
+    log_z = logsumexp(np.array(rounds), axis=0) - math.log(len(rounds))
+    return [Route(shares, part) for part in np.concatenate(survey.run.team.gather(log_z), -1)]
+
+
+def _combined(routes: list[Route]) -> tuple[Array, Array]:
+    """The directions' mean by inverse variance. Where they differ by more than their errors, the error grows to match."""
+    values, variances = np.array([r.delta_f for r in routes]), np.array([r.stderr for r in routes]) ** 2
+    shares = 1 / np.maximum(variances, 1e-30)
+    shares /= shares.sum(0)
+    mean = (shares * values).sum(0)
+    variance = (shares**2 * variances).sum(0) * (1 + 4 / GROUPS)
+    scatter = (shares * (values - mean) ** 2).sum(0) / 4
+    return mean, np.sqrt(np.maximum(variance, scatter))
+
+
+def _audit(verdict: Verdict, routes: list[Route], survey: Survey, direct: bool) -> None:
+    if not verdict.estimate.stderr < LARGEST_ERROR:
+        verdict.fail(
+            f"The populations scatter by {routes[0].weight_sd:.2g} times their mean, so a few of them rule it and the "
+            "error is only a guess. Give at least four times the time."
+        )
+    if not direct:
+        verdict.compare("annealing at the system's own temperature", survey.run.team.agree(survey.direct.end), None)
+        return
+    forward, reverse = routes
+    verdict.compare("the forward direction", forward.end, None)
+    verdict.compare("the reverse direction", reverse.end, None)
+    points = range(1, len(forward.shares)) if survey.ends[0].constrained else [-1]
+    if split := [index for index in points if not agree(forward.at(index), reverse.at(index))]:
+        one, other = (verdict.in_units(route.at(split[-1])) for route in routes)
+        verdict.dissent += [forward.end, reverse.end]
+        verdict.fail(
+            f"{forward.shares[split[-1]]:.0%} of the way along, annealing forward gives {one} and in reverse {other}. "
+            f"{_DISAGREEMENT}"
+        )
+    if (hot := survey.run.team.agree(survey.hot)) is not None:
+        verdict.compare("annealing through a higher temperature", hot.end, _DISAGREEMENT)

@@ -1,0 +1,158 @@
+"""ΔF from a given sampler."""
+
+import math
+
+import numpy as np
+import torch
+
+from neuralfe.controls.sampler import Sampler
+from neuralfe.equilibrium.scout import Survey, scout
+from neuralfe.errors import InputError, one_of, whole
+from neuralfe.estimators.audit import Verdict, audit, audit_drift, mean_weight
+from neuralfe.result import Profile, Record, Result, WeightedSamples
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.run import Device, Run
+from neuralfe.systems.problem import Problem
+from neuralfe.workflow.measurement import Measurement, Observable, Request, observe
+from neuralfe.workflow.verdict import audit_profile, audit_survey, in_units, profile_of, report
+
+USUAL_PATHS = 100_000
+_AUDIT_WALKERS = 1024
+
+
+def estimate(
+    sampler: Sampler,
+    *,
+    paths: int | None = None,
+    seconds: float | None = None,
+    weight: str | None = None,
+    observable: Observable | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Result:
+    """ΔF from fresh paths of a trained sampler, audited against reverse paths and against annealing.
+
+    It runs `paths` paths (100,000 if neither is given), or for `seconds`, whichever ends first. `weight` is "exact" or,
+    for a physical sampler, "paper": e^{−βW}·dP/dP̄, whose bias is of the order of the step. `observable(x)` returns
+    (paths, ...), and its average in the end state is `Result.average`.
+    """
+    if not isinstance(sampler, Sampler):
+        raise InputError(f"estimate() needs a Sampler from train() or load(); it got a {type(sampler).__name__}.")
+    run = Run(seconds=seconds, seed=seed, device=device, works_on=sampler.system.works_on)
+    return estimate_in(run, sampler, paths, weight, observable)
+
+
+def estimate_in(
+    run: Run, sampler: Sampler, paths: int | None, weight: str | None = None, observable: Observable | None = None
+) -> Result:
+    request = request_for(sampler, run, paths, weight, observable)
+    return measure(sampler.to(run.device), light_survey(sampler.system, run), run.budget.part(0.97), request)
+
+
+def light_survey(system: Problem, run: Run) -> Survey:
+    """Enough of a scout to supply starts, and to audit paths."""
+    return scout(system, run, run.budget.part(0.25), largest=_AUDIT_WALKERS)
+
+
+def request_for(
+    sampler: Sampler, run: Run, paths: int | None, weight: str | None, observable: Observable | None
+) -> Request:
+    weight = one_of("weight", weight or getattr(sampler.kernel, "default_weight", "exact"), ("exact", "paper"))
+    if weight == "paper" and sampler.kind != "physical":
+        raise InputError("A transport sampler follows no physical process, so it has no paper's weight. Use 'exact'.")
+    if paths is None and run.budget.seconds is None:
+        paths = USUAL_PATHS
+    check_observable(observable, sampler.system)
+    return Request(
+        None if paths is None else whole("paths", paths, 2 * run.team.size), None, weight == "paper", observable
+    )
+
+
+def check_observable(observable: Observable | None, system: Problem) -> None:
+    if observable is not None:
+        observe(observable, system.unflatten(system.examples[:1].repeat(7, 1)))
+
+
+def measure(sampler: Sampler, survey: Survey, budget: Budget, request: Request, method: str | None = None) -> Result:
+    found = Measurement(sampler, survey, request)
+    before = survey.run.budget.elapsed
+    found.collect(budget)
+    forward, reverse, beta = found.forward, found.reverse, sampler.system.beta
+    verdict = audit(forward, reverse if reverse.count else None, beta)
+    audit_drift(verdict, found.running)
+    _audit_against_scout(verdict, found)
+    if request.paper_weight:
+        _audit_step(verdict, found)
+    audit_survey(verdict, survey, found.energy_size)
+    living, log_weight, work, girsanov = found.totals
+    with np.errstate(invalid="ignore"):
+        phi, mean_work = -log_weight / living / beta, work / living
+    verdict.diagnostics |= {"steps": sampler.steps, "compiled": found.compiled, "phi": float(phi)}
+    if survey.run.budget.seconds is not None:
+        verdict.diagnostics["estimate_seconds"] = survey.run.budget.elapsed - before
+    if sampler.kind == "physical":
+        verdict.diagnostics["kl"] = 0.0 if math.isnan(girsanov) else float(-girsanov / living)
+    x, log_weights = (torch.cat(parts) for parts in zip(*found.ends, strict=True))
+    return report(
+        verdict,
+        survey,
+        method=method or sampler.description,
+        paths=forward.count,
+        ess_fraction=forward.ess / forward.count,
+        weight_sd=float(forward.weight_sd[-1]),
+        mean_work=float(mean_work) if sampler.kind == "physical" and math.isfinite(mean_work) else None,
+        profile=_profile(verdict, found),
+        average=found.mean.average(forward.independent),
+        samples=WeightedSamples(x, log_weights.softmax(0)),
+        record=Record(
+            -forward.kept / beta,
+            reverse.kept / beta if reverse.count else None,
+            found.work if sampler.kind == "physical" else None,
+            np.array(found.running) / [1, beta, beta],
+        ),
+        sampler=sampler,
+    )
+
+
+def _audit_against_scout(verdict: Verdict, found: Measurement) -> None:
+    survey = found.survey
+    annealed = survey.run.team.agree(survey.route.end)
+    # Tame weights both ways tie the sampler to both sets of samples, and then annealing's error is the likelier one.
+    tame = found.reverse.count > 0 and max(found.forward.weight_sd[-1], found.reverse.weight_sd[-1]) < 0.5
+    # From an exact start, missed paths can only raise ΔF, so the lower of two estimates is the better.
+    excused = tame or (
+        survey.exact_start and annealed.delta_f > verdict.estimate.delta_f and not found.request.paper_weight
+    )
+    meaning = (
+        "One of the two misses a region that matters, or the starts are not in equilibrium. Give free_energy() more "
+        "time, or compare with a long anneal()."
+    )
+    verdict.compare("annealing", annealed, None if excused else meaning)
+
+
+def _audit_step(verdict: Verdict, found: Measurement) -> None:
+    """The paper's weight against the exact one on the same paths, where that is tame enough to judge by."""
+    if not found.other.ess > 200 or found.other.pareto_k > 0.5:
+        return
+    exact = mean_weight(found.other, found.reverse if found.reverse.deaths.any() else None)
+    verdict.compare("the exact weight", exact, "The paper's weight is biased at this step size. Use more steps.")
+
+
+def _profile(verdict: Verdict, found: Measurement) -> Profile:
+    """From the weights cut on the way; or from annealing, where the paths do not pass through the states between."""
+    survey, forward, kernel = found.survey, found.forward, found.sampler.kernel
+    if kernel.has_profile and found.reverse.deaths.sum() <= 0.002 * found.reverse.count:
+        at = kernel.lams[[0, *found.cuts]].double().cpu().numpy()
+        at[[0, -1]] = survey.system.between.numpy()
+        # A cut's weights may be wild where the whole path's are tame, so its error is widened as its ESS falls.
+        errors = np.hypot(forward.stderr, forward.tail_error) * (1 + 100 * forward.stderr**2)
+        errors = np.hypot(errors, found.reverse.deaths.sum() / max(found.reverse.count, 1))
+        profile = in_units(at, np.append(0.0, -forward.log_mean), np.append(0.0, errors), survey)
+        audit_profile(verdict, profile, survey)
+    else:
+        profile = profile_of(survey.run.team.agree(survey.best_profile), survey)
+    profile.delta_f[-1], profile.stderr[-1] = (
+        verdict.estimate.delta_f / verdict.beta,
+        verdict.estimate.stderr / verdict.beta,
+    )
+    return profile

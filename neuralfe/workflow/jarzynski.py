@@ -1,0 +1,36 @@
+"""The plain estimate: uncontrolled paths of the physical process."""
+
+from neuralfe.controls.sampler import Sampler
+from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.errors import whole
+from neuralfe.result import Result
+from neuralfe.runtime.run import Device
+from neuralfe.systems.problem import Problem
+from neuralfe.training.preparation import stable_steps
+from neuralfe.workflow.estimation import USUAL_PATHS, light_survey, measure, request_for
+from neuralfe.workflow.measurement import Observable
+from neuralfe.workflow.opening import open_run
+
+
+def jarzynski(
+    system: Problem,
+    *,
+    paths: int = USUAL_PATHS,
+    steps: int | None = None,
+    weight: str | None = None,
+    observable: Observable | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Result:
+    """ΔF = −ln E[w]/β over paths that follow the system's protocol, with no control.
+
+    Without `steps`, there are enough for stable ones. `weight` is "exact", which has no time-step bias, or "paper",
+    e^{−βW}, which is the default only where the exact one does not serve. `observable` is as in `estimate`.
+    """
+    run = open_run(system, None, seed, device)
+    sampler = Sampler(physical_kernel(system, 1 if steps is None else whole("steps", steps, 1)))
+    request = request_for(sampler, run, paths, weight, observable)
+    survey = light_survey(system, run)
+    if steps is None:
+        sampler = Sampler(physical_kernel(system, stable_steps(survey, 256, 16384)))
+    return measure(sampler.to(run.device), survey, run.budget, request, "jarzynski")

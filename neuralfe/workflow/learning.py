@@ -1,0 +1,132 @@
+"""Training a sampler to keep."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from neuralfe.controls.maps import START_MAPS
+from neuralfe.controls.sampler import Sampler
+from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.equilibrium.scout import Survey, scout
+from neuralfe.errors import InputError, one_of, whole
+from neuralfe.runtime.run import Device, Run
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.problem import Problem
+from neuralfe.training.course import best_transport, train_stages
+from neuralfe.training.objectives import OBJECTIVES
+from neuralfe.training.preparation import design, prepare
+from neuralfe.workflow.opening import open_run
+
+KINDS = ("physical", "transport")
+_LONGEST_SCOUT = 30.0  # Seconds, for a system that is neither costly nor large.
+
+
+def train(
+    system: Problem,
+    *,
+    kind: str | None = None,
+    objective: str = "log-variance",
+    control: nn.Module | None = None,
+    start_map: str | None = None,
+    steps: int | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Sampler:
+    """A sampler for `estimate`.
+
+    `kind` is "physical", the system's own process plus a control, or "transport", which learns its steps in both
+    directions; the default is "transport" unless there is a `control`. `objective` is "cross-entropy", "phi" or
+    "log-variance". `control(x, t)` is a module of the user's, trained in place of the built-in network. `start_map` is
+    "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
+    chosen from the system.
+    """
+    run = open_run(system, seconds, seed, device)
+    return train_in(run, system, Choices(kind, objective, control, start_map, steps))
+
+
+@dataclass(frozen=True)
+class Choices:
+    kind: str | None = None
+    objective: str = "log-variance"
+    control: nn.Module | None = None
+    start_map: str | None = None
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        one_of("kind", self.kind or "transport", KINDS)
+        one_of("objective", self.objective, OBJECTIVES)
+        one_of("start_map", self.start_map or "identity", START_MAPS)
+        if self.steps is not None:
+            object.__setattr__(self, "steps", whole("steps", self.steps, 1))
+
+    @property
+    def physical(self) -> bool:
+        return self.kind == "physical" or (self.kind is None and self.control is not None)
+
+
+def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | None = None) -> Sampler:
+    if resumed is None:
+        _check(system, choices)
+    survey = full_survey(system, run, share=0.15)
+    budget = run.budget.part(0.98)
+    if resumed is None and not (choices.physical or choices.control or choices.start_map or choices.steps):
+        sampler, _ = best_transport(survey, budget, choices.objective)
+    else:
+        sampler = _new_sampler(survey, choices) if resumed is None else resumed.to(run.device)
+        train_stages(sampler, survey, budget, choices.objective)
+    sampler.progress["seed"] = run.seed
+    return sampler
+
+
+def full_survey(system: Problem, run: Run, share: float) -> Survey:
+    left = run.budget.left
+    if left is not None and system.dim <= 16:
+        share = min(share, _LONGEST_SCOUT / left)
+    return scout(system, run, run.budget.part(share))
+
+
+def _new_sampler(survey: Survey, choices: Choices) -> Sampler:
+    stepwise = survey.ends[0].constrained or survey.system.particles.unconfined
+    start_map = choices.start_map or ("flow" if choices.physical and not stepwise else "identity")
+    if choices.physical:
+        kernel = "physical"
+    else:
+        kernel = "guided" if stepwise else "bridge" if start_map == "identity" else "switch"
+    blueprint = design(kernel, survey, start_map, choices.steps, own_control=choices.control is not None)
+    return prepare(blueprint, survey, choices.control)
+
+
+def _check(system: Problem, choices: Choices) -> None:
+    moves_start = choices.start_map not in (None, "identity")
+    if moves_start and (isinstance(system, CoordinateSystem) or system.particles.unconfined):
+        raise InputError(
+            f"start_map={choices.start_map!r} would not respect this system's level set, box or symmetries. Leave it out."
+        )
+    if moves_start and not choices.physical and (choices.control is not None or choices.steps not in (None, 1)):
+        raise InputError(
+            "A transport sampler with a start_map is that map alone, with no steps and no control. Leave those out, or "
+            "use kind='physical'."
+        )
+    if choices.control is not None:
+        _check_control(system, choices.control, choices.physical)
+
+
+@torch.no_grad()
+def _check_control(system: Problem, control: nn.Module, physical: bool) -> None:
+    if not isinstance(control, nn.Module):
+        raise InputError(f"control is a {type(control).__name__}; give an nn.Module that is called as control(x, t).")
+    x = system.unflatten(system.examples[:1].repeat(7, 1))
+    size = getattr(physical_kernel(system, 1), "control_size", system.dim) if physical else system.dim
+    try:
+        push = control.to(x.device)(x, x.new_zeros(()))
+    except Exception as error:
+        raise InputError(
+            f"control(x, t) raised {error!r}. It gets x of shape {tuple(x.shape)} and dtype {x.dtype}, and a 0-d time."
+        ) from error
+    if not isinstance(push, torch.Tensor) or push.shape[:1] != x.shape[:1] or push[0].numel() != size:
+        raise InputError(
+            f"control(x, t) returned {getattr(push, 'shape', type(push).__name__)} for x of shape {tuple(x.shape)}. "
+            f"It must return {size} number(s) for each path."
+        )

@@ -1,0 +1,112 @@
+"""The main job: scout, train, estimate, audit; and anneal wherever that does better."""
+
+import dataclasses
+import math
+
+from neuralfe.equilibrium.scout import Survey
+from neuralfe.errors import positive
+from neuralfe.estimators.populations import agree
+from neuralfe.result import Estimate, Result
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.run import Device, Run
+from neuralfe.systems.problem import Problem
+from neuralfe.training.course import best_transport
+from neuralfe.training.trial import Trial
+from neuralfe.workflow.annealing import anneal_from
+from neuralfe.workflow.estimation import USUAL_PATHS, check_observable, measure
+from neuralfe.workflow.learning import full_survey
+from neuralfe.workflow.measurement import Observable, Request
+from neuralfe.workflow.opening import open_run
+
+_SCOUTING, _TRAINING = 0.2, 0.68  # Shares of the time that is left.
+_LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the scout's legs took.
+_WILDEST = 200.0  # A sampler whose weights have a larger variance is not used.
+_MOST_PATHS = 10**9  # Towards a target, where there is no clock.
+
+
+def free_energy(
+    system: Problem,
+    *,
+    seconds: float | None = None,
+    target_stderr: float | None = None,
+    observable: Observable | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Result:
+    """ΔF between the system's two ends, with an error bar and a verdict. It needs no tuning.
+
+    `seconds` is the wall time of the whole call; without it the counts are fixed, and a `seed` repeats its result. With
+    `target_stderr`, in the energy's units, it runs until the error is that small, or until `seconds` have passed.
+    `observable(x)` returns (paths, ...), and its average in the end state is `Result.average`.
+    """
+    return free_energy_in(open_run(system, seconds, seed, device), system, target_stderr, observable)
+
+
+def free_energy_in(
+    run: Run, system: Problem, target_stderr: float | None = None, observable: Observable | None = None
+) -> Result:
+    target = None if target_stderr is None else positive("target_stderr", target_stderr) * system.beta
+    check_observable(observable, system)
+    survey = full_survey(system, run, _SCOUTING)
+    result = _learn_or_anneal(survey, target, observable)
+    if target_stderr is not None and not result.stderr <= target_stderr:
+        factor = min((result.stderr / target_stderr) ** 2, 1e30)
+        shortfall = (
+            f"The error is {result.stderr:.2g}, above the target of {target_stderr:.2g}. Reaching it would take about "
+            f"{factor:.2g} times as long, and float64 if rounding is the limit."
+        )
+        result = dataclasses.replace(result, warnings=(*result.warnings, shortfall))
+    return result
+
+
+def _learn_or_anneal(survey: Survey, target: float | None, observable: Observable | None) -> Result:
+    run = survey.run
+
+    def by_annealing(reason: str) -> Result:
+        result = anneal_from(survey, run.budget.part(0.97), target, observable)
+        return dataclasses.replace(result, method=f"{result.method} ({reason})")
+
+    if run.team.agree(run.budget.left is not None and run.budget.left < max(_LEGS_TO_LEARN * survey.leg_effort, 1.0)):
+        return by_annealing("too little time to learn")
+    sampler, trial = best_transport(survey, _training_budget(survey, target), "log-variance")
+    if run.team.agree(not _pays(trial, survey)):
+        return by_annealing("the learned sampler was no better")
+    paths = None if run.budget.seconds is not None else USUAL_PATHS if target is None else _MOST_PATHS
+    # Unless its trial left no doubt, part of the time is held back in case the sampler fails its audit.
+    share = 0.97 if trial.variance < 1 else 0.6
+    learned = measure(sampler, survey, run.budget.part(share), Request(paths, target, observable=observable))
+    if run.team.agree(learned.reliable or bool(survey.warnings)):
+        return learned
+    return _after_failure(by_annealing("the learned sampler failed its audit"), learned)
+
+
+def _training_budget(survey: Survey, target: float | None) -> Budget:
+    """With a target, training takes no longer than annealing alone would need to reach it."""
+    budget = survey.run.budget.part(_TRAINING)
+    if target is None or budget.seconds is None:
+        return budget
+    annealing = survey.leg_effort * (survey.direct.end.stderr / target) ** 2
+    return Budget(survey.run.team.agree(min(budget.seconds, max(annealing, _LEGS_TO_LEARN * survey.leg_effort))))
+
+
+def _pays(trial: Trial, survey: Survey) -> bool:
+    route = survey.best_profile
+    variance = float((route.stderr[1:] ** 2).mean()) if survey.ends[0].constrained else route.end.stderr**2
+    annealing = variance * survey.leg_effort * (1 if route is survey.direct else 4)
+    return trial.variance < 0.1 or (trial.variance < _WILDEST and trial.inefficiency < annealing)
+
+
+def _after_failure(annealed: Result, learned: Result) -> Result:
+    """Missed paths raise an estimate, so a failed sampler's lower one may have found what annealing did not."""
+    other = Estimate(learned.delta_f, learned.stderr)
+    result = dataclasses.replace(annealed, cross_checks=annealed.cross_checks | {"the learned sampler": other})
+    if not (other.delta_f < result.delta_f and math.isfinite(other.stderr)):
+        return result
+    if agree(other, Estimate(result.delta_f, result.stderr)):
+        return result
+    warning = (
+        f"The learned sampler, though it failed its own audit, gives a lower ΔF of {other}. Its paths may reach a "
+        "region that annealing misses. Give more time."
+    )
+    interval = (min(result.interval[0], learned.interval[0]), result.interval[1])
+    return dataclasses.replace(result, reliable=False, interval=interval, warnings=(*result.warnings, warning))
