@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from torch import nn
 
 from neuralfe.controls.frames import LARGEST_DENSE
+from neuralfe.controls.level_maps import LEVEL_MAPS
 from neuralfe.controls.maps import START_MAPS
 from neuralfe.controls.networks import NeuralControl, NeuralSteering, Standardise, SteeringWithControl
 from neuralfe.controls.sampler import Sampler
@@ -35,7 +36,8 @@ class Blueprint:
         """A sampler whose scales and parameters are still placeholders."""
         kernel = KERNELS[self.kernel](self, system, control)
         kind = "physical" if self.kernel == "physical" else "transport"
-        sampler = Sampler(kernel, START_MAPS[self.start_map](system), kind)
+        maps = LEVEL_MAPS if isinstance(system, CoordinateSystem) else START_MAPS
+        sampler = Sampler(kernel, maps[self.start_map](system), kind)
         sampler.blueprint = asdict(self)
         return sampler
 

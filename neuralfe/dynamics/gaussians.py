@@ -49,6 +49,8 @@ class CorrelatedGaussian(Gaussian):
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Each path's matrix, (paths, a, b) or (1, a, b), times its vector, (paths, b)."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0] * vector
     if len(matrix) == 1:
         return vector @ matrix[0].mT
     return (matrix * vector[:, None]).sum(-1)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from neuralfe.dynamics.gaussians import times
 from neuralfe.dynamics.space import Node, Space, State, needs_graph
 from neuralfe.runtime.compiler import is_tracing
 from neuralfe.systems.coordinate import CoordinateSystem
@@ -12,18 +13,27 @@ from neuralfe.systems.problem import Problem
 SEARCH, POLISH, CLOSE = 5, 4, 1e-3
 
 
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """(paths, a, b) by (paths, b). For such small matrices a sum is faster than a batched product."""
-    if matrix.shape[-1] == 1:
-        return matrix[..., 0] * vector
-    return (matrix * vector[..., None, :]).sum(-1)
+def combine(rows: Tensor, factors: Tensor) -> Tensor:
+    """The sum of `rows`, (paths, d, n), each times one of `factors`, (paths, d)."""
+    return times(rows.mT, factors)
 
 
-def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses and log-determinants of (paths, d, d)."""
+def pairings(rows: Tensor, others: Tensor) -> Tensor:
+    """The scalar products of two sets of rows, (paths, d, d)."""
+    return (rows[:, :, None] * others[:, None]).sum(-1)
+
+
+def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses and ln|det| of (paths, d, d)."""
     if matrix.shape[-1] == 1:
-        return 1 / matrix, matrix[:, 0, 0].abs().log()
+        return matrix.reciprocal(), matrix[:, 0, 0].abs().log()
     return torch.linalg.inv_ex(matrix)[0], torch.linalg.slogdet(matrix)[1]
+
+
+def normal_frame(gradient: Tensor) -> State:
+    inverse, log_gram = invert(pairings(gradient, gradient))
+    dual = inverse * gradient if gradient.shape[1] == 1 else (inverse[..., None] * gradient[:, None]).sum(2)
+    return {"gradient": gradient, "dual": dual, "log_gram": log_gram}
 
 
 class LevelSet(Space):
@@ -40,23 +50,24 @@ class LevelSet(Space):
         super().__init__(system, scale)
         self.freedom = system.dim - system.constraints
 
+    def frame(self, state: State) -> Space:
+        """What scales displacements at a state."""
+        return self
+
     def geometry(self, x: Tensor) -> State:
-        gradient = self.pull(self.system.jacobian(x, through=needs_graph(x)))
-        inverse, log_gram = _inverse((gradient[:, :, None] * gradient[:, None]).sum(-1))
-        dual = (inverse[..., None] * gradient[:, None]).sum(2)
-        return {"gradient": gradient, "dual": dual, "log_gram": log_gram}
+        return normal_frame(self.pull(self.system.jacobian(x, through=needs_graph(x))))
 
     def evaluate(self, x: Tensor, node: Node) -> State:
         return super().evaluate(x, node) | self.geometry(x)
 
     def tangent(self, state: State, vector: Tensor) -> Tensor:
-        return vector - _times(state["dual"].mT, _times(state["gradient"], vector))
+        return vector - combine(state["dual"], times(state["gradient"], vector))
 
     def log_density(self, state: State) -> Tensor:
         return -state["energy"] - state["log_gram"] / 2
 
-    def log_density_at(self, x: Tensor, lam: Tensor) -> Tensor:
-        return super().log_density_at(x, lam) - self.geometry(x)["log_gram"] / 2
+    def displacement(self, state: State, other: State) -> Tensor:
+        return self.tangent(state, self.frame(state).shrink(other["x"] - state["x"]))
 
     def move(self, state: State, displacement: Tensor, here: Node, there: Node) -> tuple[State, Tensor, Tensor | None]:
         x, arrived = self.project(state, displacement, here["lam"], there["lam"])
@@ -64,10 +75,10 @@ class LevelSet(Space):
         back = self.displacement(reached, state)
         with torch.no_grad():
             home, returned = self.project(reached, back, there["lam"], here["lam"], polish=False)
-            miss, length = (self.shrink(end - state["x"]).norm(dim=-1) for end in (home, x))
-            rounding = 64 * torch.finfo(x.dtype).eps * self.shrink(x).norm(dim=-1)
-        sound = arrived & returned & (miss <= 30 * CLOSE * length + rounding) & reached["log_gram"].isfinite()
-        return reached, back, ~sound
+            ends = torch.stack([home - state["x"], x - state["x"], x], 1)
+            miss, length, size = self.frame(state).shrink(ends).norm(dim=-1).unbind(1)
+            came_back = miss <= 30 * CLOSE * length + 64 * torch.finfo(x.dtype).eps * size
+        return reached, back, ~(arrived & returned & came_back & reached["log_gram"].isfinite())
 
     def project(
         self, state: State, displacement: Tensor, z_from: Tensor, z_to: Tensor, *, polish: bool = True
@@ -76,56 +87,57 @@ class LevelSet(Space):
 
         Broyden's form of Newton's method needs only values of ξ. With c in the units of ξ, its Jacobian starts at 1.
         """
-        base = state["x"] + self.stretch(displacement)
-        normals = self.stretch(state["dual"]).mT
+        frame = self.frame(state)
+        base, normals = state["x"] + frame.stretch(displacement), frame.stretch(state["dual"])
         with torch.no_grad():
             shift = (z_to - z_from).expand(len(base), self.system.constraints)
-            slope = state["gradient"].norm(dim=-1)
-            size = self.shrink(state["x"]).abs()[:, None] * state["gradient"].abs()
-            tight = 2 * torch.finfo(base.dtype).eps * (z_to.abs() + size.sum(-1) + slope)
-            loose = CLOSE * (slope * displacement.norm(dim=-1, keepdim=True) + shift.abs()) + 4 * tight
-            shift, arrived = self._solve(base, normals, shift, z_to, loose, tight if polish else None)
-        x = base + _times(normals, shift)
-        if needs_graph(x):
-            # The implicit function's derivative, from one exact Newton step of length zero.
-            jacobian = self.system.jacobian(x.detach()) @ normals.detach()
-            gap = self.system.offset(x, z_to)
-            correction = _times(_inverse(jacobian)[0].nan_to_num(0.0, 0.0, 0.0), gap - gap.detach())
-            x = x - _times(normals, correction)
+            slopes = state["gradient"].abs()
+            rounding = times(slopes, frame.shrink(state["x"]).abs() + 1) + z_to.abs()
+            tight = 2 * torch.finfo(base.dtype).eps * rounding
+            reach = slopes.norm(dim=-1) * displacement.norm(dim=-1, keepdim=True) + shift.abs()
+            tolerances = [CLOSE * reach + 4 * tight, tight][: 1 + polish]
+            x, arrived = self._solve(base + combine(normals, shift), normals, z_to, tolerances)
+        if needs_graph(base, normals):
+            x = self._attach(x, base, normals, times(state["gradient"], frame.shrink(x - base)).detach(), z_to)
         return x, arrived
 
-    def _solve(
-        self, base: Tensor, normals: Tensor, shift: Tensor, z: Tensor, loose: Tensor, tight: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        may_stop_early = base.device.type == "cpu" and not is_tracing()
-        count = shift.shape[-1]
-        inverse = torch.eye(count, dtype=base.dtype, device=base.device).expand(len(base), count, count)
-        gap = self.system.offset(base + _times(normals, shift), z)
-        rounds = [(SEARCH, loose)] if tight is None else [(SEARCH, loose), (POLISH, tight)]
+    def _solve(self, x: Tensor, normals: Tensor, z: Tensor, tolerances: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Moves `x` along `normals`: to the first tolerance within SEARCH iterations, then to the second."""
+        may_stop_early = x.device.type == "cpu" and not is_tracing()
+        gap = self.system.offset(x, z)
+        inverse = torch.eye(gap.shape[-1], dtype=x.dtype, device=x.device)[None]
         arrived = torch.ones_like(gap[:, :1], dtype=torch.bool)
-        for iterations, tolerance in rounds:
+        polish = POLISH * (x.element_size() // 4) * min(gap.shape[-1], 2)  # More digits and more unknowns take longer.
+        for tolerance, iterations, slack in zip(tolerances, (SEARCH, polish), (1, 16), strict=False):
             for _ in range(iterations):
                 busy = (gap.abs() > tolerance).any(-1, keepdim=True) & arrived
                 if may_stop_early and not busy.any():
                     break
-                change = torch.where(busy, -_times(inverse, gap), 0.0).nan_to_num(0.0, 0.0, 0.0)
-                shift = shift + change
-                previous, gap = gap, self.system.offset(base + _times(normals, shift), z)
+                change = torch.where(busy, times(inverse, -gap), 0.0)
+                x = x + combine(normals, change)
+                previous, gap = gap, self.system.offset(x, z)
                 inverse = _broyden(inverse, change, gap - previous)
-            slack = 1 if tolerance is loose else 16
             arrived = arrived & (gap.abs() <= slack * tolerance).all(-1, keepdim=True)
-        return shift, arrived[:, 0]
+        return x, arrived[:, 0]
+
+    def _attach(self, x: Tensor, base: Tensor, normals: Tensor, shift: Tensor, z: Tensor) -> Tensor:
+        """Gives the solution `x` the implicit function's derivative, by one exact Newton step of length zero."""
+        moved = base + combine(normals, shift.nan_to_num(0.0, 0.0, 0.0))
+        gradient, along = self.system.jacobian(x).nan_to_num(0.0, 0.0, 0.0), normals.detach()
+        gap = times(gradient, moved - moved.detach()) - (z - z.detach())
+        correction = times(invert(pairings(gradient, along))[0].nan_to_num(0.0, 0.0, 0.0), gap)
+        return x + (moved - moved.detach()) - combine(along, correction)
 
 
 def _broyden(inverse: Tensor, change: Tensor, response: Tensor) -> Tensor:
     """The inverse Jacobian, corrected to map `response` to `change`. In one dimension, the secant."""
     if change.shape[-1] == 1:
         updated = (change / response)[..., None]
-    else:
-        row, predicted = _times(inverse.mT, change), _times(inverse, response)
-        factor = (change - predicted) / (row * response).sum(-1, keepdim=True)
-        updated = inverse + factor[..., None] * row[:, None]
-    return torch.where(updated.abs() < 1e3, updated, inverse)
+        return torch.where(updated.abs() < 1e3, updated, inverse)
+    row, predicted = combine(inverse, change), times(inverse, response)
+    factor = (change - predicted) / (row * response).sum(-1, keepdim=True)
+    updated = inverse + factor[..., None] * row[:, None]
+    return torch.where(updated.isfinite(), updated, inverse)
 
 
 def space_of(system: Problem, scale: Tensor | None = None) -> Space:

@@ -63,10 +63,12 @@ class PhysicalKernel(GaussianKernel):
         # Only the tangent part of a control moves the path; the rest would add noise to the weight.
         return self.space.tangent(state, state["control"]) * (node["ahead"] * self.system.beta / 2).sqrt()
 
-    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
-        x = state["x"]
+    def step_work(self, state: State, reached: State, here: Node, there: Node) -> Tensor:
         # Two like calls, so that a protocol that stands still does no work, to the last bit.
-        change = self.system.potential(x, there["lam"]) - self.system.potential(x, here["lam"])
+        return self.system.potential(state["x"], there["lam"]) - self.system.potential(state["x"], here["lam"])
+
+    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+        change = self.step_work(state, reached, here, there)
         dead = reached["energy"].isposinf() | state["log_ratio"].isneginf()
         sums = {"work": state["work"] + change, "log_ratio": kill(reached["log_ratio"], dead)}
         if self.control is not None:

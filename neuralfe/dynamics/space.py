@@ -54,10 +54,6 @@ class Space:
         """The equilibrium's log-density, up to its constant."""
         return -state["energy"]
 
-    def log_density_at(self, x: Tensor, lam: Tensor) -> Tensor:
-        """The same, where no force is needed."""
-        return -self.system.reduced(x, lam)
-
     def move(self, state: State, displacement: Tensor, here: Node, there: Node) -> tuple[State, Tensor, Tensor | None]:
         """The state reached, the displacement that would lead back, and which moves failed, if any can."""
         return self.evaluate(state["x"] + self.stretch(displacement), there), -displacement, None

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from neuralfe.errors import InputError, positive
-from neuralfe.systems import probes
+from neuralfe.systems import fields, probes
 from neuralfe.systems.problem import Problem, value_and_gradient
 
 
@@ -20,8 +20,12 @@ class CoordinateSystem(Problem):
     and is moved onto the first level set. `period` is that of an angle: one number, or one for each component, with
     None for those that have none.
 
-    `duration`, `protocol`, `sigma(y)` and the mixing time `tau` define the physical process, on which F does not
-    depend. The other arguments are those of `System`.
+    `duration`, `protocol`, `sigma` and the mixing time `tau` define the physical process, on which F does not depend:
+
+        dy = (−Pa∇V + ∇·(Pa)/β) ds/τ + a∇ξΨ⁻¹f ds + √(2/βτ) Pσ dw,    a = σσᵀ,  Ψ = ∇ξᵀa∇ξ,  P = 1 − a∇ξΨ⁻¹∇ξᵀ.
+
+    `sigma(y)` returns (paths, n, k). `protocol` sets f = dξ/ds: it is a function z(t), an `ODEProtocol` for f(z, s), or a
+    `FeedbackProtocol` for f(y, z, s). The other arguments are those of `System`.
     """
 
     # A flow that keeps volume and adds its second argument, (paths, d), to ξ, where the system knows a gentle one.
@@ -67,6 +71,7 @@ class CoordinateSystem(Problem):
         self.constraints = self.between[0].numel()
         self.periods = _as_periods(period, self.constraints)
         self._probe()
+        self.sigma_varies = sigma is not None and fields.check_sigma(self, lambda y, z: sigma(y), "sigma(y)")
 
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
         return self.energy(self.unflatten(x))
@@ -93,6 +98,12 @@ class CoordinateSystem(Problem):
             for row in range(self.constraints)
         ]
         return torch.stack(rows, 1)
+
+    def noise_matrix(self, x: Tensor) -> Tensor:
+        """sigma/√τ, (paths, dim, k), or (1, dim, k) where all paths share it."""
+        if self.sigma is None:
+            return torch.eye(self.dim).to(x)[None] / math.sqrt(self.tau)
+        return self.sigma(self.unflatten(x if self.sigma_varies else self.examples[:1])).to(x) / math.sqrt(self.tau)
 
     def _probe(self) -> None:
         count = probes.probe_size(self)

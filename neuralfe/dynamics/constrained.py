@@ -1,0 +1,54 @@
+"""The paper's process on the level sets of a reaction coordinate, by projected Euler steps."""
+
+import torch
+from torch import Tensor, nn
+
+from neuralfe.dynamics.gaussians import times
+from neuralfe.dynamics.kernel import rows
+from neuralfe.dynamics.mean_force import Diffusive, VaryingDiffusive, diffusive_space
+from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.dynamics.space import Node, State
+from neuralfe.systems.coordinate import CoordinateSystem
+
+
+class ConstrainedKernel(PhysicalKernel):
+    """dy = (−Pa∇V + ∇·(Pa)/β) ds + a∇ξΨ⁻¹ż ds + Pσ(u ds + √(2/β) dw), with σ = sigma(y)/√τ and a = σσᵀ.
+
+    Ψ = ∇ξᵀa∇ξ and P = 1 − a∇ξΨ⁻¹∇ξᵀ. The work is ∫ (local mean force)·dz, by the trapezoid rule, so that a path and
+    its reverse do opposite work. Only the part σ⁻¹Pσu of a control counts in the Girsanov log-ratio.
+    """
+
+    system: CoordinateSystem
+
+    def __init__(self, system: CoordinateSystem, steps: int, control: nn.Module | None = None) -> None:
+        super().__init__(system, steps, control)
+        self.control_size = system.noise_matrix(system.examples[:1]).shape[-1]
+        self.default_weight = "paper" if system.sigma_varies else "exact"
+        self.cost += system.dim * (system.dim if system.sigma_varies else system.constraints) * 4
+        self._spaces: dict[torch.device, Diffusive] = {}
+
+    @property
+    def space(self) -> Diffusive:
+        if self.times.device not in self._spaces:
+            self._spaces[self.times.device] = diffusive_space(self.system, self.times)
+        return self._spaces[self.times.device]
+
+    def adopt(self, state: State, u: Tensor) -> Tensor:
+        if self.system.sigma is None:
+            return u
+        return self.space.frame(state).shrink(times(self.system.noise_matrix(state["x"]), u))
+
+    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+        work = ((state["mean_force"] + reached["mean_force"]) * (there["lam"] - here["lam"])).sum(-1) / 2
+        sums = super().tally(state, reached, residual, here, there, reverse) | {"work": state["work"] + work}
+        if isinstance(self.space, VaryingDiffusive):
+            slant = self.space.log_slant(reached, state) - self.space.log_slant(state, reached)
+            sums["log_ratio"] = sums["log_ratio"] + slant.nan_to_num(0.0, 0.0, 0.0)
+        return sums
+
+    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+        forward, backward = super().log_densities(trajectory)
+        if not isinstance(self.space, VaryingDiffusive):
+            return forward, backward
+        early, late = rows(trajectory, slice(None, -1)), rows(trajectory, slice(1, None))
+        return forward + self.space.log_slant(early, late), backward + self.space.log_slant(late, early)
