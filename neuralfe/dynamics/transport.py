@@ -7,6 +7,7 @@ from neuralfe.dynamics.gaussians import Gaussian
 from neuralfe.dynamics.kernel import GaussianKernel, step_lengths
 from neuralfe.dynamics.level_set import space_of
 from neuralfe.dynamics.space import Node, Space, State, transform
+from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
 
 
@@ -48,7 +49,7 @@ class TransportKernel(GaussianKernel):
 
     def annotate(self, state: State, node: Node) -> State:
         drift, gain, scale = self.steering(state, node)
-        sd = torch.stack([node["ahead"], node["behind"]])[:, None]
+        sd = torch.stack([node["ahead"], node["behind"]]).reshape(2, -1)
         push = sd / 2 * state["force"][:, None]
         push = push.clamp(-1e6, 1e6)
         push = push * torch.rsqrt(1 + push * push / 9)  # Never more than three noise SDs.
@@ -62,18 +63,23 @@ class TransportKernel(GaussianKernel):
 class GuidedKernel(TransportKernel):
     """Langevin steps that follow λ through every state on the way: for level sets, particles and profiles.
 
-    `scale`, (dim,), is the length of a stable step along each coordinate. The size of each step is learned too.
+    `scale`, (dim,), is the length of a stable step along each coordinate. `sizes`, (steps, 1), multiplies it at
+    each step; with `persistence`, and off level sets, it is (steps, dim). Overdamped steps learn a further factor.
+    Underdamped ones must not: a loss on given paths cannot see the leapfrog's error grow, and lengthens them for ever.
     """
 
     base_gain = 1.0
     scale: Tensor
+    sizes: Tensor
 
     def __init__(self, system: Problem, steps: int, persistence: float, steering: Steering) -> None:
         times = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
         super().__init__(system, times, system.route(times), steering)
         self.persistence = persistence
         self.register_buffer("scale", torch.ones(system.dim, dtype=system.dtype))
-        self.log_step = nn.Parameter(torch.zeros(8, dtype=system.dtype))
+        apart = persistence and not isinstance(system, CoordinateSystem)
+        self.register_buffer("sizes", torch.ones(steps, system.dim if apart else 1, dtype=system.dtype))
+        self.log_step = nn.Parameter(torch.zeros(8, dtype=system.dtype), requires_grad=not persistence)
 
     @property
     def space(self) -> Space:
@@ -81,7 +87,7 @@ class GuidedKernel(TransportKernel):
 
     def baseline(self) -> Node:
         sizes = nn.functional.interpolate(self.log_step[None, None], self.steps, mode="linear", align_corners=True)
-        sizes = sizes[0, 0].clamp(-3, 1).exp()
+        sizes = self.sizes * sizes[0].T.clamp(-3, 1).exp()
         return {"ahead": torch.cat([sizes, sizes[-1:]]), "behind": torch.cat([sizes[:1], sizes])}
 
 
