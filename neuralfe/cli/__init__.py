@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from neuralfe.cli.analyze import analyze
+from neuralfe.cli.simulate import estimate, merge, run, train
 from neuralfe.errors import InputError
 from neuralfe.version import __version__
 
@@ -15,11 +16,16 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except BrokenPipeError:
             raise
+        except ConnectionError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(1)
         except (InputError, OSError) as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)
         except KeyboardInterrupt:
-            click.echo("Interrupted.", err=True)
+            click.echo(
+                "Interrupted. Training that had --out goes on from its checkpoint with `train --resume`.", err=True
+            )
             ctx.exit(130)
 
 
@@ -29,4 +35,5 @@ def main() -> None:
     """Free-energy differences from learned, exactly reweighted paths."""
 
 
-main.add_command(analyze)
+for command in (run, train, estimate, merge, analyze):
+    main.add_command(command)

@@ -1,6 +1,5 @@
 """Printing a result."""
 
-import json
 from typing import TYPE_CHECKING
 
 import click
@@ -12,10 +11,10 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print the re
 
 
 def show(result: "Result", as_json: bool, *, with_profile: bool = False) -> None:
-    from neuralfe.files.results import as_plain
+    from neuralfe.files.results import as_text
 
     if as_json:
-        click.echo(json.dumps(as_plain(result), indent=2, allow_nan=False))
+        click.echo(as_text(result))
         return
     if with_profile and result.profile is not None:
         click.echo(f"{result.profile}\n")

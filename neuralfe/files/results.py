@@ -50,9 +50,13 @@ def read_versioned(path: Path, what: str, newest: int) -> dict[str, Any]:
     return content
 
 
+def as_text(result: Result, **extra: Any) -> str:
+    content = {"format_version": FORMAT_VERSION, "version": __version__, **extra, **as_plain(result)}
+    return json.dumps(as_plain(content), indent=2, allow_nan=False)
+
+
 def save_result(result: Result, path: Path, settings: dict[str, Any]) -> None:
-    content = {"format_version": FORMAT_VERSION, "version": __version__, "settings": settings, **as_plain(result)}
-    write_atomically(path, json.dumps(as_plain(content), indent=2, allow_nan=False).encode())
+    write_atomically(path, as_text(result, settings=settings).encode())
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from neuralfe.errors import InputError
 from neuralfe.result import Array, Result, with_error
 
-_COLOURS = {"forward, W": "#0072b2", "reverse, −W": "#d55e00"}
+_LABELS = ("forward, W", "reverse, −W")
 
 
 def work_figure(result: Result) -> Figure:
@@ -21,13 +21,13 @@ def work_figure(result: Result) -> Figure:
         raise InputError("This result keeps no values of single paths, as a loaded one never does. Run it again.")
     sides = {
         label: values
-        for label, values in zip(_COLOURS, (result.record.forward, result.record.reverse), strict=True)
+        for label, values in zip(_LABELS, (result.record.forward, result.record.reverse), strict=True)
         if values is not None and np.isfinite(values).any()
     }
     both = len(sides) == 2
     figure = Figure(figsize=(10 if both else 6, 4), layout="constrained")
     panels = figure.subplots(1, 1 + both, squeeze=False)[0]
-    _draw_densities(panels[0], list(sides.items()))
+    draw_densities(panels[0], list(sides.items()))
     if both:
         _draw_crooks(panels[1], *sides.values(), result=result)
     for axes in panels:
@@ -37,10 +37,13 @@ def work_figure(result: Result) -> Figure:
         axes.locator_params(axis="x", nbins=6)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(frameon=False)
-    verdict = "reliable" if result.reliable else "NOT RELIABLE"
-    estimate = f"{with_error(result.delta_f, result.stderr)} {result.unit or ''}".strip()
-    figure.suptitle(f"ΔF = {estimate} ({verdict})", parse_math=False)
+    figure.suptitle(headline(result), parse_math=False)
     return figure
+
+
+def headline(result: Result) -> str:
+    estimate = f"{with_error(result.delta_f, result.stderr)} {result.unit or ''}".strip()
+    return f"ΔF = {estimate} ({'reliable' if result.reliable else 'NOT RELIABLE'})"
 
 
 def _span(values: Array) -> tuple[float, float]:
@@ -57,14 +60,15 @@ def _edges(low: float, high: float, count: int) -> Array:
     return np.linspace(low, high, int(np.clip(2 * math.cbrt(count), 5, 60)) + 1)
 
 
-def _draw_densities(axes: Axes, sides: list[tuple[str, Array]]) -> None:
+def draw_densities(axes: Axes, sides: list[tuple[str, Array]]) -> None:
     for label, values in sides:
         edges = _edges(*_span(values), len(values))
         counts = np.histogram(values, edges)[0]
         hidden = len(values) - counts.sum()
         legend = f"{label} ({hidden:,} off the scale)" if hidden else label
         density = counts / len(values) / np.diff(edges)
-        axes.stairs(density, edges, fill=True, alpha=0.55, color=_COLOURS[label], label=legend)
+        colour = "#0072b2" if label.startswith("forward") else "#d55e00"
+        axes.stairs(density, edges, fill=True, alpha=0.55, color=colour, label=legend)
     axes.set_ylabel("density")
 
 

@@ -1,9 +1,10 @@
 """Where progress and training curves go. The library itself stays quiet."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from neuralfe.result import Array
+if TYPE_CHECKING:
+    from neuralfe.result import Array
 
 
 class Monitor:
@@ -15,7 +16,7 @@ class Monitor:
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
         """Figures at training update `step`."""
 
-    def histograms(self, step: int, values: Mapping[str, Array]) -> None:
+    def histograms(self, step: int, values: Mapping[str, "Array"]) -> None:
         """Values of single paths at training update `step`."""
 
     def checkpoint(self, sampler: Any) -> None:

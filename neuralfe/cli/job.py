@@ -1,0 +1,90 @@
+"""What the commands that simulate share: their options, and the job's clock, bars and folder."""
+
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from neuralfe.errors import positive
+from neuralfe.runtime.monitor import Monitor
+
+if TYPE_CHECKING:
+    from neuralfe.result import Result
+    from neuralfe.runtime.run import Run
+    from neuralfe.systems.problem import Problem
+
+FOLDER = click.Path(path_type=Path)
+_SECONDS_TO_WRITE = 1.5  # The figure, mostly.
+
+
+def job_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option("--overwrite", is_flag=True, help="Replace what an earlier job wrote in --out."),
+        click.option("--device", metavar="D", help="cpu, cuda or cuda:N. By default CUDA, where there is one."),
+        click.option("--seed", type=int, metavar="K", help="Fresh when not given. The result records it."),
+        click.option("--seconds", type=float, metavar="S", help="Wall time of the job. Without it, counts are fixed."),
+    ):
+        command = option(command)
+    return command
+
+
+class Job:
+    """Made before torch is imported, so that `seconds` covers the import too."""
+
+    def __init__(
+        self, out: Path | None, seconds: float | None, seed: int | None, device: str | None, overwrite: bool
+    ) -> None:
+        self.began = time.perf_counter()
+        self.out, self.seed, self.device, self.overwrite = out, seed, device, overwrite
+        self.seconds = None if seconds is None else positive("--seconds", seconds)
+        self.leads = True
+
+    @contextmanager
+    def running(self, system: "Problem", writes: tuple[str, ...], *, resumed: bool = False) -> Iterator["Run"]:
+        """`writes` names the files in `out` that the job will make."""
+        from neuralfe.cli.bars import Bars
+        from neuralfe.files.folder import TRAINING_FILES, FolderMonitor, claim
+        from neuralfe.runtime.team import leads
+        from neuralfe.workflow.opening import open_run
+
+        seconds = self.seconds
+        if seconds is not None:
+            spent = time.perf_counter() - self.began + (_SECONDS_TO_WRITE if self.out else 0.0)
+            seconds = max(seconds - spent, seconds / 2)
+        run = open_run(system, seconds, self.seed, self.device)
+        self.leads = leads()
+        if self.out is not None:
+            remedy = ", go on with --resume" if writes == TRAINING_FILES else ""
+            claim(self.out, writes, overwrite=self.overwrite or resumed, remedy=remedy)
+            run.team.gather(None)  # Every rank has looked before the first one writes.
+        run.monitor = Bars() if self.leads else Monitor()
+        if self.leads and self.out is not None and TRAINING_FILES[0] in writes:
+            run.monitor = FolderMonitor(self.out, run.monitor, resumed=resumed)
+        previous = signal.signal(signal.SIGTERM, _interrupt)
+        try:
+            with redirect_stdout(sys.stderr):
+                yield run
+        finally:
+            run.monitor.close()
+            signal.signal(signal.SIGTERM, previous)
+
+    def finish(self, result: "Result", as_json: bool, settings: dict[str, Any], axis: str = "λ") -> None:
+        """Prints the result, and then writes it, so that a full disk cannot lose it."""
+        from neuralfe.cli.output import show
+        from neuralfe.files.folder import write_result
+
+        if not self.leads:
+            return
+        show(result, as_json, with_profile=axis != "λ")
+        if self.out is not None:
+            write_result(result, self.out, settings | {"seconds": self.seconds, "device": self.device}, axis)
+            click.echo(f"Wrote {self.out}", err=True)
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt

@@ -1,0 +1,149 @@
+"""`neuralfe run`, `train` and `estimate`."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from neuralfe.cli.job import FOLDER, Job, job_options
+from neuralfe.cli.output import json_option
+from neuralfe.errors import InputError, whole
+
+if TYPE_CHECKING:
+    from neuralfe.systems.problem import Problem
+
+
+@contextmanager
+def _named(name: str) -> Iterator["Problem"]:
+    """The system, while errors in the user's file are reported as such. What that file prints goes to standard error."""
+    from neuralfe.cli.user_code import blame, find_system
+
+    with redirect_stdout(sys.stderr):
+        system = find_system(name)
+    with blame(Path(name if name.endswith(".py") else name.rpartition(":")[0])):
+        yield system
+
+
+def _axis(system: "Problem") -> str:
+    return "z" if hasattr(system, "coordinate") else "λ"
+
+
+@click.command()
+@click.argument("name", metavar="SYSTEM")
+@job_options
+@click.option("--target-stderr", type=float, metavar="E", help="Stop once the standard error is this small.")
+@click.option("--out", type=FOLDER, metavar="DIR", help="Write the result, checkpoint, logs and a figure here.")
+@json_option
+def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -> None:
+    """ΔF of SYSTEM: scout, train, estimate and audit.
+
+    SYSTEM is FILE.py:NAME, or a built-in name such as example1. An unknown name lists them all.
+    """
+    job = Job(**options)
+    from neuralfe.files.folder import RESULT_FILES, TRAINING_FILES
+    from neuralfe.workflow.main_job import free_energy_in
+
+    with _named(name) as system, job.running(system, RESULT_FILES + TRAINING_FILES) as call:
+        result = free_energy_in(call, system, target_stderr)
+        if result.sampler is not None:
+            call.monitor.checkpoint(result.sampler)
+    job.finish(result, as_json, {"command": "run", "system": name, "target_stderr": target_stderr}, _axis(system))
+
+
+@click.command()
+@click.argument("name", metavar="SYSTEM")
+@click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Write the checkpoint and logs here.")
+@click.option("--kind", type=click.Choice(["physical", "transport"]), help="By default, transport.")
+@click.option("--objective", type=click.Choice(["cross-entropy", "phi", "log-variance"]), help="By default, the last.")
+@click.option("--start-map", type=click.Choice(["identity", "shift", "affine", "flow"]), help="The starting law.")
+@click.option("--steps", type=int, metavar="N", help="Steps in a path.")
+@click.option("--resume", is_flag=True, help="Go on from the checkpoint in --out.")
+@job_options
+def train(
+    name: str,
+    kind: str | None,
+    objective: str | None,
+    start_map: str | None,
+    steps: int | None,
+    resume: bool,
+    **options: Any,
+) -> None:
+    """Train a sampler for SYSTEM, to use with `estimate`."""
+    job = Job(**options)
+    from neuralfe.files.checkpoints import load
+    from neuralfe.files.folder import TRAINING_FILES
+    from neuralfe.workflow.learning import Choices, train_in
+
+    with _named(name) as system:
+        resumed = load(options["out"], system) if resume else None
+        if resumed is not None:
+            objective = objective or resumed.progress.get("objective")
+            saved = (resumed.blueprint or {}) | {"kind": resumed.kind}
+            for key, value in {"kind": kind, "start_map": start_map, "steps": steps}.items():
+                if value not in (None, saved[key]):
+                    flag = f"--{key.replace('_', '-')}"
+                    raise InputError(
+                        f"The checkpoint has {flag} {saved[key]}, not {value}. Leave {flag} out to resume."
+                    )
+            click.echo(f"Resuming from update {resumed.progress.get('updates', 0)}.", err=True)
+        choices = Choices(kind, objective or Choices.objective, None, start_map, steps)
+        with job.running(system, TRAINING_FILES, resumed=resume) as call:
+            sampler = train_in(call, system, choices, resumed)
+            call.monitor.checkpoint(sampler)
+    if job.leads:
+        needs = "" if system.name else f" --system {name}"
+        click.echo(
+            f"Trained a {sampler.description} of {sampler.steps} step(s) in {sampler.progress['updates']:,} updates, "
+            f"with seed {call.seed}.\nNext: neuralfe estimate {job.out}{needs}"
+        )
+
+
+@click.command()
+@click.argument("folder", type=FOLDER, metavar="DIR")
+@click.option("--system", "name", metavar="SYSTEM", help="FILE.py:NAME. Needed unless the system is built in.")
+@click.option("--paths", type=float, metavar="N", help="By default 100,000, or as many as fit in --seconds.")
+@job_options
+@click.option("--out", type=FOLDER, metavar="DIR", help="Write the result and a figure here.")
+@json_option
+def estimate(folder: Path, name: str | None, paths: float | None, as_json: bool, **options: Any) -> None:
+    """ΔF from the trained sampler in DIR."""
+    job = Job(**options)
+    from neuralfe.catalog import BUILDERS
+    from neuralfe.files.checkpoints import load, read_index
+    from neuralfe.files.folder import RESULT_FILES
+    from neuralfe.workflow.estimation import estimate_in
+
+    count = None if paths is None else whole("--paths", paths, 2)
+    saved = read_index(folder).get("system")
+    if name is None:
+        name = saved.get("name") if isinstance(saved, dict) else None
+        if not isinstance(name, str) or name not in BUILDERS:
+            raise InputError(f"The checkpoint in {folder} is for a system of your own. Add --system FILE.py:NAME.")
+    with _named(name) as system:
+        sampler = load(folder, system)
+        with job.running(system, RESULT_FILES) as call:
+            result = estimate_in(call, sampler, count)
+    job.finish(
+        result,
+        as_json,
+        {"command": "estimate", "system": name, "checkpoint": str(folder), "paths": count},
+        _axis(system),
+    )
+
+
+@click.command()
+@click.argument("results", nargs=-1, required=True, metavar="RESULT...")
+@json_option
+def merge(results: tuple[str, ...], as_json: bool) -> None:
+    """One result from separate jobs on the same system.
+
+    Each RESULT is a result.json, or the folder that holds one.
+    """
+    from neuralfe.cli.output import show
+    from neuralfe.files.results import load_result
+    from neuralfe.workflow.merging import merge as merge_results
+
+    show(merge_results(map(load_result, results)), as_json)

@@ -1,0 +1,75 @@
+"""Finding the system that the command line names, and reporting what goes wrong in a user's own file."""
+
+import importlib.util
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import neuralfe
+from neuralfe.catalog import built_in
+from neuralfe.errors import InputError
+from neuralfe.systems.problem import Problem
+
+
+def find_system(name: str) -> Problem:
+    """A built-in name, or FILE.py:NAME. NAME may also be a function that takes nothing and returns the system."""
+    file, colon, attribute = name.rpartition(":")
+    if not colon or name.endswith(".py"):
+        if not name.endswith(".py"):
+            return built_in(name).system
+        file, attribute = name, "system"
+    names = _run_file(Path(file))
+    if attribute not in names:
+        systems = [key for key, value in names.items() if isinstance(value, Problem)]
+        remedy = f"It defines {', '.join(systems)}." if systems else f"Add {attribute} = neuralfe.System(…) to it."
+        raise InputError(f"{file} has no name {attribute!r}. {remedy}")
+    found = names[attribute]
+    if callable(found) and getattr(getattr(found, "__code__", None), "co_argcount", 1) == 0:
+        with blame(Path(file)):
+            found = found()
+    if not isinstance(found, Problem):
+        raise InputError(f"{name} is a {type(found).__name__}. Name a neuralfe.System or CoordinateSystem.")
+    return found
+
+
+def _run_file(file: Path) -> dict[str, Any]:
+    spec = importlib.util.spec_from_file_location("_neuralfe_user_system", file)
+    if not file.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"There is no Python file {str(file)!r}. Name your system as FILE.py:NAME.")
+    sys.path.insert(0, str(file.resolve().parent))
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    with blame(file):
+        try:
+            spec.loader.exec_module(module)
+        except SyntaxError as error:
+            raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}. Correct that line.") from None
+        except SystemExit:
+            raise InputError(f"{file} exits when it is imported. Put that under if __name__ == '__main__'.") from None
+    return vars(module)
+
+
+@contextmanager
+def blame(file: Path) -> Iterator[None]:
+    """Turns an exception that passed through `file` into a message that names its line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        if not any(Path(frame.filename).resolve() == file.resolve() for frame in frames):
+            raise
+        libraries = (Path(sys.prefix), Path(sys.base_prefix), Path(neuralfe.__file__).parent)
+        own = [frame for frame in frames if Path(frame.filename).resolve() == file.resolve()]
+        own += [
+            frame
+            for frame in frames[frames.index(own[-1]) :]
+            if Path(frame.filename).is_file() and not any(map(Path(frame.filename).is_relative_to, libraries))
+        ]
+        raise InputError(
+            f"{own[-1].filename}, line {own[-1].lineno}, raised {type(error).__name__}: {error}\n"
+            f"Correct that line: {own[-1].line}"
+        ) from error

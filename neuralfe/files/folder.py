@@ -1,0 +1,90 @@
+"""The folder of one job: its checkpoint, TensorBoard logs, result, profile and figure."""
+
+import math
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from neuralfe.errors import InputError
+from neuralfe.files import checkpoints
+from neuralfe.files.results import save_profile, save_result
+from neuralfe.result import Array, Result
+from neuralfe.runtime.monitor import Monitor
+
+RESULT_FILES = ("result.json", "profile.csv", "summary.png")
+TRAINING_FILES = (checkpoints.INDEX, "tensorboard")
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+def claim(folder: Path, names: tuple[str, ...], *, overwrite: bool, remedy: str = "") -> None:
+    """Makes the folder, and refuses it if any of `names` is there already. Both happen before any work is done."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder for --out.")
+    taken = [name for name in names if (folder / name).exists()]
+    if taken and not overwrite:
+        raise InputError(
+            f"{folder} already holds {', '.join(taken)}. Choose another folder{remedy}, or replace them with --overwrite."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+class FolderMonitor(Monitor):
+    """Writes TensorBoard events and checkpoints as training goes on, and passes progress on to `bars`."""
+
+    def __init__(self, folder: Path, bars: Monitor, *, resumed: bool = False) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        self.folder, self.bars, self.resumed = folder, bars, resumed
+        self._open = lambda: SummaryWriter(str(folder / "tensorboard"))
+        self._events: Any = None
+        self._saved_at = -math.inf
+        self._unsaved: Any = None
+
+    @property
+    def events(self) -> Any:
+        """Opened at the first update, so that a job that fails before it leaves the folder as it was."""
+        if self._events is None:
+            for old in [] if self.resumed else self.folder.glob("tensorboard/events.out.tfevents.*"):
+                old.unlink()
+            self._events = self._open()
+        return self._events
+
+    def progress(self, stage: str, share: float) -> None:
+        self.bars.progress(stage, share)
+
+    def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        for name, value in values.items():
+            self.events.add_scalar(name, value, step)
+
+    def histograms(self, step: int, values: Mapping[str, Array]) -> None:
+        for name, value in values.items():
+            self.events.add_histogram(
+                name, value, step, bins=30 if value.std() > 1e-9 * abs(value).max() else "tensorflow"
+            )
+        self.events.flush()
+
+    def checkpoint(self, sampler: Any) -> None:
+        self._unsaved = sampler
+        if time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
+            self._save()
+
+    def _save(self) -> None:
+        checkpoints.save(self._unsaved, self.folder, overwrite=True)
+        self._saved_at, self._unsaved = time.perf_counter(), None
+
+    def close(self) -> None:
+        if self._unsaved is not None:
+            self._save()
+        if self._events is not None:
+            self._events.close()
+        self.bars.close()
+
+
+def write_result(result: Result, folder: Path, settings: dict[str, Any], axis: str = "λ") -> None:
+    from neuralfe.plots.summary import summary_figure
+
+    save_result(result, folder / "result.json", settings)
+    if result.profile is not None:
+        save_profile(result.profile, folder / "profile.csv")
+    summary_figure(result, axis).savefig(folder / "summary.png", dpi=110)
