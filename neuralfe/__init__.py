@@ -11,26 +11,36 @@ if TYPE_CHECKING:
     from neuralfe.errors import InputError as InputError
     from neuralfe.files.checkpoints import load as load
     from neuralfe.files.results import load_result as load_result
+    from neuralfe.plots.work import work_figure as work_figure
     from neuralfe.result import Result as Result
     from neuralfe.systems.alchemical import System as System
     from neuralfe.systems.black_box import black_box as black_box
     from neuralfe.systems.coordinate import CoordinateSystem as CoordinateSystem
+    from neuralfe.systems.protocols import ODEProtocol as ODEProtocol
+    from neuralfe.systems.random_protocols import FeedbackProtocol as FeedbackProtocol
+    from neuralfe.systems.random_protocols import NoisyProtocol as NoisyProtocol
     from neuralfe.systems.starts import Samples as Samples
     from neuralfe.workflow.analyze import analyze as analyze
     from neuralfe.workflow.annealing import anneal as anneal
     from neuralfe.workflow.ansatz import fit_ansatz as fit_ansatz
     from neuralfe.workflow.estimation import estimate as estimate
+    from neuralfe.workflow.fluctuation import fluctuation_theorem as fluctuation_theorem
+    from neuralfe.workflow.integration import thermodynamic_integration as thermodynamic_integration
     from neuralfe.workflow.jarzynski import jarzynski as jarzynski
     from neuralfe.workflow.learning import train as train
     from neuralfe.workflow.main_job import free_energy as free_energy
     from neuralfe.workflow.merging import merge as merge
     from neuralfe.workflow.pde import solve_pde as solve_pde
+    from neuralfe.workflow.protocol_learning import learn_protocol as learn_protocol
 
 # Names load on first use, so that the command line can start without torch.
 _HOMES = {
     "Basis": "controls.ansatz",
     "CoordinateSystem": "systems.coordinate",
+    "FeedbackProtocol": "systems.random_protocols",
     "InputError": "errors",
+    "NoisyProtocol": "systems.random_protocols",
+    "ODEProtocol": "systems.protocols",
     "Result": "result",
     "Sampler": "controls.sampler",
     "Samples": "systems.starts",
@@ -40,13 +50,17 @@ _HOMES = {
     "black_box": "systems.black_box",
     "estimate": "workflow.estimation",
     "fit_ansatz": "workflow.ansatz",
+    "fluctuation_theorem": "workflow.fluctuation",
     "free_energy": "workflow.main_job",
     "jarzynski": "workflow.jarzynski",
+    "learn_protocol": "workflow.protocol_learning",
     "load": "files.checkpoints",
     "load_result": "files.results",
     "merge": "workflow.merging",
     "solve_pde": "workflow.pde",
+    "thermodynamic_integration": "workflow.integration",
     "train": "workflow.learning",
+    "work_figure": "plots.work",
 }
 __all__ = [*_HOMES, "__version__"]
 

@@ -63,6 +63,7 @@ class WeightedSamples:
 
     x: Any
     weights: Any
+    lam: Any = None  # Under a noisy protocol, the λ at which each path ended.
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,14 @@ from dataclasses import asdict, dataclass
 
 from torch import nn
 
+from neuralfe.controls.escort import LearnedEscort
 from neuralfe.controls.frames import LARGEST_DENSE
 from neuralfe.controls.level_maps import LEVEL_MAPS
 from neuralfe.controls.maps import START_MAPS
 from neuralfe.controls.networks import NeuralControl, NeuralSteering, Standardise, SteeringWithControl
 from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.kernel import Kernel, Switch
-from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel, Steering
 from neuralfe.errors import one_of, whole
 from neuralfe.systems.coordinate import CoordinateSystem
@@ -35,7 +36,7 @@ class Blueprint:
     def build(self, system: Problem, control: nn.Module | None = None) -> Sampler:
         """A sampler whose scales and parameters are still placeholders."""
         kernel = KERNELS[self.kernel](self, system, control)
-        kind = "physical" if self.kernel == "physical" else "transport"
+        kind = "physical" if self.kernel in ("physical", "escort") else "transport"
         maps = LEVEL_MAPS if isinstance(system, CoordinateSystem) else START_MAPS
         sampler = Sampler(kernel, maps[self.start_map](system), kind)
         sampler.blueprint = asdict(self)
@@ -43,7 +44,14 @@ class Blueprint:
 
 
 def _physical(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
-    return PhysicalKernel(system, plan.steps, NeuralControl(system, plan.width, system.dim) if control is None else control)
+    if control is None:
+        control = NeuralControl(system, plan.width, physical_kernel(system, 1).control_size)
+    return physical_kernel(system, plan.steps, control)
+
+
+def _escort(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
+    network = NeuralControl(system, plan.width, system.dim) if control is None else control
+    return physical_kernel(system, plan.steps, escort=LearnedEscort(network))
 
 
 def _switch(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
@@ -65,4 +73,4 @@ def _with_control(system: Problem, steering: Steering, control: nn.Module | None
     return steering if control is None else SteeringWithControl(system, steering, control)
 
 
-KERNELS = {"physical": _physical, "switch": _switch, "bridge": _bridge, "guided": _guided}
+KERNELS = {"physical": _physical, "escort": _escort, "switch": _switch, "bridge": _bridge, "guided": _guided}

@@ -67,7 +67,7 @@ class Sampler(nn.Module):
     @property
     def description(self) -> str:
         if self.kind == "physical":
-            return "physical sampler"
+            return "physical sampler" if getattr(self.kernel, "escort", None) is None else "escorted sampler"
         return "transport sampler" if self.steps > 1 else "transport sampler (flow)"
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -110,14 +110,15 @@ class Sampler(nn.Module):
             begin = log_density(first) if log_det is None else self._log_mapped(first, starts) - log_det
             end = log_density(last)
         girsanov = last.get("girsanov")
-        if self.moves_start and not reverse:
-            girsanov = log_density(first) - begin + (0.0 if girsanov is None else girsanov)
+        start_ratio = end - log_density(last) if reverse else log_density(first) - begin
+        if self.moves_start:
+            girsanov = start_ratio + (0.0 if girsanov is None else girsanov)
         return Paths(
             log_weight=(end + last["log_ratio"] - begin).masked_fill(last["log_ratio"].isneginf(), -torch.inf),
             work=last.get("work"),
             girsanov=girsanov,
             last=last,
-            cuts=torch.stack(cut) - (begin - log_density(first) if paper_cuts else begin) if cut else None,
+            cuts=torch.stack(cut) + (start_ratio.nan_to_num() if paper_cuts else -begin) if cut else None,
             trajectory=stack(kept[::-1] if reverse else kept) if keep else None,
         )
 

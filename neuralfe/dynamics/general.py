@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import CorrelatedGaussian, Gaussian, lower_root, times
-from neuralfe.dynamics.kernel import stack, tame
+from neuralfe.dynamics.kernel import rows, stack, tame
 from neuralfe.dynamics.physical import WILDEST_PUSH, PhysicalKernel
 from neuralfe.dynamics.space import Node, Space, State, needs_graph
 from neuralfe.systems.alchemical import System
@@ -70,6 +71,16 @@ class GeneralKernel(PhysicalKernel):
             return super().nodes()
         anywhere = self.system.examples[:1].to(self.lams)
         return super().nodes() | stack([self.space.noise(anywhere, lam) for lam in self.lams])
+
+    def stiffness(self, x: Tensor, end: int) -> float:
+        """The same with σ, and with the rate at which the flux turns a path."""
+        node = rows(self.nodes(), -end)
+        state = self.space.evaluate(x, node)
+        root = (node | state).get("root")
+        force, flux = state["force"], self.system.beta * state.get("flux", torch.zeros_like(x))
+        if root is not None:
+            force, flux = times(root.mT, force), CorrelatedGaussian(flux, x.new_ones(()), root).whiten(flux)
+        return float((force.double().square() + flux.double().square()).mean(0).max()) / self.system.beta
 
     def annotate(self, state: State, node: Node) -> State:
         found = super().annotate(state, node)

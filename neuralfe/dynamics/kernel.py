@@ -39,7 +39,10 @@ class Kernel(nn.Module, ABC):
         self.cost = system.dim  # Numbers that a step handles for each path: sets batch sizes, and when to compile.
         self.register_buffer("times", times.to(system.dtype))
         self.register_buffer("lams", lams.to(system.dtype))
-        self.compiled = {reverse: Compiled(partial(self.step, reverse=reverse)) for reverse in (False, True)}
+        self.compiled = self.compile_steps()
+
+    def compile_steps(self) -> dict[bool, Compiled]:
+        return {reverse: Compiled(partial(self.step, reverse=reverse)) for reverse in (False, True)}
 
     @property
     def space(self) -> Space:

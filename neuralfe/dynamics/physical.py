@@ -1,10 +1,12 @@
 """The paper's controlled process, by Euler steps."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import Gaussian
-from neuralfe.dynamics.kernel import GaussianKernel, kill, step_lengths, tame
+from neuralfe.dynamics.kernel import GaussianKernel, kill, rows, step_lengths, tame
 from neuralfe.dynamics.space import Node, State
 from neuralfe.systems.problem import Problem
 
@@ -30,6 +32,19 @@ class PhysicalKernel(GaussianKernel):
     @staticmethod
     def schedule(system: Problem, times: Tensor) -> Tensor:
         return system.schedule(times)
+
+    def coarsened(self) -> "PhysicalKernel":
+        """The same process on every second node."""
+        twin = copy.copy(self)
+        kept = [*range(0, self.steps, 2), self.steps]
+        twin._buffers = self._buffers | {"times": self.times[kept], "lams": self.lams[kept]}
+        twin.steps, twin.compiled = len(kept) - 1, twin.compile_steps()
+        return twin
+
+    def stiffness(self, x: Tensor, end: int) -> float:
+        """The fastest rate of relaxation along an axis, from samples of one end: E[V″] = β·E[V′²]."""
+        state = self.space.evaluate(x, rows(self.nodes(), -end))
+        return float(self.space.tangent(state, state["force"]).double().square().mean(0).max()) / self.system.beta
 
     def nodes(self) -> Node:
         return super().nodes() | step_lengths(self.times)

@@ -3,17 +3,27 @@
 from torch import nn
 
 from neuralfe.dynamics.constrained import ConstrainedKernel
-from neuralfe.dynamics.general import GeneralKernel
+from neuralfe.dynamics.general import Escort, GeneralKernel
 from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.dynamics.wandering import NoisyKernel
+from neuralfe.errors import InputError
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
+from neuralfe.systems.random_protocols import NoisyProtocol
 
 
-def physical_kernel(system: Problem, steps: int, control: nn.Module | None = None) -> PhysicalKernel:
+def physical_kernel(
+    system: Problem, steps: int, control: nn.Module | None = None, escort: Escort | None = None
+) -> PhysicalKernel:
     """`steps` equal steps of the process that the system's protocol, sigma and flux define, pushed by `control`."""
     if isinstance(system, CoordinateSystem):
+        if escort is not None:
+            raise InputError("The escorted equality is one of the alchemical case. On level sets, train a control.")
         return ConstrainedKernel(system, steps, control)
-    if isinstance(system, System) and not (system.sigma is None and system.flux is None):
-        return GeneralKernel(system, steps, control)
-    return PhysicalKernel(system, steps, control)
+    assert isinstance(system, System)
+    if isinstance(system.protocol, NoisyProtocol) and control is None:
+        return NoisyKernel(system, steps, escort)
+    if system.sigma is None and system.flux is None and escort is None:
+        return PhysicalKernel(system, steps, control)
+    return GeneralKernel(system, steps, control, escort)

@@ -74,7 +74,7 @@ def mean_weight(own: WeightSums, opposite: WeightSums | None) -> Estimate:
     return Estimate(float(math.log(share) - own.log_mean[-1]), error)
 
 
-def audit(forward: WeightSums, reverse: WeightSums | None, beta: float) -> Verdict:
+def audit(forward: WeightSums, reverse: WeightSums | None, beta: float, step_error: float = 0.0) -> Verdict:
     """The forward estimate, checked against its own tail and against reverse paths."""
     freedom = math.inf if forward.independent else max((forward.counts > 0).sum() - 1, 1)
     verdict = Verdict(mean_weight(forward, reverse), beta, freedom)
@@ -95,6 +95,7 @@ def audit(forward: WeightSums, reverse: WeightSums | None, beta: float) -> Verdi
             f"The weights have a heavy tail (Pareto k̂ = {shape:.2f}, and one path holds {heaviest:.0%} of the sum). "
             f"Paths that matter have not been seen yet, so ΔF is probably too high. {more}"
         )
+    verdict.allow_for(step_error)
     if reverse is not None:
         _audit_against_reverse(verdict, forward, reverse)
     return verdict

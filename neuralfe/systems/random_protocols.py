@@ -20,6 +20,7 @@ class RandomProtocol(Protocol):
     """dλ = f dt + √(2ε) α dw, with f = `rate`. α is (m, d) for a vector λ, a number for a number, and 1 if left out."""
 
     arguments: str  # Of the two functions, for messages.
+    refusal: str  # To a method that needs one λ(t) for all paths.
 
     def __init__(self, rate: Callable[..., Any], epsilon: float, alpha: Callable[..., Any] | None) -> None:
         for name, function in {"rate": rate, "alpha": rate if alpha is None else alpha}.items():
@@ -29,10 +30,7 @@ class RandomProtocol(Protocol):
         self.epsilon = 0.0 if epsilon == 0 else positive("epsilon", epsilon, "Or 0, for no noise.")
 
     def schedule(self, times: Tensor, between: Tensor, duration: float) -> Tensor:
-        raise InputError(
-            f"Under a {type(self).__name__} each path has its own λ, and this method needs one λ(t) for all. Give it a "
-            "system with a function of time or an ODEProtocol."
-        )
+        raise InputError(self.refusal)
 
     def route(self, times: Tensor, between: Tensor, duration: float) -> Tensor:
         return Linear().schedule(times, between, duration)
@@ -81,6 +79,10 @@ class NoisyProtocol(RandomProtocol):
     """
 
     arguments = "lam, t"
+    refusal = (
+        "Under a NoisyProtocol each path has its own λ, and this method needs one λ(t) for all. Use jarzynski() or "
+        "fluctuation_theorem(), or give a function of time or an ODEProtocol."
+    )
 
     def __init__(
         self,
@@ -106,6 +108,10 @@ class FeedbackProtocol(RandomProtocol):
     """
 
     arguments = "x, lam, t"
+    refusal = (
+        "Jarzynski's equality, on which this method rests, does not hold under feedback: it needs a λ that owes nothing "
+        "to x. Use fluctuation_theorem(), or free_energy(), which does not follow the protocol."
+    )
 
     def __init__(
         self,

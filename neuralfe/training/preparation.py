@@ -11,6 +11,7 @@ from neuralfe.controls.frames import LARGEST_DENSE
 from neuralfe.controls.networks import Standardise
 from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.engine import simulate
+from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.space import Space, transform
 from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel
@@ -21,16 +22,11 @@ from neuralfe.training.paths import PathSource
 _SAMPLES = 16384
 
 
-def stable_steps(survey: Survey, least: int, most: int) -> int:
-    """Enough Euler steps for the physical process: h·V″ ≤ 1/4 along every coordinate, with E[V″] = β·E[V′²]."""
+def stable_steps(survey: Survey, least: int, most: int, kernel: PhysicalKernel | None = None) -> int:
+    """Enough Euler steps for the physical process: h·V″ ≤ 1/4 along every coordinate."""
     system = survey.system
-    curvature = 0.0
-    for walkers in survey.ends:
-        plain = physical_kernel(system, 1).to(survey.run.device).space
-        state = plain.evaluate(walkers.x, walkers.node)
-        force = plain.tangent(state, state["force"]).double()
-        curvature = max(curvature, float(force.square().mean(0).max()) / system.beta)
-    wanted = 4 * curvature * system.duration / getattr(system, "tau", 1.0)
+    kernel = (kernel or physical_kernel(system, 1)).to(survey.run.device)
+    wanted = 4 * system.duration * max(kernel.stiffness(walkers.x, end) for end, walkers in enumerate(survey.ends))
     return survey.run.team.agree(min(max(math.ceil(wanted / 16) * 16, least), most))
 
 
@@ -39,7 +35,7 @@ def design(
 ) -> Blueprint:
     dim = survey.system.dim
     width = 32 if dim <= 3 else 64 if dim <= 16 else 128
-    if kernel == "physical":
+    if kernel in ("physical", "escort"):
         usual = stable_steps(survey, 64, 1024)
     else:
         usual = {"switch": 1, "bridge": 16 if dim <= 2 else 32 if dim <= 8 else 64, "guided": 32}[kernel]

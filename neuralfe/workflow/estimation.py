@@ -14,6 +14,7 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device, Run
 from neuralfe.systems.problem import Problem
 from neuralfe.workflow.measurement import Measurement, Observable, Request, observe
+from neuralfe.workflow.step_error import StepError
 from neuralfe.workflow.verdict import audit_profile, audit_survey, in_units, profile_of, report
 
 USUAL_PATHS = 100_000
@@ -76,33 +77,48 @@ def check_observable(observable: Observable | None, system: Problem) -> None:
 def measure(sampler: Sampler, survey: Survey, budget: Budget, request: Request, method: str | None = None) -> Result:
     found = Measurement(sampler, survey, request)
     before = survey.run.budget.elapsed
-    found.collect(budget)
-    forward, reverse, beta = found.forward, found.reverse, sampler.system.beta
-    verdict = audit(forward, reverse if reverse.count else None, beta)
+    biased = request.paper_weight and getattr(sampler.kernel, "default_weight", None) == "paper"
+    found.collect(budget.part(0.65) if biased else budget)
+    step_error = StepError(found, budget) if biased else None
+    bias = 0.0 if step_error is None else step_error.size
+    verdict = audit(found.forward, found.reverse if found.reverse.count else None, sampler.system.beta, bias)
     audit_drift(verdict, found.running)
     _audit_against_scout(verdict, found)
     if request.paper_weight:
         _audit_step(verdict, found)
     audit_survey(verdict, survey, found.energy_size)
+    if survey.run.budget.seconds is not None:
+        verdict.diagnostics["estimate_seconds"] = survey.run.budget.elapsed - before
+    profile = _profile(verdict, found)
+    profile.stderr[1:-1] = np.hypot(profile.stderr[1:-1], bias / verdict.beta)
+    return conclude(verdict, found, method or sampler.description, profile, step_error)
+
+
+def conclude(
+    verdict: Verdict, found: Measurement, method: str, profile: Profile, step_error: StepError | None
+) -> Result:
+    sampler, survey, forward, reverse, beta = found.sampler, found.survey, found.forward, found.reverse, verdict.beta
+    average = found.mean.average(forward.independent)
+    if step_error is not None:
+        step_error.comment(verdict)
+        average = step_error.widened(average)
     living, log_weight, work, girsanov = found.totals
     with np.errstate(invalid="ignore"):
         phi, mean_work = -log_weight / living / beta, work / living
     verdict.diagnostics |= {"steps": sampler.steps, "compiled": found.compiled, "phi": float(phi)}
-    if survey.run.budget.seconds is not None:
-        verdict.diagnostics["estimate_seconds"] = survey.run.budget.elapsed - before
     if sampler.kind == "physical":
         verdict.diagnostics["kl"] = 0.0 if math.isnan(girsanov) else float(-girsanov / living)
     x, log_weights = (torch.cat(parts) for parts in zip(*found.ends, strict=True))
     return report(
         verdict,
         survey,
-        method=method or sampler.description,
+        method=method,
         paths=forward.count,
         ess_fraction=forward.ess / forward.count,
         weight_sd=float(forward.weight_sd[-1]),
         mean_work=float(mean_work) if sampler.kind == "physical" and math.isfinite(mean_work) else None,
-        profile=_profile(verdict, found),
-        average=found.mean.average(forward.independent),
+        profile=profile,
+        average=average,
         samples=WeightedSamples(x, log_weights.softmax(0)),
         record=Record(
             -forward.kept / beta,

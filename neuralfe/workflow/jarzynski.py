@@ -1,14 +1,18 @@
 """The plain estimate: uncontrolled paths of the physical process."""
 
 from neuralfe.controls.sampler import Sampler
+from neuralfe.dynamics.general import Escort
 from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.dynamics.wandering import NoisyKernel
 from neuralfe.errors import whole
 from neuralfe.result import Result
 from neuralfe.runtime.run import Device
+from neuralfe.systems.fields import check_escort
 from neuralfe.systems.problem import Problem
 from neuralfe.training.preparation import stable_steps
 from neuralfe.workflow.estimation import USUAL_PATHS, light_survey, measure, request_for
 from neuralfe.workflow.measurement import Observable
+from neuralfe.workflow.noisy import measure_noisy
 from neuralfe.workflow.opening import open_run
 
 
@@ -19,6 +23,7 @@ def jarzynski(
     steps: int | None = None,
     weight: str | None = None,
     observable: Observable | None = None,
+    escort: Escort | None = None,
     seed: int | None = None,
     device: Device = None,
 ) -> Result:
@@ -26,11 +31,18 @@ def jarzynski(
 
     Without `steps`, there are enough for stable ones. `weight` is "exact", which has no time-step bias, or "paper",
     e^{−βW}, which is the default only where the exact one does not serve. `observable` is as in `estimate`.
+
+    `escort(x, lam, t)`, in the shape of x, is added to the drift, and the work is then the escorted one. Under a
+    `NoisyProtocol`, `delta_f` is −ln E[e^{−βΔF(λ(T))}]/β, and `profile` is ΔF over the values of λ(T) that paths reach.
     """
     run = open_run(system, None, seed, device)
-    sampler = Sampler(physical_kernel(system, 1 if steps is None else whole("steps", steps, 1)))
+    sampler = Sampler(physical_kernel(system, 1 if steps is None else whole("steps", steps, 1), escort=escort))
+    if escort is not None:
+        check_escort(system, escort)
     request = request_for(sampler, run, paths, weight, observable)
     survey = light_survey(system, run)
     if steps is None:
-        sampler = Sampler(physical_kernel(system, stable_steps(survey, 256, 16384)))
-    return measure(sampler.to(run.device), survey, run.budget, request, "jarzynski")
+        sampler = Sampler(physical_kernel(system, stable_steps(survey, 256, 16384), escort=escort))
+    if isinstance(sampler.kernel, NoisyKernel):
+        return measure_noisy(sampler.to(run.device), survey, request)
+    return measure(sampler.to(run.device), survey, run.budget, request, "escorted jarzynski" if escort else "jarzynski")

@@ -18,7 +18,7 @@ from neuralfe.training.objectives import OBJECTIVES
 from neuralfe.training.preparation import design, prepare
 from neuralfe.workflow.opening import open_run
 
-KINDS = ("physical", "transport")
+KINDS = ("physical", "transport", "escort")
 _LONGEST_SCOUT = 30.0  # Seconds, for a system that is neither costly nor large.
 
 
@@ -37,7 +37,8 @@ def train(
     """A sampler for `estimate`.
 
     `kind` is "physical", the system's own process plus a control, or "transport", which learns its steps in both
-    directions; the default is "transport" unless there is a `control`. `objective` is "cross-entropy", "phi" or
+    directions; the default is "transport" unless there is a `control`. "escort" learns a field that is added to the
+    drift forward and taken from it in reverse. `objective` is "cross-entropy", "phi" or
     "log-variance". `control(x, t)` is a module of the user's, trained in place of the built-in network. `start_map` is
     "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
     chosen from the system.
@@ -63,7 +64,7 @@ class Choices:
 
     @property
     def physical(self) -> bool:
-        return self.kind == "physical" or (self.kind is None and self.control is not None)
+        return self.kind in ("physical", "escort") or (self.kind is None and self.control is not None)
 
 
 def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | None = None) -> Sampler:
@@ -89,9 +90,10 @@ def full_survey(system: Problem, run: Run, share: float) -> Survey:
 
 def _new_sampler(survey: Survey, choices: Choices) -> Sampler:
     stepwise = survey.ends[0].constrained or survey.system.particles.unconfined
-    start_map = choices.start_map or ("flow" if choices.physical and not stepwise else "identity")
+    tilted = choices.physical and choices.kind != "escort" and not stepwise
+    start_map = choices.start_map or ("flow" if tilted else "identity")
     if choices.physical:
-        kernel = "physical"
+        kernel = choices.kind or "physical"
     else:
         kernel = "guided" if stepwise else "bridge" if start_map == "identity" else "switch"
     blueprint = design(kernel, survey, start_map, choices.steps, own_control=choices.control is not None)
@@ -109,8 +111,10 @@ def _check(system: Problem, choices: Choices) -> None:
             "A transport sampler with a start_map is that map alone, with no steps and no control. Leave those out, or "
             "use kind='physical'."
         )
+    if choices.physical:
+        system.schedule(torch.zeros(1, dtype=torch.float64))  # Refuses a protocol that gives each path its own λ.
     if choices.control is not None:
-        _check_control(system, choices.control, choices.physical)
+        _check_control(system, choices.control, choices.physical and choices.kind != "escort")
 
 
 @torch.no_grad()

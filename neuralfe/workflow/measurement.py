@@ -114,8 +114,6 @@ class Measurement:
 
     def _reverse_wanted(self, wanted: float) -> float:
         """Reverse paths audit the forward ones. Where some die, their share enters the estimate, so more are run."""
-        if self.request.paper_weight and self.is_steered and not self.survey.met_wall:
-            return 0
         count = self.forward.count
         if self.reverse.deaths.any():
             died = self.reverse.deaths.sum() / self.reverse.count
@@ -123,12 +121,8 @@ class Measurement:
         share = 0.25 if wanted == math.inf else min(max(_FEWEST_REVERSE / wanted, 1 / 16), 1.0)
         return min(share * count, _MOST_REVERSE)
 
-    @property
-    def is_steered(self) -> bool:
-        return self.sampler.control is not None or self.sampler.moves_start
-
     def _add_reverse(self, source: PathSource, count: int) -> None:
-        paper = self.request.paper_weight and not self.is_steered
+        paper = self.request.paper_weight
         paths = source.draw(count, reverse=True, cuts=[0] if paper else [], paper_cuts=paper)
         self.reverse.add(WeightSums.of(self._checked(paths.log_weight if paths.cuts is None else paths.cuts), GROUPS))
 

@@ -1,0 +1,117 @@
+"""Thermodynamic integration."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from neuralfe.dynamics.mean_force import diffusive_space
+from neuralfe.equilibrium.annealing import anneal_leg
+from neuralfe.equilibrium.scout import PROFILE_SHARES, Survey
+from neuralfe.equilibrium.walkers import GROUPS, Walkers
+from neuralfe.errors import InputError, whole
+from neuralfe.estimators.audit import LARGEST_ERROR, Verdict
+from neuralfe.estimators.integration import integrate, integration_points, population_values
+from neuralfe.estimators.populations import SIGMAS, agree
+from neuralfe.result import Array, Estimate, Result
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.run import Device
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.problem import Problem
+from neuralfe.workflow.estimation import light_survey
+from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.verdict import audit_survey, in_units, report
+
+_SWEEPS = 4  # Where there is no clock.
+
+
+@torch.no_grad()
+def thermodynamic_integration(
+    system: Problem, *, points: int = 31, seconds: float | None = None, seed: int | None = None, device: Device = None
+) -> Result:
+    """ΔF = ∫ E_λ[∇_λV]·dλ, from equilibrium samples at `points` values of λ, an odd number.
+
+    Along a reaction coordinate the integrand is the local mean force. The samples are annealed in from both ends. The
+    error holds the scatter between independent populations, and the change that halving the points makes.
+    """
+    run = open_run(system, seconds, seed, device)
+    if (points := whole("points", points, 3)) % 2 == 0:
+        raise InputError(f"points is {points}; it must be odd, so that every second one can check the quadrature.")
+    survey = light_survey(system, run)
+    forward, reverse, samples = _measure_slopes(survey, integration_points(points), run.budget.part(0.95))
+    # Populations of the two directions may descend from the same scout's population, so they count as one.
+    delta_f, noise, coarsening = integrate((forward + reverse) / 2, PROFILE_SHARES)
+    stderr = np.hypot(noise, coarsening)
+    delta_f[0] = stderr[0] = 0.0
+    verdict = Verdict(Estimate(float(delta_f[-1]), float(stderr[-1])), system.beta, forward.shape[1] - 1)
+    _audit(verdict, survey, forward, reverse)
+    if abs(coarsening[-1]) > 2 * SIGMAS * noise[-1]:
+        verdict.warnings.append("Most of the error comes from the quadrature. Use more points.")
+    verdict.diagnostics |= {"points": points, "quadrature_error": abs(float(coarsening[-1])) / system.beta}
+    profile = in_units(system.route(torch.as_tensor(PROFILE_SHARES)).numpy(), delta_f, stderr, survey)
+    return report(
+        verdict,
+        survey,
+        method="thermodynamic integration",
+        paths=samples,
+        ess_fraction=1.0,
+        weight_sd=0.0,
+        profile=profile,
+    )
+
+
+def _measure_slopes(survey: Survey, shares: Array, budget: Budget) -> tuple[Array, Array, int]:
+    """β·dF/d(share) as (points, populations), on samples from either end, and the number of samples."""
+    run, stops = survey.run, shares.tolist()
+    there = anneal_leg(survey.ends[0], (0, 1), (1, 1), budget.part(0.2), survey.fineness, stops)
+    back = anneal_leg(survey.ends[1], (1, 1), (0, 1), budget.part(0.25), survey.fineness, stops)
+    stations = list(zip([*there.stops, *back.stops[::-1]], stops * 2, strict=True))
+    total, sweeps, sampling = 0.0, 0, budget.part(1.0)
+    while sweeps == 0 or run.team.agree(sampling.used(sweeps, _SWEEPS) * (sweeps + 1) <= sweeps):
+        for walkers, _ in stations if sweeps else ():
+            walkers.move(adapt=False)
+        total = total + torch.stack([_slope(*station).reshape(-1, GROUPS).mean(0) for station in stations])
+        sweeps += 1
+        run.monitor.progress("integrate", min(sampling.used(sweeps, _SWEEPS), 1.0))
+    means = torch.as_tensor(total / sweeps).cpu().numpy()
+    log_z = np.concatenate([there.log_z, back.log_z[::-1]])
+    values = np.concatenate(run.team.gather(population_values(means, log_z)), -1)
+    return values[: len(shares)], values[len(shares) :], sweeps * len(stations) * len(survey.ends[0]) * run.team.size
+
+
+def _slope(walkers: Walkers, share: float) -> Tensor:
+    """β·∂V/∂(share) of each walker. A central difference, since an energy need have no derivative in λ."""
+    system, x = walkers.system, walkers.x
+    reach = min(torch.finfo(x.dtype).eps ** (1 / 3), share / 16, (1 - share) / 16)
+    before, after = system.route(torch.tensor([share - reach, share + reach], dtype=torch.float64)).to(x.device)
+    walkers.run.evaluations += 2 * len(x)
+    if isinstance(system, CoordinateSystem):
+        mean_force = diffusive_space(system, x).evaluate(x, walkers.node)["mean_force"]
+        return system.beta * (mean_force * (after - before)).sum(-1) / (2 * reach)
+    change = system.reduced(x, after.to(x)) - system.reduced(x, before.to(x))
+    if not change.isfinite().all():
+        raise InputError(
+            f"The energy jumps to infinity as λ passes {walkers.node['lam'].tolist()}, so it has no slope to integrate. "
+            "For a wall that moves, use anneal() or free_energy()."
+        )
+    return change / (2 * reach)
+
+
+def _audit(verdict: Verdict, survey: Survey, forward: Array, reverse: Array) -> None:
+    sides = []
+    for name, slopes in (("the forward direction", forward), ("the reverse direction", reverse)):
+        delta_f, stderr, coarsening = (part.item() for part in integrate(slopes, np.ones(1)))
+        sides.append(Estimate(delta_f, stderr))
+        verdict.compare(name, Estimate(delta_f, math.hypot(stderr, coarsening)), None)
+    if not agree(*sides):
+        verdict.dissent += sides
+        verdict.fail(
+            f"Samples annealed from the first end give ΔF = {verdict.in_units(sides[0])}, and from the second "
+            f"{verdict.in_units(sides[1])}. They lag behind the equilibrium. Use free_energy(), or give more time."
+        )
+    if not verdict.estimate.stderr < LARGEST_ERROR:
+        verdict.fail("The slopes scatter so much that the error is only a guess. Use more points and more time.")
+    meaning = "The energy jumps with λ, or a well is out of the samples' reach. Use free_energy()."
+    verdict.compare("annealing", survey.run.team.agree(survey.route.end), meaning)
+    audit_survey(verdict, survey)
