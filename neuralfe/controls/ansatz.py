@@ -47,12 +47,12 @@ class Basis(ABC):
 
     @staticmethod
     def potentials(function: OfPlaceAndTime) -> "Basis":
-        """`function(x, t)` returns (paths, count): potentials V_l, with φ_l = −σᵀ∇V_l, so that V becomes V + Σ ω_l V_l."""
+        """`function(x, t)` returns potentials V_l, (paths, count). With φ_l = −σᵀ∇V_l, V becomes V + Σ ω_l V_l."""
         return _Own(function, is_force=True)
 
     @staticmethod
     def fields(function: OfPlaceAndTime) -> "Basis":
-        """`function(x, t)` returns the φ_l themselves: (paths, count, *shape), or (paths, count, k) for k columns of σ."""
+        """`function(x, t)` returns the φ_l: (paths, count, *shape), or (paths, count, k) for k columns of σ."""
         return _Own(function, is_force=False)
 
     def control(self, system: Problem) -> "LinearControl":

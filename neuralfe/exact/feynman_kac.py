@@ -93,6 +93,9 @@ class FeynmanKac:
         slope = self.grid.gradient(self._log_g(share))
         return 2 / self.system.beta * (slope[:, None] @ self.landscape.sigma(self.grid.points, share))[:, 0]
 
+    def mass_on_grid(self, share: float) -> Array:
+        return softmax(self._log_g(share) - self.landscape.heights(self.grid, share)[0])
+
     @cached_property
     def _log_g(self) -> PchipInterpolator:
         return PchipInterpolator(self.table.shares, self.table.values)

@@ -11,9 +11,12 @@ from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, whole
 from neuralfe.exact.feynman_kac import FeynmanKac
+from neuralfe.exact.moments import Control
 from neuralfe.exact.second_moment import Spread, weight_spread
 from neuralfe.result import Array
 from neuralfe.systems.alchemical import System
+
+_TIMES = 64
 
 
 class PDESolution(FeynmanKac):
@@ -30,31 +33,42 @@ class PDESolution(FeynmanKac):
 
         Without a sampler, that of plain Jarzynski.
         """
-        system = self.system
-        if sampler is None:
-            return weight_spread(self, None, lambda x: -self.landscape.reduced(x, 0.0))
-        kernel = getattr(sampler, "kernel", None)
+
+        def log_start(x: Array) -> Array:
+            if sampler is None or not sampler.moves_start:
+                return -self.landscape.reduced(x, 0.0)
+            origin = sampler.start_map.inverse(torch.as_tensor(x).to(sampler.kernel.times))
+            z, log_det = (part.double().cpu().numpy() for part in origin)
+            return log_det - self.landscape.reduced(z, 0.0)
+
+        return weight_spread(self, None if sampler is None else self._control_of(sampler), log_start)
+
+    @torch.no_grad()
+    def control_error(self, sampler: Sampler) -> float:
+        """‖u − u*‖/‖u*‖ for a physical sampler's control, where ‖u‖² = E∫|u|² dt along the optimal paths."""
+        control, x, squares = self._control_of(sampler), self.grid.points, np.zeros(2)
+        for share in (np.arange(_TIMES) + 0.5) / _TIMES:
+            best = self.control_on_grid(share)
+            miss = best if control is None else best - control(x, share)
+            squares += np.square([miss, best]).sum(-1) @ self.mass_on_grid(share)
+        return float(np.sqrt(squares[0] / squares[1]))
+
+    def _control_of(self, sampler: Sampler) -> Control | None:
+        system, kernel = self.system, getattr(sampler, "kernel", None)
         if not isinstance(kernel, PhysicalKernel) or sampler.system is not system or getattr(kernel, "escort", None):
             raise InputError(
-                "The second moment's PDE needs a physical sampler, without an escort, of the very system that was "
-                "solved. For any other, read weight_sd from estimate(sampler)."
+                "The PDE judges a physical sampler, without an escort, of the very system that was solved. For any "
+                "other, read weight_sd from estimate(sampler)."
             )
         module, like = kernel.control, kernel.times
+        if module is None:
+            return None
 
         def control(x: Array, share: float) -> Array:
-            assert module is not None
             u = module(system.unflatten(torch.as_tensor(x).to(like)), like.new_tensor(share * system.duration))
             return u.reshape(len(x), -1).double().cpu().numpy()
 
-        def log_start(x: Array) -> Array:
-            if not sampler.moves_start:
-                return -self.landscape.reduced(x, 0.0)
-            z, log_det = (
-                part.double().cpu().numpy() for part in sampler.start_map.inverse(torch.as_tensor(x).to(like))
-            )
-            return np.nan_to_num(log_det - self.landscape.reduced(z, 0.0), nan=-np.inf, neginf=-np.inf)
-
-        return weight_spread(self, None if module is None else control, log_start)
+        return control
 
 
 def solve_pde(system: System, *, cells: int | None = None, domain: Any = None) -> PDESolution:
