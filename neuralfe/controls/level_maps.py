@@ -68,7 +68,7 @@ class LevelShift(StartMap):
         return z, torch.linalg.slogdet(jacobian)[1].masked_fill(~sound, -math.inf)
 
     def _image(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """T⁻¹(x); the Jacobian, (paths, dim, dim), of its extension that keeps every value of ξ; and where it exists."""
+        """T⁻¹(x); the Jacobian, (paths, dim, dim), of its extension that keeps any ξ; and where it exists."""
         space, through = LevelSet(self.system, self.unit), needs_graph(x, self.shift)
         state = {"x": x} | space.geometry(x)
         push = self.field((x - self.centre) / self.unit)

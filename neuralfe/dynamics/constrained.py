@@ -38,9 +38,11 @@ class ConstrainedKernel(PhysicalKernel):
             return u
         return self.space.frame(state).shrink(times(self.system.noise_matrix(state["x"]), u))
 
+    def step_work(self, state: State, reached: State, here: Node, there: Node) -> Tensor:
+        return ((state["mean_force"] + reached["mean_force"]) * (there["lam"] - here["lam"])).sum(-1) / 2
+
     def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
-        work = ((state["mean_force"] + reached["mean_force"]) * (there["lam"] - here["lam"])).sum(-1) / 2
-        sums = super().tally(state, reached, residual, here, there, reverse) | {"work": state["work"] + work}
+        sums = super().tally(state, reached, residual, here, there, reverse)
         if isinstance(self.space, VaryingDiffusive):
             slant = self.space.log_slant(reached, state) - self.space.log_slant(state, reached)
             sums["log_ratio"] = sums["log_ratio"] + slant.nan_to_num(0.0, 0.0, 0.0)

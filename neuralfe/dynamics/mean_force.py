@@ -1,4 +1,4 @@
-"""Level sets as the paper's process sees them: with its geometric drift, and the local mean force that makes its work."""
+"""Level sets as the paper's process sees them: with its geometric drift, and the mean force that makes its work."""
 
 import torch
 from torch import Tensor

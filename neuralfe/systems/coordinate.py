@@ -24,12 +24,11 @@ class CoordinateSystem(Problem):
 
         dy = (−Pa∇V + ∇·(Pa)/β) ds/τ + a∇ξΨ⁻¹f ds + √(2/βτ) Pσ dw,    a = σσᵀ,  Ψ = ∇ξᵀa∇ξ,  P = 1 − a∇ξΨ⁻¹∇ξᵀ.
 
-    `sigma(y)` returns (paths, n, k). `protocol` sets f = dξ/ds: it is a function z(t), an `ODEProtocol` for f(z, s), or a
+    `sigma(y)` returns (paths, n, k). `protocol` sets f = dξ/ds: a function z(t), an `ODEProtocol` for f(z, s), or a
     `FeedbackProtocol` for f(y, z, s). The other arguments are those of `System`.
     """
 
-    # A flow that keeps volume and adds its second argument, (paths, d), to ξ, where the system knows a gentle one.
-    slide: Callable[[Tensor, Tensor], Tensor] | None = None
+    wants_profile = True
 
     def __init__(
         self,

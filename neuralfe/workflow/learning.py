@@ -102,10 +102,12 @@ def _new_sampler(survey: Survey, choices: Choices) -> Sampler:
 
 def _check(system: Problem, choices: Choices) -> None:
     moves_start = choices.start_map not in (None, "identity")
-    if moves_start and (isinstance(system, CoordinateSystem) or system.particles.unconfined):
+    if moves_start and system.particles.unconfined:
         raise InputError(
-            f"start_map={choices.start_map!r} would not respect this system's level set, box or symmetries. Leave it out."
+            f"start_map={choices.start_map!r} would not respect this system's box or symmetries. Leave it out."
         )
+    if moves_start and not choices.physical and isinstance(system, CoordinateSystem):
+        raise InputError("A start_map stays on the first level set, so it serves only kind='physical'. Choose that.")
     if moves_start and not choices.physical and (choices.control is not None or choices.steps not in (None, 1)):
         raise InputError(
             "A transport sampler with a start_map is that map alone, with no steps and no control. Leave those out, or "

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from charted_cases import CASES, exact_starts, free_energy_of, part_of
+from charted_cases import CASES
 
 from neuralfe.controls.level_maps import LEVEL_MAPS
 from neuralfe.controls.sampler import Sampler
@@ -36,15 +36,14 @@ def test_determinant_is_the_stretch_of_the_charts_angle(name, case_name):
 
 @pytest.mark.parametrize("size", [0.1, 0.5])
 @torch.no_grad()
-def test_weights_stay_exact_also_where_the_map_folds(size):
-    case, generator = part_of("constant-diffusion", 0.1, tau=30.0), torch.Generator().manual_seed(0)
-    sampler = Sampler(physical_kernel(case.system, 2), bent("flow", case.system, size))
-    estimate, error = free_energy_of(sampler.run(exact_starts(case, 0, 10_000, generator), generator).log_weight)
-    reverse = sampler.run(exact_starts(case, 1, 10_000, generator), generator, reverse=True)
-    loss, loss_error = free_energy_of(reverse.log_weight.isfinite().log())
-    assert (loss > 0.2) == (size == 0.5)
-    assert error.hypot(loss_error) < 0.03
-    assert abs(estimate - loss - case.profile(case.system.between[1:])) < 4 * error.hypot(loss_error)
+def test_start_ratio_averages_to_the_share_that_the_map_covers_also_where_it_folds(size):
+    case = CASES["constant-diffusion"](tau=1e4)
+    sampler = Sampler(physical_kernel(case.system, 1), bent("flow", case.system, size))
+    z, log_weights = case.points(case.system.between[0])
+    z, weights = z.float(), log_weights.softmax(0)
+    covered = weights @ sampler.start_map.inverse(z)[1].isfinite().double()
+    assert covered > 0.999 if size == 0.1 else 0.1 < covered < 0.9
+    assert weights @ sampler.run(z, torch.Generator()).girsanov.exp() == pytest.approx(covered, abs=0.01)
 
 
 @pytest.mark.parametrize("direction", ["forward", "inverse"])
