@@ -169,11 +169,11 @@ def main() -> None:
     parser.add_argument("--phi", type=atoms, default=(4, 6, 8, 14))
     parser.add_argument("--psi", type=atoms, default=(6, 8, 14, 16))
     parser.add_argument("--temperature", type=float, default=300.0)
-    parser.add_argument("--millions", type=int, default=4, help="millions of steps in each run of the profile")
+    parser.add_argument("--millions", type=float, default=1.4, help="millions of steps in each run of the profile")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     peptide = Peptide(args.topology, args.coordinates, args.phi, args.psi, args.temperature)
-    steps = args.millions * 10**6
+    steps = round(args.millions * 10**6)
     args.out.mkdir(parents=True, exist_ok=True)
 
     def write(name: str, content: dict) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from neuralfe.cli.analyze import analyze
+from neuralfe.cli.pmf import pmf
 from neuralfe.cli.simulate import estimate, merge, run, train
 from neuralfe.errors import InputError
 from neuralfe.version import __version__
@@ -35,5 +36,5 @@ def main() -> None:
     """Free-energy differences from learned, exactly reweighted paths."""
 
 
-for command in (run, train, estimate, merge, analyze):
+for command in (run, train, estimate, merge, analyze, pmf):
     main.add_command(command)

@@ -13,7 +13,6 @@ from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.errors import InputError
 from neuralfe.result import Array
 from neuralfe.runtime.budget import Budget
-from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.probes import NAN_REMEDY
 
 Place = tuple[float, float]  # The share of the way from λ₀ to λ₁, and the coldness T₀/T.
@@ -96,13 +95,7 @@ def _place(walkers: Walkers, begin: Place, end: Place, share: float) -> tuple[No
 def _reweight(walkers: Walkers, node: Node, coldness: float) -> tuple[State, Tensor, float]:
     """The walkers' states at the next place, their log-weights, and the share whose projection failed."""
     state, log_weights, failures = walkers.state, -walkers.log_density(walkers.state), 0.0
-    system = walkers.system
-    if node is not walkers.node and isinstance(system, CoordinateSystem) and system.slide is not None:
-        slid = system.slide(system.unflatten(walkers.x), -system.offset(walkers.x, node["lam"]))
-        state = walkers.evaluate(slid.flatten(1), node)
-        # The flow keeps volume, so the densities' factors for area must drop out.
-        log_weights = log_weights + (state["log_gram"] - walkers.state["log_gram"]) / 2
-    elif node is not walkers.node and walkers.constrained:
+    if node is not walkers.node and walkers.constrained:
         # One short leapfrog step, whose projection lands on the next level set.
         velocity = walkers.fresh_velocity()
         size = torch.full_like(velocity[:, :1], walkers.step / 4)

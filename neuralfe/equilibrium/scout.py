@@ -20,7 +20,6 @@ from neuralfe.runtime.run import Run
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
 
-PROFILE_SHARES = np.linspace(0, 1, 17)
 _USUAL_MOVES = 300  # About what a scout takes at fineness 1.
 _WIDEST_HEAT = 8.0  # Heat may widen a state by this factor more than it widens a harmonic well.
 
@@ -80,9 +79,9 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
     first = first_walkers(system, run, count, budget.part(0.15), compiled)
     run.monitor.progress("scout", 0.15)
     before = run.effort
-    leg = anneal_leg(first, (0, 1), (1, 1), budget.part(0.25), fineness, PROFILE_SHARES[1:].tolist())
+    leg = anneal_leg(first, (0, 1), (1, 1), budget.part(0.25), fineness, system.profile_shares[1:].tolist())
     effort = run.effort - before
-    direct = Route.along(PROFILE_SHARES, leg.log_z)
+    direct = Route.along(system.profile_shares, leg.log_z)
     route, ends = direct, (first, leg.stops[-1].clone())
     run.monitor.progress("scout", 0.4)
 
@@ -111,7 +110,7 @@ def hot_route(
     A reaction coordinate has stations in between too, since its result is the whole profile.
     """
     coldness = 1 / heat
-    stations = np.linspace(0, 1, 5 if cold[0].constrained else 2)
+    stations = np.linspace(0, 1, 5 if cold[0].system.wants_profile else 2)
     legs = len(stations) + 3
 
     def leg(walkers: Walkers, begin: tuple[float, float], end: tuple[float, float], *stops: float) -> Leg:

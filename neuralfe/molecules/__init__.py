@@ -17,7 +17,9 @@ from neuralfe.molecules.coordinates import Angle, Dihedral, Distance
 from neuralfe.molecules.energy import MixedEnergy, MolecularEnergy, ParameterEnergy
 from neuralfe.molecules.example import dichloroethane
 from neuralfe.molecules.molecule import Molecule
+from neuralfe.molecules.profile import pmf
 from neuralfe.molecules.reading import read_molecule
+from neuralfe.molecules.systems import alchemical_system, coordinate_system
 from neuralfe.molecules.writing import write_molecule, write_structures
 
 __all__ = [
@@ -28,7 +30,10 @@ __all__ = [
     "MolecularEnergy",
     "Molecule",
     "ParameterEnergy",
+    "alchemical_system",
+    "coordinate_system",
     "dichloroethane",
+    "pmf",
     "read_molecule",
     "scale_charges",
     "write_molecule",

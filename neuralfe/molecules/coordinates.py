@@ -50,6 +50,7 @@ class InternalCoordinate(nn.Module):
     size: ClassVar[int]
     unit: ClassVar[str]
     period: ClassVar[float | None] = None
+    limits: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     selector: Tensor
 
     def __init__(self, molecule: Molecule, *atoms: int | str) -> None:
@@ -74,7 +75,7 @@ class InternalCoordinate(nn.Module):
 class Distance(InternalCoordinate):
     """Distance(molecule, i, j), in nm."""
 
-    size, unit = 2, "nm"
+    size, unit, limits = 2, "nm", (0.0, math.inf)
 
     def measure(self, *links: Vector) -> Tensor:
         return dot(links[0], links[0]).sqrt()
@@ -83,7 +84,7 @@ class Distance(InternalCoordinate):
 class Angle(InternalCoordinate):
     """Angle(molecule, i, j, k): the angle at j, in radians, from 0 to π."""
 
-    size, unit = 3, "rad"
+    size, unit, limits = 3, "rad", (0.0, math.pi)
 
     def measure(self, *links: Vector) -> Tensor:
         normal = cross(*links)

@@ -74,16 +74,18 @@ class ForceField(nn.Module):
     def _sum_of_terms(self, x: Tensor, shares: Sequence[Tensor]) -> Tensor:
         if not self.terms:
             return 0 * x[:, 0, 0]
-        blocks = to_blocks(x)
+        return self.of_blocks(to_blocks(x), shares)
+
+    def of_blocks(self, blocks: Tensor, shares: Sequence[Tensor]) -> Tensor:
         first, *rest = (term(blocks, shares) for term in self.terms)
         return sum(rest, first).flatten()
 
 
-def _through_openmm(forces: OpenMMForces, x: Tensor, *lam: Tensor) -> Tensor | float:
+def through_openmm(forces: OpenMMForces, x: Tensor, *lam: Tensor) -> Tensor | float:
     return black_box(forces)(x, *lam) if forces.names else 0.0
 
 
-def _scalar(lam: Tensor | float, x: Tensor) -> Tensor:
+def one_number(lam: Tensor | float, x: Tensor) -> Tensor:
     lam = lam.to(x) if isinstance(lam, Tensor) else x.new_tensor(lam)
     if lam.ndim:
         raise InputError(f"lam has shape {tuple(lam.shape)}; a molecule's energy takes one number for the whole batch.")
@@ -98,7 +100,7 @@ class MolecularEnergy(ForceField):
         super().__init__(molecule, [tables], [OpenMMForces(molecule.system, others)])
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.tabulated(x) + _through_openmm(self.others[0], x)
+        return self.tabulated(x) + through_openmm(self.others[0], x)
 
 
 class MixedEnergy(ForceField):
@@ -125,9 +127,9 @@ class MixedEnergy(ForceField):
             )
 
     def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
-        lam = _scalar(lam, x)
+        lam = one_number(lam, x)
         energy = self.tabulated(x, (1 - lam, lam))
-        start, *end = (_through_openmm(forces, x) for forces in self.others)
+        start, *end = (through_openmm(forces, x) for forces in self.others)
         return energy + ((1 - lam) * start + lam * end[0] if end and self.black_box_forces else start)
 
 
@@ -150,7 +152,7 @@ class ParameterEnergy(ForceField):
         super().__init__(molecule, fields, [OpenMMForces(molecule.system, others[0], name)])
 
     def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
-        lam = _scalar(lam, x)
+        lam = one_number(lam, x)
         # The tables are quadratic in λ, so Lagrange's formula through 0, ½ and 1 is exact.
         shares = (1 - lam) * (1 - 2 * lam), 4 * lam * (1 - lam), lam * (2 * lam - 1)
-        return self.tabulated(x, shares) + _through_openmm(self.others[0], x, lam)
+        return self.tabulated(x, shares) + through_openmm(self.others[0], x, lam)

@@ -20,6 +20,10 @@ _LANES = 64
 _FAN_IN = 7  # The longest sum that the compiler unrolls, and so vectorizes over the lanes.
 
 
+def difference(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
 def dot(a: Vector, b: Vector) -> Tensor:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 

@@ -13,6 +13,7 @@ import openmm
 import torch
 from torch import Tensor
 
+from neuralfe.molecules.layout import Vector, cross, difference, dot
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.openmm_forces import OpenMMForces
 from neuralfe.runtime.noise import integers, uniform
@@ -58,6 +59,15 @@ class Rotor:
         return off_axis <= self.side or not off_axis & self.side
 
 
+def turn_shift(points: Vector, base: Vector, tip: Vector, angle: Tensor) -> Vector:
+    """How far a turn by `angle` about the line from `base` to `tip` moves `points`: Rodrigues's formula."""
+    bond = difference(tip, base)
+    axis = [part * dot(bond, bond).rsqrt() for part in bond]
+    along = cross(axis, difference(points, tip))
+    sine, versine = angle.sin(), 1 - angle.cos()
+    return [sine * first + versine * second for first, second in zip(along, cross(axis, along), strict=True)]
+
+
 class Turns:
     """Turns of batches, (paths, atoms, 3), about any of `rotors`."""
 
@@ -67,12 +77,9 @@ class Turns:
 
     def turn(self, x: Tensor, which: Tensor, angle: Tensor) -> Tensor:
         """Adds `angle` to the dihedrals about rotor number `which`; both are (paths,)."""
-        base, tip = x.take_along_dim(self.axes.to(x.device)[which, :, None], 1).unbind(1)
-        axis = torch.nn.functional.normalize(tip - base, dim=-1)
-        # Rodrigues's formula, for row vectors and less the identity.
-        skew = torch.linalg.cross(axis[:, None], torch.eye(3).to(x)[None])
-        change = angle.sin()[:, None, None] * skew + (1 - angle.cos())[:, None, None] * (skew @ skew)
-        return x + self.sides.to(x)[which, :, None] * ((x - tip[:, None]) @ change)
+        base, tip = (end.unbind(-1) for end in x.take_along_dim(self.axes.to(x.device)[which, :, None], 1).split(1, 1))
+        shift = torch.stack(tuple(turn_shift(x.unbind(-1), base, tip, angle[:, None])), -1)
+        return x + self.sides.to(x)[which, :, None] * shift
 
     def jump(self, x: Tensor, generator: torch.Generator) -> Tensor:
         """A symmetric proposal: one turn, or for half the paths two, each by up to 180° or by up to 45°."""
@@ -83,9 +90,9 @@ class Turns:
         return x
 
 
-def conformer_rotors(molecule: Molecule, *others: Molecule) -> list[Rotor]:
+def conformer_rotors(molecule: Molecule, *others: Molecule, keeping: Collection[int] = ()) -> list[Rotor]:
     """The bonds whose turns lead to other conformers, in all these forms of one molecule: none in a ring, none that
-    spins a methyl group or its like, and none that separates isomers.
+    spins a methyl group or its like, none that separates isomers, and none that deforms the atoms `keeping`.
     """
     forms = (molecule, *others)
     bonded = [set().union(*sets) for sets in zip(*map(neighbours, forms), strict=True)]
@@ -100,8 +107,8 @@ def conformer_rotors(molecule: Molecule, *others: Molecule) -> list[Rotor]:
     torsions = [_torsion_forces(form) for form in forms]
     return [
         rotor
-        for rotor in found
-        if rotor is not None and all(_barrier(molecule, rotor, forces) < _ISOMER_BARRIER for forces in torsions)
+        for rotor in filter(None, found)
+        if rotor.keeps(keeping) and all(_barrier(molecule, rotor, forces) < _ISOMER_BARRIER for forces in torsions)
     ]
 
 

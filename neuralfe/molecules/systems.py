@@ -1,24 +1,24 @@
 """Free-energy problems made of molecules."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuralfe.errors import InputError, one_of
 from neuralfe.files.units import beta_in, conversion, unit_named
-from neuralfe.molecules.coordinates import Angle, Dihedral, Distance, InternalCoordinate
+from neuralfe.molecules.coordinates import InternalCoordinate
 from neuralfe.molecules.energy import ForceField, MixedEnergy, MolecularEnergy, ParameterEnergy
 from neuralfe.molecules.molecule import Molecule
-from neuralfe.molecules.rotors import Rotor, Turns, conformer_rotors, neighbours
+from neuralfe.molecules.rotors import Rotor, Turns, conformer_rotors
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.particles import SYMMETRIES
 from neuralfe.systems.problem import Problem
 
 UNITS = ("kJ/mol", "kcal/mol")
-# Masses do not enter a free energy difference of positions, and heavy hydrogens allow steps twice as long.
+# Masses do not enter the free energy of the positions, and heavy hydrogens allow steps twice as long.
 _LIGHTEST = 4.0
 _MAX_HEAT = 2.0  # Much hotter, and peptide bonds and chiral centres flip.
 
@@ -32,23 +32,15 @@ def coordinate_system(
     unit: str = "kJ/mol",
     compiled: bool = True,
 ) -> CoordinateSystem:
-    """The free energy along a `Distance`, `Angle` or `Dihedral`, `between` two values in nm or radians.
+    """The level sets of a `Distance`, `Angle` or `Dihedral`, `between` two values in nm or radians.
 
     `temperature` is in kelvin. With `compiled`, the forces are compiled now, which pays in runs of a minute or more.
     """
-    _check_range(coordinate, between)
-    energy = MolecularEnergy(molecule)
-    system = CoordinateSystem(
-        _InUnit(energy, unit),
-        coordinate,
-        between=between,
-        period=coordinate.period,
-        **_declarations(molecule, energy, temperature, unit),
-    )
-    if isinstance(coordinate, Dihedral):
-        _let_slide(system, molecule, coordinate)
-    rotors = [rotor for rotor in conformer_rotors(molecule) if rotor.keeps(coordinate.indices)]
-    _equip(system, molecule, energy, rotors, unit, compiled)
+    ends = checked_ends(coordinate, between)
+    energy = InUnit(MolecularEnergy(molecule), unit)
+    declared = _declarations(molecule, energy(_moved(molecule)), temperature, unit)
+    system = CoordinateSystem(energy, coordinate, between=ends, period=coordinate.period, **declared)
+    _equip(system, molecule, conformer_rotors(molecule, keeping=coordinate.indices), compiled)
     return system
 
 
@@ -66,31 +58,77 @@ def alchemical_system(
     λ runs `between` two values: of the other molecule's share, or of the parameter. The free energy is that of the
     positions alone, so a change of mass adds nothing. The other arguments are those of `coordinate_system`.
     """
-    if not isinstance(change, Molecule | str):
+    energy: ForceField
+    if isinstance(change, str):
+        energy, rotors = ParameterEnergy(molecule, change), conformer_rotors(molecule)
+    elif isinstance(change, Molecule):
+        energy, rotors = MixedEnergy(molecule, change), conformer_rotors(molecule, change)
+    else:
         raise InputError(f"change is a {type(change).__name__}; give a Molecule, or the name of a global parameter.")
-    energy = ParameterEnergy(molecule, change) if isinstance(change, str) else MixedEnergy(molecule, change)
-    declared = _declarations(molecule, lambda x: energy(x, between[0]) + energy(x, between[-1]), temperature, unit)
-    system = System(_InUnit(energy, unit), between=between, **declared)
-    rotors = conformer_rotors(molecule) if isinstance(change, str) else conformer_rotors(molecule, change)
-    _equip(system, molecule, energy, rotors, unit, compiled)
+    return system_of(molecule, InUnit(energy, unit), rotors, _two_numbers(between), temperature, compiled)
+
+
+class InUnit(nn.Module):
+    def __init__(self, forces: ForceField, unit: str) -> None:
+        super().__init__()
+        self.forces, self.unit = forces, one_of("unit", unit_named(unit), UNITS)
+        self.factor = conversion("kJ/mol", unit)
+
+    def forward(self, x: Tensor, *lam: Tensor) -> Tensor:
+        return self.factor * self.forces(x, *lam)
+
+
+def system_of(
+    molecule: Molecule, energy: InUnit, rotors: list[Rotor], ends: Sequence[float], temperature: float, compiled: bool
+) -> System:
+    probed = sum(energy(_moved(molecule), end) for end in ends)
+    system = System(energy, between=ends, **_declarations(molecule, probed, temperature, energy.unit))
+    _equip(system, molecule, rotors, compiled)
     return system
 
 
-class _InUnit(torch.nn.Module):
-    def __init__(self, energy: ForceField, unit: str) -> None:
-        super().__init__()
-        self.energy, self.factor = energy, conversion("kJ/mol", one_of("unit", unit_named(unit), UNITS))
-
-    def forward(self, x: Tensor, *lam: Tensor) -> Tensor:
-        return self.factor * self.energy(x, *lam)
+def compile_forces(system: Problem, device: torch.device | str) -> None:
+    assert isinstance(system.energy, InUnit)
+    system.energy.forces.compile_forces(system.dtype, device)
 
 
-def _declarations(molecule: Molecule, energy: Callable[[Tensor], Tensor], temperature: float, unit: str) -> dict:
-    # An external restraint breaks both symmetries, and a periodic box that under rotation.
+def checked_ends(coordinate: InternalCoordinate, between: Sequence[float], scale: float = 1.0) -> tuple[float, float]:
+    """`between` times `scale`, which is then in nm or radians."""
+    if not isinstance(coordinate, InternalCoordinate):
+        raise InputError(
+            f"coordinate is a {type(coordinate).__name__}; give a Distance, an Angle or a Dihedral. For a function of "
+            "your own, use CoordinateSystem(MolecularEnergy(molecule), function, ...)."
+        )
+    first, last = _two_numbers(between)
+    low, high = (limit / scale for limit in coordinate.limits)
+    if not (low < first < high and low < last < high):
+        raise InputError(
+            f"between is ({first:g}, {last:g}), but the {coordinate.label} has a finite free energy only between "
+            f"{low:g} and {high:g}. Keep both ends strictly inside."
+        )
+    return first * scale, last * scale
+
+
+def _two_numbers(between: Sequence[float]) -> tuple[float, float]:
+    try:
+        first, last = map(float, between)
+    except (TypeError, ValueError):
+        first = last = math.nan
+    if not math.isfinite(first - last) or first == last:
+        raise InputError(f"between is {between!r}; give two different, finite numbers.")
+    return first, last
+
+
+def _moved(molecule: Molecule) -> Tensor:
+    """The molecule as it is, shifted, and turned."""
     x = molecule.positions
     turn = torch.linalg.matrix_exp(x.new_tensor([[0, 0.3, 0.5], [-0.3, 0, 0.7], [-0.5, -0.7, 0]]))
-    still, *moved = energy(torch.stack([x, x + x.new_tensor([0.3, 0.5, 0.7]), x @ turn])).tolist()
-    kept = [math.isclose(value, still, rel_tol=1e-6, abs_tol=1e-3) for value in moved]
+    return torch.stack([x, x + x.new_tensor([0.3, 0.5, 0.7]), x @ turn])
+
+
+def _declarations(molecule: Molecule, moved_energies: Tensor, temperature: float, unit: str) -> dict:
+    # An external restraint breaks both symmetries, and a periodic box that under rotation.
+    kept = torch.isclose(moved_energies[1:], moved_energies[0], rtol=1e-6, atol=1e-3).tolist()
     return {
         "beta": beta_in(unit, temperature),
         "start": molecule.positions.float(),
@@ -100,31 +138,10 @@ def _declarations(molecule: Molecule, energy: Callable[[Tensor], Tensor], temper
     }
 
 
-def _equip(
-    system: Problem, molecule: Molecule, energy: ForceField, rotors: list[Rotor], unit: str, compiled: bool
-) -> None:
-    system.unit = unit_named(unit)
+def _equip(system: Problem, molecule: Molecule, rotors: list[Rotor], compiled: bool) -> None:
+    assert isinstance(system.energy, InUnit)
+    system.unit = system.energy.unit
     if rotors:
         system.jump = Turns(rotors, molecule.atoms).jump
     if compiled:
-        energy.compile_forces(system.dtype, "cuda" if torch.cuda.is_available() else "cpu")
-
-
-def _let_slide(system: CoordinateSystem, molecule: Molecule, dihedral: Dihedral) -> None:
-    first, base, tip, last = dihedral.indices
-    rotor = Rotor.about(neighbours(molecule), base, tip)
-    if rotor is not None and last in rotor.side and first not in rotor.side:
-        turns = Turns([rotor], molecule.atoms)
-        system.slide = lambda x, change: turns.turn(x, torch.zeros_like(change[:, 0]).long(), change[:, 0])
-
-
-def _check_range(coordinate: InternalCoordinate, between: Sequence[float]) -> None:
-    if not isinstance(coordinate, InternalCoordinate):
-        raise InputError(
-            f"coordinate is a {type(coordinate).__name__}; give a Distance, an Angle or a Dihedral. For a function of "
-            "your own, use CoordinateSystem(MolecularEnergy(molecule), function, ...)."
-        )
-    if isinstance(coordinate, Distance) and min(between) <= 0:
-        raise InputError(f"between is {tuple(between)}, but a distance is positive. Give both ends in nm.")
-    if isinstance(coordinate, Angle) and not 0 < min(between) <= max(between) < math.pi:
-        raise InputError("An angle's free energy is infinite at 0° and 180°. Keep `between` strictly inside them.")
+        compile_forces(system, "cuda" if torch.cuda.is_available() else "cpu")

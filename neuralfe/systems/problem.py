@@ -5,7 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -21,6 +23,8 @@ class Problem(ABC):
     unit: str | None = None
     name: str | None = None  # Set for built-in systems, which a checkpoint may name.
     widths: Tensor  # (dim,): how far each coordinate moves from the start before βV changes by 1.
+    wants_profile = False  # Whether every point of the profile is the result, and is audited, not only the last.
+    profile_stretches = 16  # Between the points at which annealing reports. A multiple of 4.
     # A symmetric Monte Carlo proposal for (paths, *shape) that keeps volume and ξ, where the system knows a good one.
     jump: Callable[[Tensor, torch.Generator], Tensor] | None = None
 
@@ -81,6 +85,10 @@ class Problem(ABC):
         """
         curve = self.protocol if self.between[0].numel() > 1 else Linear()
         return curve.route(shares * self.duration, self.between, self.duration)
+
+    @property
+    def profile_shares(self) -> NDArray[np.float64]:
+        return np.arange(self.profile_stretches + 1) / self.profile_stretches
 
     def end(self, index: int, like: Tensor) -> Tensor:
         return self.between[index].to(like)

@@ -62,7 +62,7 @@ def train_stage(
 ) -> Trial:
     """Keeps what the stage learned only if it is better on fresh paths."""
     run = survey.run
-    with_profile = survey.ends[0].constrained
+    with_profile = survey.system.wants_profile
     # A resumed run must not meet the noise that it has already learned from.
     stream = f"{stage.name} from {sampler.progress.get('updates', 0)}"
     judge = PathSource(sampler, survey, "trial")

@@ -7,7 +7,7 @@ import torch
 from scipy.special import logsumexp
 
 from neuralfe.equilibrium.annealing import anneal_leg
-from neuralfe.equilibrium.scout import PROFILE_SHARES, Survey, hot_route, scout
+from neuralfe.equilibrium.scout import Survey, hot_route, scout
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.estimators.audit import LARGEST_ERROR, Verdict
 from neuralfe.estimators.averages import WeightedMean
@@ -51,7 +51,7 @@ def anneal_from(
         fineness = _fineness(survey, budget, legs, target, len(rounds))
         log_z, last = _direct_round(survey, budget, fineness) if direct else _hot_round(survey, budget, fineness)
         rounds.append(log_z)
-        routes = _pooled(rounds, PROFILE_SHARES if direct else survey.route.shares, survey)
+        routes = _pooled(rounds, survey.direct.shares if direct else survey.route.shares, survey)
         delta_f, stderr = _combined(routes)
         run.monitor.progress("anneal", min(budget.used(1, 1), 1.0))
         if budget.left is not None:
@@ -102,11 +102,11 @@ def _fresh(survey: Survey, end: int) -> Walkers:
 
 
 def _direct_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Array], Walkers]:
-    stops = PROFILE_SHARES[1:].tolist()
+    stops = survey.direct.shares[1:].tolist()
     there = anneal_leg(_fresh(survey, 0), (0, 1), (1, 1), budget.part(0.5), fineness, stops)
     survey.run.monitor.progress("anneal", min(budget.used(1, 2), 1.0))
     back = anneal_leg(_fresh(survey, 1), (1, 1), (0, 1), budget.part(1.0), fineness, stops)
-    forward, reverse = (Route.along(PROFILE_SHARES, leg.log_z).log_z for leg in (there, back))
+    forward, reverse = (Route.along(survey.direct.shares, leg.log_z).log_z for leg in (there, back))
     return [forward, reverse[::-1]], there.stops[-1]
 
 
@@ -144,7 +144,7 @@ def _audit(verdict: Verdict, routes: list[Route], survey: Survey, direct: bool) 
     forward, reverse = routes
     verdict.compare("the forward direction", forward.end, None)
     verdict.compare("the reverse direction", reverse.end, None)
-    points = range(1, len(forward.shares)) if survey.ends[0].constrained else [-1]
+    points = range(1, len(forward.shares)) if survey.system.wants_profile else [-1]
     if split := [index for index in points if not agree(forward.at(index), reverse.at(index))]:
         one, other = (verdict.in_units(route.at(split[-1])) for route in routes)
         verdict.dissent += [forward.end, reverse.end]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralfe.dynamics.mean_force import diffusive_space
 from neuralfe.equilibrium.annealing import anneal_leg
-from neuralfe.equilibrium.scout import PROFILE_SHARES, Survey
+from neuralfe.equilibrium.scout import Survey
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.errors import InputError, whole
 from neuralfe.estimators.audit import LARGEST_ERROR, Verdict
@@ -41,7 +41,7 @@ def thermodynamic_integration(
     survey = light_survey(system, run)
     forward, reverse, samples = _measure_slopes(survey, integration_points(points), run.budget.part(0.95))
     # Populations of the two directions may descend from the same scout's population, so they count as one.
-    delta_f, noise, coarsening = integrate((forward + reverse) / 2, PROFILE_SHARES)
+    delta_f, noise, coarsening = integrate((forward + reverse) / 2, survey.direct.shares)
     stderr = np.hypot(noise, coarsening)
     delta_f[0] = stderr[0] = 0.0
     verdict = Verdict(Estimate(float(delta_f[-1]), float(stderr[-1])), system.beta, forward.shape[1] - 1)
@@ -49,7 +49,7 @@ def thermodynamic_integration(
     if abs(coarsening[-1]) > 2 * SIGMAS * noise[-1]:
         verdict.warnings.append("Most of the error comes from the quadrature. Use more points.")
     verdict.diagnostics |= {"points": points, "quadrature_error": abs(float(coarsening[-1])) / system.beta}
-    profile = in_units(system.route(torch.as_tensor(PROFILE_SHARES)).numpy(), delta_f, stderr, survey)
+    profile = in_units(system.route(torch.as_tensor(survey.direct.shares)).numpy(), delta_f, stderr, survey)
     return report(
         verdict,
         survey,

@@ -91,7 +91,7 @@ def _training_budget(survey: Survey, target: float | None) -> Budget:
 
 def _pays(trial: Trial, survey: Survey) -> bool:
     route = survey.best_profile
-    variance = float((route.stderr[1:] ** 2).mean()) if survey.ends[0].constrained else route.end.stderr**2
+    variance = float((route.stderr[1:] ** 2).mean()) if survey.system.wants_profile else route.end.stderr**2
     annealing = variance * survey.leg_effort * (1 if route is survey.direct else 4)
     return trial.variance < 0.1 or (trial.variance < _WILDEST and trial.inefficiency < annealing)
 

@@ -33,7 +33,7 @@ def audit_survey(verdict: Verdict, survey: Survey, energy_size: float = 0.0) -> 
 
 def audit_profile(verdict: Verdict, profile: Profile, survey: Survey) -> None:
     """Along a reaction coordinate the profile is the result, so every point must be sound, not only the last."""
-    if not survey.ends[0].constrained:
+    if not survey.system.wants_profile:
         return
     worst = int(np.nan_to_num(profile.stderr, nan=np.inf).argmax())
     if verdict.reliable and not profile.stderr[worst] * verdict.beta < LARGEST_ERROR:

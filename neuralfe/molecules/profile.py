@@ -1,0 +1,99 @@
+"""The free-energy profile along a distance, an angle or a dihedral, in a chemist's units."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from neuralfe.equilibrium.scout import scout
+from neuralfe.estimators.populations import agree
+from neuralfe.molecules.coordinates import Dihedral, InternalCoordinate
+from neuralfe.molecules.molecule import Molecule
+from neuralfe.molecules.rotors import conformer_rotors
+from neuralfe.molecules.systems import InUnit, checked_ends, compile_forces, coordinate_system, system_of
+from neuralfe.molecules.turned import TurnedEnergy, rotor_of
+from neuralfe.result import Estimate, Result, with_error
+from neuralfe.runtime.compiler import repays
+from neuralfe.runtime.run import Device, Run
+from neuralfe.systems.problem import Problem
+from neuralfe.workflow.annealing import anneal_from
+from neuralfe.workflow.opening import open_run
+
+_SCOUTING = 0.2  # Of the time.
+_DEGREES_A_STRETCH, _FEWEST_STRETCHES, _MOST_STRETCHES = 5.0, 32, 144
+
+
+def pmf(
+    molecule: Molecule,
+    coordinate: InternalCoordinate,
+    *,
+    between: Sequence[float],
+    temperature: float,
+    unit: str = "kJ/mol",
+    seconds: float | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Result:
+    """The profile along a `Distance`, `Angle` or `Dihedral`, by population annealing in both directions.
+
+    `between` and `Result.profile.at` are in nm or degrees, and `temperature` is in kelvin. F(z) = −kT ln p(z), with p
+    the coordinate's density, so it includes a distance's r² and an angle's sin θ. `Result.samples` holds structures at
+    the last value.
+    """
+    scan = Scan(molecule, coordinate, between, temperature, unit)
+    return scan.measure(open_run(scan.system, seconds, seed, device))
+
+
+class Scan:
+    def __init__(
+        self,
+        molecule: Molecule,
+        coordinate: InternalCoordinate,
+        between: Sequence[float],
+        temperature: float,
+        unit: str,
+    ) -> None:
+        angular = getattr(coordinate, "unit", None) == "rad"
+        self.scale = math.pi / 180 if angular else 1.0
+        ends = checked_ends(coordinate, between, self.scale)
+        span = abs(ends[1] - ends[0])
+        self.axis = f"{coordinate.label} ({'degrees' if angular else 'nm'})"
+        self.closes = coordinate.period is not None and abs(math.remainder(span, coordinate.period)) < 1e-9 * span
+        self.turned: TurnedEnergy | None = None
+        self.system: Problem
+        if isinstance(coordinate, Dihedral) and (rotor := rotor_of(molecule, coordinate)):
+            self.turned = TurnedEnergy(molecule, coordinate, rotor)
+            others = conformer_rotors(molecule, keeping=coordinate.indices)
+            self.system = system_of(molecule, InUnit(self.turned, unit), others, ends, temperature, compiled=False)
+            self.system.wants_profile = True
+        else:
+            self.system = coordinate_system(
+                molecule, coordinate, between=ends, temperature=temperature, unit=unit, compiled=False
+            )
+        stretches = 4 * round(span / self.scale / _DEGREES_A_STRETCH / 4) if angular else 0
+        self.system.profile_stretches = min(max(stretches, _FEWEST_STRETCHES), _MOST_STRETCHES)
+
+    def measure(self, run: Run) -> Result:
+        if repays(run.budget.seconds, math.inf):
+            compile_forces(self.system, run.device)
+        result = anneal_from(scout(self.system, run, run.budget.part(_SCOUTING)), run.budget.part(0.97))
+        profile, samples = result.profile, result.samples
+        assert profile is not None and samples is not None
+        if self.turned is not None:
+            samples = dataclasses.replace(samples, x=self.turned.turned(samples.x, self.system.end(1, samples.x)))
+        profile = dataclasses.replace(profile, at=np.round(profile.at / self.scale, 10) + 0.0)
+        result = dataclasses.replace(result, profile=profile, samples=samples)
+        return audit_closure(result) if self.closes else result
+
+
+def audit_closure(result: Result) -> Result:
+    """A whole turn leads back to the first state. The estimator is not told so, which makes it a check."""
+    if agree(Estimate(result.delta_f, result.stderr), Estimate(0.0, 0.0)):
+        return result
+    warning = (
+        f"The profile does not close: a whole turn gives {with_error(result.delta_f, result.stderr)}, not 0. A slow "
+        "motion lags behind the dihedral, so the errors are too small. Give more time."
+    )
+    interval = (min(result.interval[0], 0.0), max(result.interval[1], 0.0))
+    return dataclasses.replace(result, reliable=False, interval=interval, warnings=(*result.warnings, warning))
