@@ -29,11 +29,13 @@ def population_values(means: Array, log_z: Array) -> Array:
 
 
 def integrate(slopes: Array, upto: Array) -> tuple[Array, Array, Array]:
-    """The integrals up to each of `upto`, their standard errors, and how much they change with half of the points.
+    """The integrals up to each of `upto`, their standard errors, and their change with half of the points.
 
-    `slopes` is (points, populations), at `integration_points`.
+    `slopes` is (points, populations), at `integration_points`. What noise would add to the change is taken out.
     """
     points = integration_points(len(slopes))
     integrals = integration_weights(points, upto) @ slopes
     coarse = integration_weights(points[1::2], upto) @ slopes[1::2]
-    return integrals.mean(1), integrals.std(1, ddof=1) / np.sqrt(slopes.shape[1]), (coarse - integrals).mean(1)
+    change, count = coarse - integrals, slopes.shape[1]
+    excess = np.maximum(change.mean(1) ** 2 - change.var(1, ddof=1) / count, 0)
+    return integrals.mean(1), integrals.std(1, ddof=1) / np.sqrt(count), np.sqrt(excess)

@@ -95,7 +95,7 @@ def measure(sampler: Sampler, survey: Survey, budget: Budget, request: Request, 
 
 
 def conclude(
-    verdict: Verdict, found: Measurement, method: str, profile: Profile, step_error: StepError | None
+    verdict: Verdict, found: Measurement, method: str, profile: Profile | None, step_error: StepError | None
 ) -> Result:
     sampler, survey, forward, reverse, beta = found.sampler, found.survey, found.forward, found.reverse, verdict.beta
     average = found.mean.average(forward.independent)

@@ -1,7 +1,7 @@
 """ΔF by the fluctuation theorem, for protocols under which each path has its own λ."""
 
 import dataclasses
-from typing import Any
+import math
 
 import torch
 from torch import Tensor
@@ -9,79 +9,110 @@ from torch import Tensor
 from neuralfe.controls.fluctuation import FluctuationSampler
 from neuralfe.dynamics.wandering import FluctuationKernel
 from neuralfe.equilibrium.scout import Survey
+from neuralfe.equilibrium.walkers import GROUPS
 from neuralfe.errors import InputError, positive, whole
-from neuralfe.result import Result
+from neuralfe.estimators.audit import LARGEST_ERROR, Verdict, mean_weight
+from neuralfe.estimators.bennett import bennett
+from neuralfe.estimators.weights import KEPT
+from neuralfe.result import Estimate, Result
 from neuralfe.runtime.run import Device
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.fields import lam_scale
 from neuralfe.systems.random_protocols import RandomProtocol
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import stable_steps
-from neuralfe.workflow.estimation import USUAL_PATHS, light_survey, measure, request_for
-from neuralfe.workflow.measurement import Observable
+from neuralfe.workflow.estimation import conclude, light_survey
+from neuralfe.workflow.measurement import Measurement, Request
 from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.step_error import StepError
+from neuralfe.workflow.verdict import audit_survey
 
 _PILOT_PATHS = 256
-# The weights' variance is finite if λ starts wider than the process scatters it, and the second end's law is narrower.
-_WIDENING, _NARROWING = 2.0, 0.8
+_NARROWEST, _WIDEST = 0.01, 0.25  # Of λ's start, as shares of its way. Further out the energy may make no sense.
 
 
 def fluctuation_theorem(
     system: System,
     *,
-    paths: int = USUAL_PATHS,
+    paths: int = 30_000,
     steps: int | None = None,
     spread: float | None = None,
-    observable: Observable | None = None,
     seed: int | None = None,
     device: Device = None,
 ) -> Result:
-    """ΔF between the ends of `between`, from forward and reversed paths under a feedback or a noisy protocol.
+    """ΔF between the ends of `between` under a feedback or a noisy protocol, by Bennett's ratio of `paths` paths each way.
 
     The theorem relates densities in x and λ, so λ starts with the standard deviation `spread` about its first end; left
-    out, a pilot run chooses that. `mean_work` is the theorem's work, divergence term included. The other arguments are
-    those of `jarzynski`.
+    out, a pilot run chooses that. `mean_work` is the theorem's work, divergence term included.
     """
     run = open_run(system, None, seed, device)
     if not isinstance(system, System) or not isinstance(system.protocol, RandomProtocol):
         raise InputError(
-            "fluctuation_theorem() is for a FeedbackProtocol or a NoisyProtocol. With one λ(t) for all paths the theorem "
-            "is Crooks's relation: jarzynski() runs both directions, and work_figure() plots it."
+            "fluctuation_theorem() is for a FeedbackProtocol or a NoisyProtocol. With one λ(t) for all paths the "
+            "theorem is Crooks's relation: jarzynski() runs both directions, and work_figure() plots it."
         )
     system.protocol.check(system, derivatives=True)
     spread = None if spread is None else positive("spread", spread)
     steps = None if steps is None else whole("steps", steps, 2)
-    sampler = _sampler(system, 1, system.between, 1.0, 1.0)
-    request = request_for(sampler, run, paths, None, observable)
+    if (paths := whole("paths", paths, 2 * GROUPS * run.team.size)) > KEPT:
+        raise InputError(f"paths is {paths:,}, but Bennett's ratio keeps {KEPT:,} at most. Average several runs.")
     survey = light_survey(system, run)
-    sampler = _piloted(system, survey, steps or stable_steps(survey, 256, 16384, sampler.kernel), spread)
-    result = measure(sampler.to(run.device), survey, run.budget, request, "fluctuation theorem")
-    spreads = {"spread": sampler.kernel.spreads[0].tolist()}
-    return dataclasses.replace(result, sampler=None, diagnostics=result.diagnostics | spreads)
+    steps = steps or stable_steps(survey, 256, 16384, FluctuationKernel(system, 1, system.between, system.between))
+    sampler = _piloted(system, survey, steps, spread)
+    found = _BothWays(sampler, survey, Request(paths, paper_weight=True))
+    found.collect(run.budget)
+    step_error = StepError(found, run.budget)
+    verdict = _audit(found, step_error.size)
+    verdict.diagnostics["spread"] = float(sampler.kernel.spreads[0].max())
+    result = conclude(verdict, found, "fluctuation theorem, by Bennett's ratio", None, step_error)
+    return dataclasses.replace(result, sampler=None, samples=None)
+
+
+class _BothWays(Measurement):
+    def _reverse_wanted(self, wanted: float) -> float:
+        return self.forward.count
+
+    def estimate(self) -> Estimate:
+        labels = (None if sums.independent else sums.kept_groups for sums in (self.forward, self.reverse))
+        both = bennett(-self.forward.kept, -self.reverse.kept, *labels)
+        return Estimate(both.delta_f, both.stderr)
+
+
+def _audit(found: _BothWays, step_error: float) -> Verdict:
+    survey = found.survey
+    verdict = Verdict(found.estimate(), survey.system.beta, GROUPS - 1)
+    verdict.allow_for(step_error)
+    if not (verdict.estimate.stderr < LARGEST_ERROR and math.isfinite(verdict.estimate.delta_f)):
+        verdict.fail(
+            "Forward and reversed paths hardly overlap, so the error is only a guess. Use more paths, switch more "
+            "slowly, or put the second end of `between` where the protocol takes λ."
+        )
+    verdict.compare("the forward direction", mean_weight(found.forward, found.reverse), None)
+    meaning = "The paths miss part of one of the two states, or the steps are too long. Switch more slowly."
+    verdict.compare("annealing", survey.run.team.agree(survey.route.end), meaning)
+    audit_survey(verdict, survey, found.energy_size)
+    return verdict
 
 
 @torch.no_grad()
 def _piloted(system: System, survey: Survey, steps: int, spread: float | None) -> FluctuationSampler:
-    """Fits the laws of λ at the two ends to where paths of a pilot run take it."""
-    narrowest = 0.01 * lam_scale(system)
+    """λ starts about as wide as the process scatters it, and in reverse from where a pilot's paths take it."""
 
-    def arrivals(centres: Tensor, width: Tensor, reverse: bool = False) -> tuple[Tensor, Tensor]:
-        pilot = _sampler(system, steps, centres, width, width).to(survey.run.device)
-        lam = PathSource(pilot, survey, "pilot").draw(_PILOT_PATHS, reverse=reverse).last["lam"].double().cpu()
+    def sampler(last: Tensor, *spreads: Tensor) -> FluctuationSampler:
+        kernel = FluctuationKernel(system, steps, torch.stack([system.between[0], last]), torch.stack(spreads))
+        return FluctuationSampler(kernel).to(survey.run.device)
+
+    def arrivals(width: Tensor) -> tuple[Tensor, Tensor]:
+        pilot = PathSource(sampler(system.between[1], width, width), survey, "pilot")
+        lam = pilot.draw(_PILOT_PATHS).last["lam"].double().cpu()
         if not lam.isfinite().all():
             raise InputError("λ runs away, or is NaN, on some paths. Use more steps, or bound the protocol's rate.")
         return survey.run.team.agree((lam.mean(0), lam.std(0)))
 
-    first = system.between[0]
+    way = lam_scale(system)
     if spread is None:
-        centres = torch.stack([first, arrivals(system.between, narrowest)[0]])
-        width = torch.maximum(_WIDENING * arrivals(centres, narrowest / 16, reverse=True)[1], narrowest)
+        width = arrivals(_NARROWEST * way)[1].clamp(_NARROWEST * way, _WIDEST * way)
     else:
-        width = torch.full_like(first, spread)
-    last, scatter = arrivals(system.between, width)
-    return _sampler(system, steps, torch.stack([first, last]), width, _NARROWING * scatter)
-
-
-def _sampler(system: System, steps: int, centres: Tensor, *widths: Any) -> FluctuationSampler:
-    spreads = torch.stack([torch.as_tensor(width).expand(centres.shape[1:]) for width in widths])
-    return FluctuationSampler(FluctuationKernel(system, steps, centres, spreads))
+        width = torch.full_like(way, spread)
+    last, scatter = arrivals(width)
+    return sampler(last, width, scatter)

@@ -46,9 +46,9 @@ def thermodynamic_integration(
     delta_f[0] = stderr[0] = 0.0
     verdict = Verdict(Estimate(float(delta_f[-1]), float(stderr[-1])), system.beta, forward.shape[1] - 1)
     _audit(verdict, survey, forward, reverse)
-    if abs(coarsening[-1]) > 2 * SIGMAS * noise[-1]:
+    if coarsening[-1] > 2 * SIGMAS * noise[-1]:
         verdict.warnings.append("Most of the error comes from the quadrature. Use more points.")
-    verdict.diagnostics |= {"points": points, "quadrature_error": abs(float(coarsening[-1])) / system.beta}
+    verdict.diagnostics |= {"points": points, "quadrature_error": float(coarsening[-1]) / system.beta}
     profile = in_units(system.route(torch.as_tensor(survey.direct.shares)).numpy(), delta_f, stderr, survey)
     return report(
         verdict,

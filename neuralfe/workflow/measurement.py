@@ -12,9 +12,10 @@ from neuralfe.controls.sampler import Paths, Sampler
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.equilibrium.walkers import GROUPS
 from neuralfe.errors import InputError
+from neuralfe.estimators.audit import mean_weight
 from neuralfe.estimators.averages import WeightedMean
 from neuralfe.estimators.weights import KEPT, WeightSums
-from neuralfe.result import Array
+from neuralfe.result import Array, Estimate
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.compiler import repays
 from neuralfe.systems.probes import NAN_REMEDY
@@ -81,6 +82,10 @@ class Measurement:
         self.compiled = kernel.compiled[False].active and worthwhile
         run.monitor.progress("estimate", 1.0)
         self._join_ranks()
+
+    def estimate(self) -> Estimate:
+        """ΔF in kT, before any audit."""
+        return mean_weight(self.forward, self.reverse if self.reverse.count else None)
 
     def _add_forward(self, source: PathSource, count: int, used: int, wanted: float) -> None:
         paper = self.request.paper_weight

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from neuralfe.estimators.audit import Verdict, mean_weight
+from neuralfe.estimators.audit import Verdict
 from neuralfe.estimators.populations import SIGMAS
 from neuralfe.result import Average
 from neuralfe.runtime.budget import Budget
@@ -24,7 +24,7 @@ class StepError:
         self.fine = fine
         self.coarse = type(fine)(sampler, fine.survey, dataclasses.replace(fine.request, paths=fine.forward.count))
         self.coarse.collect(budget)
-        first, second = (mean_weight(m.forward, m.reverse if m.reverse.count else None) for m in (fine, self.coarse))
+        first, second = fine.estimate(), self.coarse.estimate()
         self._known = sampler.steps < fine.sampler.steps and math.isfinite(second.delta_f - first.delta_f)
         self._noise = math.hypot(first.stderr, second.stderr)
         self.size = abs(second.delta_f - first.delta_f) if self._known else 0.0
