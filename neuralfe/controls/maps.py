@@ -71,15 +71,13 @@ class Frame(nn.Module):
         self.mixing = nn.Parameter(torch.zeros(dim, dim, dtype=dtype)) if dense and dim > 1 else None
 
     @torch.no_grad()
-    def adapt(self, x: Tensor) -> Tensor:
-        """Fits the frame to samples, and returns them standardised."""
+    def adapt(self, x: Tensor) -> None:
         centre, matrix = fit_frame(x)
         dense = matrix.ndim == 2
         self.centre.copy_(centre)
         self.matrix.copy_(matrix)
         self.unmixing.copy_(torch.linalg.inv(matrix) if dense else 1 / matrix)
         self.log_volume.copy_(torch.linalg.slogdet(matrix)[1] if dense else matrix.log().sum())
-        return self(x, inverse=True)[0]
 
     def forward(self, value: Tensor, inverse: bool = False) -> tuple[Tensor, Tensor]:
         correction, log_det = (-self.log_scale).exp(), -self.log_scale.sum()
@@ -107,6 +105,22 @@ class Coupling(nn.Module):
         self.hidden = nn.Linear(dim, width)
         self.last = zeroed(nn.Linear(width + dim, 2 * dim))
 
+    @torch.no_grad()
+    def adapt(self, y: Tensor) -> None:
+        """Where another component clearly sets a component's scale, starts from the regression of ln|y| on it."""
+        y, dim = y.float(), y.shape[1]
+        sizes = y.abs().clamp(min=1e-6).log()
+        cause, effect = ((part - part.mean(0)) / part.std(0) for part in (y, sizes))
+        correlation = (effect.T @ cause / len(y)).nan_to_num() * self.moved[:, None] * (1 - self.moved)
+        strength, causes = correlation.abs().max(1)
+        for index in torch.nonzero(strength > 0.35)[:, 0].tolist():
+            other = int(causes[index])
+            slope = correlation[index, other] * sizes[:, index].std() / y[:, other].std()
+            # For a standard normal g, E ln|g| = −0.635.
+            level = sizes[:, index].mean() - slope * y[:, other].mean() + 0.635
+            self.last.weight[dim + index, other - dim] = slope * dim**0.5
+            self.last.bias[dim + index] = level * dim**0.5
+
     def forward(self, value: Tensor, inverse: bool = False) -> tuple[Tensor, Tensor]:
         kept = value.float() * (1 - self.moved)
         heads = self.last(torch.cat([nn.functional.silu(self.hidden(kept)) / 4, kept], -1))
@@ -131,13 +145,13 @@ class Affine(StartMap):
     def inverse(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return _through(x, self.target, self.source)
 
+    @torch.no_grad()
     def adapt(self, source: Tensor, target: Tensor) -> None:
         for layers, samples in ((self.source, source), (self.target, target)):
-            frame, first = layers[-1], layers[0]
-            assert isinstance(frame, Frame)
-            standardised = frame.adapt(samples)
-            if isinstance(first, Marginals):
-                first.adapt(standardised)
+            for layer in reversed(layers):
+                assert isinstance(layer, Frame | Coupling | Marginals)
+                layer.adapt(samples)
+                samples = layer(samples, inverse=True)[0]
 
 
 class Flow(Affine):
@@ -149,8 +163,8 @@ class Flow(Affine):
         # Masks from the bits of the index let every component depend on every other.
         masks = [(index >> bit) % 2 == side for bit in range(min((system.dim - 1).bit_length(), 4)) for side in (0, 1)]
         masks *= 2 if len(masks) == 2 else 1
-        self.source = nn.ModuleList([Marginals(system.dim), Frame(system)])
-        self.target = nn.ModuleList([Marginals(system.dim), *map(Coupling, masks), Frame(system)])
+        self.source = nn.ModuleList([Marginals(system.dim, optional=system.dim > 4), Frame(system)])
+        self.target = nn.ModuleList([Marginals(system.dim, optional=False), *map(Coupling, masks), Frame(system)])
         self.cost = 8 * system.dim
 
 

@@ -17,34 +17,39 @@ class Marginals(nn.Module):
     """
 
     ends: Tensor
+    needed: Tensor
 
-    def __init__(self, dim: int) -> None:
+    def __init__(self, dim: int, optional: bool) -> None:
         super().__init__()
         self.gaps = nn.Parameter(torch.zeros(2, dim, BINS))  # Log bin sizes on the side of g, and of y.
         self.bends = nn.Parameter(torch.zeros(dim, BINS + 1))
         self.register_buffer("ends", torch.tensor([-_REACH, _REACH]).repeat(2, dim, 1))
+        self.register_buffer("needed", torch.tensor(not optional))  # An optional map of Gaussian samples is skipped.
 
     @torch.no_grad()
     def adapt(self, y: Tensor) -> None:
         """Starts from the quantiles of standardised samples, for components that are clearly not Gaussian."""
-        ordered = y.double().sort(0).values.cpu()
+        ordered = y.T.contiguous().sort(1).values.T.double().cpu()
         normal = torch.special.ndtri((torch.arange(len(y), dtype=torch.float64) + 0.5) / len(y))
-        for index in torch.nonzero(needs_spline(y))[:, 0].tolist():
+        for index in torch.nonzero(~_is_gaussian(ordered))[:, 0].tolist():
             knots = torch.as_tensor(_quantile_knots(normal.numpy(), ordered[:, index].numpy()))
             self.ends[:, index] = knots[:, [0, -1]].to(self.ends)
-            self.gaps[:, index] = knots.diff().clamp(min=1e-4).log().to(self.gaps)
+            self.gaps[:, index] = knots.diff().clamp(min=1e-5).log().to(self.gaps)
+        self.needed.copy_(self.needed | ~_is_gaussian(ordered).all())
 
     def _knots(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         ends = self.ends.to(like)
         sizes = (self.gaps.to(like).softmax(-1) + 1e-6) / (1 + BINS * 1e-6) * ends.diff()
         knots = nn.functional.pad(sizes.cumsum(-1), (1, 0)) + ends[..., :1]
-        secants = (sizes[1] / sizes[0]).log()
-        secants = torch.cat([secants[:, :1], secants, secants[:, -1:]], -1)
-        # Slopes follow their bins' secants, so that the spline stays smooth while its knots move.
-        slopes = ((secants[:, 1:] + secants[:, :-1]) / 2 + self.bends.to(like)).exp()
+        flatness = sizes[0] / sizes[1]
+        flatness = torch.cat([flatness[:, :1], flatness, flatness[:, -1:]], -1)
+        # Slopes follow the harmonic mean of their bins' secants, so that a gap between wells stays inside its bins.
+        slopes = 2 * self.bends.to(like).exp() / (flatness[:, 1:] + flatness[:, :-1])
         return knots[0], knots[1], slopes
 
     def forward(self, value: Tensor, inverse: bool = False) -> tuple[Tensor, Tensor]:
+        if not (value.is_meta or self.needed):
+            return value, value.new_zeros(len(value))
         g_knots, y_knots, slopes = self._knots(value)
         own = y_knots if inverse else g_knots
         value = value.T.contiguous()
@@ -70,18 +75,10 @@ class Marginals(nn.Module):
         return (mapped + (value - inside) * slope).T, slope.log().sum(0)
 
 
-def needs_spline(y: Tensor) -> Tensor:
-    """Which components of standardised samples are clearly not Gaussian, (dim,).
-
-    Heavy tails on both sides do not count: they mostly come from a scale that other coordinates set, which couplings
-    learn exactly.
-    """
-    y = y.double()
-    ranks = ((torch.arange(len(y), device=y.device) + 0.5) / len(y))[:, None]
-    distance = (torch.special.ndtr(y.sort(0).values) - ranks).abs().amax(0)
-    tails = y.quantile(torch.tensor([0.01, 0.25, 0.5, 0.75, 0.99]).to(y), dim=0)
-    heavy = torch.minimum(tails[4] - tails[2], tails[2] - tails[0]) > 4 * (tails[3] - tails[1])
-    return (distance > 2 / math.sqrt(len(y))) & ~heavy
+def _is_gaussian(ordered: Tensor) -> Tensor:
+    """Kolmogorov's test of each column of sorted, standardised samples."""
+    ranks = ((torch.arange(len(ordered)) + 0.5) / len(ordered))[:, None]
+    return (torch.special.ndtr(ordered) - ranks).abs().amax(0) < 2 / math.sqrt(len(ordered))
 
 
 def _quantile_knots(normal: np.ndarray, ordered: np.ndarray) -> np.ndarray:
@@ -91,8 +88,10 @@ def _quantile_knots(normal: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     slopes = [max((y[i] - y[j]) / (g[i] - g[j]), 1e-3) for i, j in ((0, lag), (-1, -1 - lag))]
     y = np.concatenate([[y[0] - slopes[0] * (_REACH + g[0])], y, [y[-1] + slopes[1] * (_REACH - g[-1])]])
     g = np.concatenate([[-_REACH], g, [_REACH]])
-    length = np.diff(g) / (2 * _REACH) + np.diff(y) / (y[-1] - y[0])
-    length[[0, -1]] *= 0.4
+    # An empty stretch between wells gets no more than two bins.
+    rise = np.minimum(np.diff(y), 0.08 * np.minimum(np.diff(y), 3 * np.quantile(np.diff(y), 0.998)).sum())
+    length = np.diff(g) / (2 * _REACH) + rise / rise.sum()
+    length[[0, -1]] *= 0.5
     along = np.concatenate([[0], length.cumsum()])
     wanted = np.linspace(0, along[-1], BINS + 1)
     return np.stack([np.interp(wanted, along, g), np.interp(wanted, along, y)])

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from neuralfe.equilibrium.walkers import Walkers
+from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.errors import InputError
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import normal
@@ -46,6 +46,17 @@ def settle(walkers: Walkers, budget: Budget, rounds: int) -> None:
             return
     if rounds >= 20 and growth > 1.5:
         raise UnconfinedError(_runaway(walkers))
+
+
+def energy_drift(walkers: Walkers, budget: Budget) -> tuple[float, int]:
+    """How far further moves shift the mean energy, in standard errors over populations; and the number of moves."""
+    walkers, moves = walkers.clone(), 0
+    before = walkers.state["energy"]
+    while moves < 8 or (moves < 1000 and budget.used(moves, 100) < 1):
+        walkers.move(adapt=False)
+        moves += 1
+    changes = (walkers.state["energy"] - before).reshape(-1, GROUPS).mean(0)
+    return float((changes.mean().abs() / changes.std()).nan_to_num(0.0, 0.0)) * math.sqrt(GROUPS), moves
 
 
 def _runaway(walkers: Walkers) -> str:

@@ -147,17 +147,17 @@ def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[in
 
     def seconds_needed(walkers: int) -> float:
         x, timings = system.examples[:1].to(run.device).repeat(walkers, 1), []
-        for _ in range(2):
+        for _ in range(3):
             clock = Budget(None)
             space.evaluate(x, node)["energy"].sum().item()
             timings.append(clock.elapsed)
-        return (min(timings) + 1e-4) * forces_a_move * _USUAL_MOVES * max(1, system.dim / 8) ** 0.5
+        return (min(timings) + 2e-4) * forces_a_move * _USUAL_MOVES * max(1, system.dim / 8) ** 0.5
 
     walkers = 4 * GROUPS
     needed = seconds_needed(walkers)
     while walkers < count:
         doubled = seconds_needed(2 * walkers)
-        if doubled > max(budget.left, 1.3 * needed):
+        if doubled > max(budget.left, 1.4 * needed):
             break
         walkers, needed = 2 * walkers, doubled
     return walkers, min(max(budget.left / needed, 0.5), 4.0)

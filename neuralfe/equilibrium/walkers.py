@@ -145,6 +145,10 @@ class Walkers:
         }
         return accepted
 
+    def offer(self, x: Tensor, log_ratio: Tensor) -> None:
+        """Moves each walker to its row of `x` by Metropolis's rule."""
+        self._accept(self.evaluate(x, self.node), log_ratio)
+
     def _jump(self) -> None:
         """Half of each population leaps by the difference of two of the other half (ter Braak, 2006), in all
         coordinates or in one. That carries walkers between wells, whatever the barrier.

@@ -13,6 +13,7 @@ from neuralfe.estimators.weights import WeightSums
 from neuralfe.result import Estimate, with_error
 
 FEWEST_EFFECTIVE = 50
+LARGEST_UNSEEN = 0.01
 LARGEST_ERROR = 0.25  # Beyond this the delta method, and with it the interval, no longer holds.
 
 
@@ -65,12 +66,19 @@ class Verdict:
 
 
 def mean_weight(own: WeightSums, opposite: WeightSums | None) -> Estimate:
-    """−ln(mean w / share of the opposite paths that survive), with the error that the tail may hide."""
+    """−ln(mean w / share of the opposite paths that survive), with the error that the tail may hide.
+
+    A small share of the mean that lies beyond the largest weight is measured by the opposite paths and put back.
+    """
     share, share_error = (1.0, 0.0) if opposite is None else opposite.survival
     if share == 0 or not np.isfinite(own.log_mean[-1]):
         return Estimate(math.nan, math.inf)
-    unseen = 0.0 if opposite is None else unseen_share(own.largest[-1], -opposite.kept)
-    error = math.hypot(own.stderr[-1], share_error, max(own.tail_error[-1], unseen))
+    unseen = unseen_error = 0.0 if opposite is None else unseen_share(own.largest[-1], -opposite.kept)
+    if opposite is not None and 0 < unseen <= LARGEST_UNSEEN:
+        share *= 1 - unseen
+        # It rests on the other state's samples, which are not exact, so a quarter of it stays in doubt.
+        unseen_error = min(unseen, math.hypot(math.sqrt(unseen / len(opposite.kept)), unseen / 4))
+    error = math.hypot(own.stderr[-1], share_error, max(own.tail_error[-1], unseen_error))
     return Estimate(float(math.log(share) - own.log_mean[-1]), error)
 
 
@@ -125,7 +133,8 @@ def _audit_against_reverse(verdict: Verdict, forward: WeightSums, reverse: Weigh
     tame = reverse.ess > 4 * FEWEST_EFFECTIVE and not reverse.pareto_k > 0.5
     binding = missed if tame and verdict.reliable else None
     verdict.compare("the reverse direction", Estimate(-backwards.delta_f, backwards.stderr), binding)
-    if verdict.reliable and beyond >= 5 and unseen > 3 * math.hypot(forward.stderr[-1], forward.tail_error[-1]):
+    noise = math.hypot(forward.stderr[-1], forward.tail_error[-1])
+    if verdict.reliable and beyond >= 5 and unseen > max(3 * noise, LARGEST_UNSEEN):
         verdict.fail(
             f"Reverse paths show that {unseen:.2%} of the average lies in weights larger than any forward path had. "
             f"{missed}"

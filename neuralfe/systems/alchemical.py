@@ -93,5 +93,7 @@ class System(Problem):
             if not self.potential(self.examples, lams[0]).isfinite().all():
                 raise InputError("energy(x, lam) is infinite at the start. Start where the first state allows.")
         self.widths = probes.local_widths(self)
+        nearby = self.unflatten(probes.near_start(self, count))
         for energy in energies:
-            probes.check_paths_are_separate(energy, self.unflatten(probes.near_start(self, count)), "energy(x, lam)")
+            probes.check_paths_are_separate(energy, nearby, "energy(x, lam)")
+            probes.check_gradient(energy, nearby, "energy(x, lam)")

@@ -125,6 +125,7 @@ class CoordinateSystem(Problem):
         self.widths = widths.nan_to_num(posinf=self.examples.abs().max().item() or 1.0)
         nearby = self.unflatten(probes.near_start(self, count))
         probes.check_paths_are_separate(self.energy, nearby, "energy(y)")
+        probes.check_gradient(self.energy, nearby, "energy(y)")
         probes.check_paths_are_separate(self.coordinate, nearby, "coordinate(y)")
 
 

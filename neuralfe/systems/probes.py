@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from neuralfe.errors import InputError
 from neuralfe.runtime.noise import normal
-from neuralfe.systems.problem import Problem
+from neuralfe.systems.problem import Problem, value_and_gradient
 
 NAN_REMEDY = (
     "Look for a logarithm or root of a negative number, 0/0, or 0·inf. Where a configuration is forbidden, return "
@@ -79,6 +79,21 @@ def check_paths_are_separate(function: Callable[[Tensor], Tensor], x: Tensor, la
             f"{label} mixes paths, or is random: one path's value changes with the rest of the batch. Reduce only over "
             "the axes after the first (x.mean(-1), not x.mean()), and put modules with BatchNorm or Dropout in .eval()."
         )
+
+
+def check_gradient(function: Callable[[Tensor], Tensor], x: Tensor, label: str) -> None:
+    """Against a central difference at each of the distinct rows of `x`, which shows a term that is detached."""
+    step = 0.02 * (x.roll(1, 0) - x)
+    value, gradient = value_and_gradient(function, x, through=False)
+    with torch.no_grad():
+        change = (function(x + step).double() - function(x - step).double()) / 2
+    predicted = (gradient * ((x + step) - (x - step)) / 2).reshape(len(x), -1).sum(-1)
+    rounding = 64 * torch.finfo(x.dtype).eps * value.abs()
+    wrong = (change - predicted).abs() > 0.3 * torch.maximum(change.abs(), predicted.abs()) + rounding
+    # A step or a kink may lie between the two points on a few rows.
+    if (wrong & change.isfinite()).sum() > 0.8 * len(x):
+        cause = "its gradient does not match its own differences, so a part of it is detached"
+        raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause=cause))
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from torch import Tensor
 
@@ -27,12 +28,15 @@ class Stage:
     rate: float
     paths: int  # For one update.
     objective: str | None = None  # None stands for the user's choice.
+    parts: int = 4  # This and `passes` are those of a `Batch`.
+    passes: int = 1
 
 
 STAGES = {
-    "switch": (Stage("fit", 0.2, 300, 5e-3, 1024, "cross-entropy"), Stage("polish", 1.0, 1200, 3e-3, 1024)),
+    "switch": (Stage("fit", 0.2, 300, 5e-3, 512, "cross-entropy"), Stage("polish", 1.0, 1200, 3e-3, 512)),
     "bridge": (Stage("fit", 0.6, 2500, 4e-3, 0, "bridges"), Stage("polish", 1.0, 600, 1.5e-3, 128)),
     "guided": (Stage("train", 1.0, 800, 5e-3, 64),),
+    "level": (Stage("train", 1.0, 800, 6e-3, 64, parts=16, passes=2),),
     "escort": (Stage("train", 1.0, 600, 5e-3, 64),),
     "physical": (Stage("train", 1.0, 800, 5e-3, 128),),
 }
@@ -92,10 +96,16 @@ def train_stage(
 def _losses(source: PathSource, stage: Stage, objective: str, with_profile: bool) -> Iterator[Tensor]:
     if stage.objective == "bridges":
         return bridge_losses(source)
-    batch = Batch(
-        stage.paths, reverse_share=0.25 if stage.objective is None else 0.5, profile_share=float(with_profile)
-    )
-    return OBJECTIVES[stage.objective or objective](source, batch)
+    batch = Batch(stage.paths, 0.25 if stage.objective is None else 0.5, float(with_profile), stage.parts, stage.passes)
+    losses = OBJECTIVES[stage.objective or objective](source, batch)
+    return _feeding_back(source, losses, stage.paths) if source.sampler.steps == 1 else losses
+
+
+def _feeding_back(source: PathSource, losses: Iterator[Tensor], paths: int) -> Iterator[Tensor]:
+    """A flow's paths are cheap enough to keep the end state's samples moving, for about a tenth of the time."""
+    while True:
+        yield from islice(losses, max(6 * len(source.survey.ends[1]) // paths, 4))
+        source.feed_back()
 
 
 def best_transport(survey: Survey, budget: Budget, objective: str) -> tuple[Sampler, Trial]:

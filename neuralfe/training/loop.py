@@ -20,6 +20,24 @@ class Update:
     gradient_norm: float
 
 
+class _Adam:
+    """On one flat gradient. PyTorch's own imports its compiler, which costs a short job a tenth of its time."""
+
+    def __init__(self, parameters: list[nn.Parameter]) -> None:
+        self.parameters, self.sizes = parameters, [parameter.numel() for parameter in parameters]
+        self.mean, self.square = torch.zeros(2, sum(self.sizes), device=parameters[0].device)
+        self.count = 0
+
+    @torch.no_grad()
+    def step(self, gradient: Tensor, rate: float) -> None:
+        self.count += 1
+        self.mean.lerp_(gradient, 0.1)
+        self.square.lerp_(gradient * gradient, 0.01)
+        change = self.mean / ((self.square / (1 - 0.99**self.count)).sqrt() + 1e-8) * (rate / (1 - 0.9**self.count))
+        for parameter, part in zip(self.parameters, change.split(self.sizes), strict=True):
+            parameter -= part.view_as(parameter)
+
+
 def optimise(
     parameters: Sequence[nn.Parameter],
     losses: Iterator[Tensor],
@@ -40,8 +58,7 @@ def optimise(
     parameters = [parameter for parameter in parameters if parameter.requires_grad]
     if not parameters:
         return
-    adam = torch.optim.Adam(parameters, rate, betas=(0.9, 0.99), fused=True)
-    sizes = [parameter.numel() for parameter in parameters]
+    adam = _Adam(parameters)
     done, spent, usual_norm = 0, 0.0, math.inf
     while spent < 1:
         with torch.enable_grad():
@@ -55,15 +72,11 @@ def optimise(
         if 0 < norm < math.inf:
             limit = min(norm, 2 * usual_norm)
             usual_norm = norm if usual_norm == math.inf else 0.9 * usual_norm + 0.1 * limit
-            # Adam lags behind a gradient that shrinks by decades, so it sees one of size about 1.
-            for parameter, part in zip(parameters, (gradient * (limit / norm / usual_norm)).split(sizes), strict=True):
-                parameter.grad = part.to(parameter.dtype).view_as(parameter)
             cosine = (1 + math.cos(math.pi * share)) / 2
-            adam.param_groups[0]["lr"] = rate * min(done / _WARM_UP, 1) * (0.002 + cosine)
-            adam.step()
+            # Adam lags behind a gradient that shrinks by decades, so it sees one of size about 1.
+            adam.step(gradient * (limit / norm / usual_norm), rate * min(done / _WARM_UP, 1) * (0.002 + cosine))
         run.monitor.progress(stage, share)
         after_update(Update(share, float(loss.detach()), norm))
-    adam.zero_grad()
 
 
 def _gradient(loss: Tensor, parameters: Sequence[nn.Parameter]) -> Tensor:

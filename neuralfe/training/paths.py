@@ -21,10 +21,27 @@ class PathSource:
         self.generator = self.run.stream(stream)
         self._ends: dict[int, Walkers | ExactDraws] = {}
 
-    def starts(self, count: int, end: int) -> torch.Tensor:
+    def _end(self, end: int) -> Walkers | ExactDraws:
         if end not in self._ends:
             self._ends[end] = self.survey.source(end, self.stream, 0 if end else self.walkers)
-        return self._ends[end].draw(count)
+        return self._ends[end]
+
+    def starts(self, count: int, end: int) -> torch.Tensor:
+        return self._end(end).draw(count)
+
+    @torch.no_grad()
+    def feed_back(self) -> None:
+        """Offers each sample of the end state the end of a forward path, to be taken with probability w_new/w_old.
+
+        That keeps the equilibrium as it is, and spreads the samples to wherever the sampler finds large weights. One
+        that the sampler cannot reach stays where it is, and goes on testifying against it.
+        """
+        walkers = self._end(1)
+        assert isinstance(walkers, Walkers)
+        old, new = self.sampler.run(walkers.x, self.generator, reverse=True), self.draw(len(walkers))
+        self.run.evaluations += len(walkers) * (self.sampler.steps + 1)
+        walkers.offer(new.last["x"], new.log_weight + old.log_weight)
+        self.survey.ends[1].state = walkers.state
 
     def draw(self, count: int, *, reverse: bool = False, **options: Any) -> Paths:
         """`options` are those of `Sampler.run`."""

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralfe.estimators.audit import LARGEST_UNSEEN
 from neuralfe.runtime.budget import Budget
 from neuralfe.training.objectives import balance
 from neuralfe.training.paths import PathSource, batch_size, profile_cuts
+
+_LARGEST_WEIGHT = 300.0
 
 
 @dataclass(frozen=True)
@@ -55,5 +58,8 @@ def _variance(forward: Tensor, reverse: Tensor) -> float:
     log_weights = torch.cat(living)
     target, own, _ = balance(log_weights, len(living[1]) / len(log_weights))
     ratios = target / own.clamp(min=1e-300)
-    variance = float((own * (ratios - 1).square()).sum())
+    # A run meets no weight much above this; a small share beyond it is measured by the reverse paths.
+    beyond = float(target[ratios > _LARGEST_WEIGHT].sum())
+    variance = float((own * (ratios - 1).square())[ratios <= _LARGEST_WEIGHT].sum()) + _LARGEST_WEIGHT * beyond
+    variance += 1e4 * max(beyond - LARGEST_UNSEEN, 0) / max(1 - beyond, 1e-6)
     return (1 + variance) * len(forward) / len(living[0]) + 2 * len(reverse) / len(living[1]) - 3

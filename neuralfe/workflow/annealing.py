@@ -7,6 +7,7 @@ import torch
 from scipy.special import logsumexp
 
 from neuralfe.equilibrium.annealing import anneal_leg
+from neuralfe.equilibrium.confinement import energy_drift
 from neuralfe.equilibrium.scout import Survey, hot_route, scout
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.estimators.audit import LARGEST_ERROR, Verdict
@@ -46,6 +47,7 @@ def anneal_from(
     legs = 2 if direct else 2 * len(survey.route.shares) + 3
     rounds: list[list[Array]] = []
     last = survey.ends[1]
+    whole, budget = budget, budget.part(0.92)
     while True:
         clock = Budget(None)
         fineness = _fineness(survey, budget, legs, target, len(rounds))
@@ -64,6 +66,7 @@ def anneal_from(
 
     verdict = Verdict(Estimate(float(delta_f[-1]), float(stderr[-1])), survey.system.beta, GROUPS * team.size - 1)
     _audit(verdict, routes, survey, direct)
+    _audit_equilibrium(verdict, last, whole)
     at = survey.system.route(torch.as_tensor(routes[0].shares)).numpy()
     profile = in_units(at, delta_f, stderr, survey)
     if direct:
@@ -122,14 +125,11 @@ def _pooled(rounds: list[list[Array]], shares: Array, survey: Survey) -> list[Ro
 
 
 def _combined(routes: list[Route]) -> tuple[Array, Array]:
-    """The directions' mean by inverse variance. Where they differ by more than their errors, the error grows to match."""
-    values, variances = np.array([r.delta_f for r in routes]), np.array([r.stderr for r in routes]) ** 2
-    shares = 1 / np.maximum(variances, 1e-30)
-    shares /= shares.sum(0)
-    mean = (shares * values).sum(0)
-    variance = (shares**2 * variances).sum(0) * (1 + 4 / GROUPS)
-    scatter = (shares * (values - mean) ** 2).sum(0) / 4
-    return mean, np.sqrt(np.maximum(variance, scatter))
+    """The plain mean of the directions. Reverse walkers descend from forward ones and share their blind spots, so a
+    smaller error in reverse earns no more weight.
+    """
+    values, errors = np.array([r.delta_f for r in routes]), np.array([r.stderr for r in routes])
+    return values.mean(0), np.maximum(np.sqrt((errors**2).sum(0)) / len(routes), values.std(0) / 2)
 
 
 def _audit(verdict: Verdict, routes: list[Route], survey: Survey, direct: bool) -> None:
@@ -154,3 +154,15 @@ def _audit(verdict: Verdict, routes: list[Route], survey: Survey, direct: bool) 
         )
     if (hot := survey.run.team.agree(survey.hot)) is not None:
         verdict.compare("annealing through a higher temperature", hot.end, _DISAGREEMENT)
+
+
+def _audit_equilibrium(verdict: Verdict, walkers: Walkers, budget: Budget) -> None:
+    """Walkers that have kept up with λ stay as they are when they move on. Those that lag go on drifting."""
+    change, moves = energy_drift(walkers, budget)
+    drift = walkers.run.team.agree(change)
+    verdict.diagnostics["drift"] = drift
+    if drift > 5:
+        verdict.fail(
+            f"The mean energy of the annealed samples moved by {drift:.0f} standard errors in {moves} further moves. They "
+            "had not reached all of the end state, so ΔF is probably too high. Give more time, or use free_energy()."
+        )

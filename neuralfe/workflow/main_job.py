@@ -99,7 +99,18 @@ def _pays(trial: Trial, survey: Survey) -> bool:
 def _after_failure(annealed: Result, learned: Result) -> Result:
     """Missed paths raise an estimate, so a failed sampler's lower one may have found what annealing did not."""
     other = Estimate(learned.delta_f, learned.stderr)
-    result = dataclasses.replace(annealed, cross_checks=annealed.cross_checks | {"the learned sampler": other})
+    if not annealed.reliable and learned.stderr < annealed.stderr:
+        low, high = zip(learned.interval, annealed.interval, strict=True)
+        checks = learned.cross_checks | {"annealing": Estimate(annealed.delta_f, annealed.stderr)}
+        spent = annealed.energy_evaluations
+        return dataclasses.replace(
+            learned, interval=(min(low), max(high)), cross_checks=checks, energy_evaluations=spent
+        )
+    result = dataclasses.replace(
+        annealed,
+        cross_checks=annealed.cross_checks | {"the learned sampler": other},
+        diagnostics=annealed.diagnostics | {"failed_audit": learned.warnings[0]},
+    )
     if not (other.delta_f < result.delta_f and math.isfinite(other.stderr)):
         return result
     if agree(other, Estimate(result.delta_f, result.stderr)):
