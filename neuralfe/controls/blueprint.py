@@ -11,6 +11,7 @@ from neuralfe.controls.maps import START_MAPS
 from neuralfe.controls.networks import NeuralControl, NeuralSteering, Standardise, SteeringWithControl
 from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.kernel import Kernel, Switch
+from neuralfe.dynamics.level_transport import LevelKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel, Steering
 from neuralfe.errors import one_of, whole
@@ -66,11 +67,19 @@ def _bridge(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kern
 def _guided(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
     isotropic = isinstance(system, CoordinateSystem)
     steering = NeuralSteering(system.dim, plan.width, plan.steps, Standardise(system), isotropic)
-    return GuidedKernel(system, plan.steps, plan.persistence, _with_control(system, steering, control))
+    kind = LevelKernel if plan.kernel == "level" else GuidedKernel
+    return kind(system, plan.steps, plan.persistence, _with_control(system, steering, control))
 
 
 def _with_control(system: Problem, steering: Steering, control: nn.Module | None) -> Steering:
     return steering if control is None else SteeringWithControl(system, steering, control)
 
 
-KERNELS = {"physical": _physical, "escort": _escort, "switch": _switch, "bridge": _bridge, "guided": _guided}
+KERNELS = {
+    "physical": _physical,
+    "escort": _escort,
+    "switch": _switch,
+    "bridge": _bridge,
+    "guided": _guided,
+    "level": _guided,
+}

@@ -11,7 +11,6 @@ from neuralfe.dynamics.space import State
 from neuralfe.training.paths import PathSource
 
 _HUBER = 3.0  # Log-weights farther than this from the rest pull no harder.
-_UPDATES_A_BATCH = 4  # Simulation is cheaper in large batches, so each is shared out over several updates.
 
 
 @dataclass(frozen=True)
@@ -19,6 +18,8 @@ class Batch:
     paths: int  # For one update.
     reverse_share: float
     profile_share: float  # How much the weights cut on the way count, beside the whole paths'.
+    parts: int = 4  # Simulation is cheaper in large batches, so each is shared out over this many updates,
+    passes: int = 1  # and is gone through this often.
     compiled: bool = False
 
 
@@ -57,7 +58,7 @@ def _on_detached_paths(loss: Callable[[Tensor, float], Tensor]) -> Callable[[Pat
         while True:
             trajectory, is_reverse = _living_paths(source, batch)
             order = torch.randperm(len(is_reverse), generator=source.generator, device=is_reverse.device)
-            for part in order.tensor_split(_UPDATES_A_BATCH):
+            for part in order.tensor_split(batch.parts) * batch.passes:
                 if len(part) < 4:
                     yield torch.tensor(math.nan)
                     continue
@@ -77,7 +78,7 @@ def _on_detached_paths(loss: Callable[[Tensor, float], Tensor]) -> Callable[[Pat
 @torch.no_grad()
 def _living_paths(source: PathSource, batch: Batch) -> tuple[State, Tensor]:
     """Trajectories of both directions, (steps + 1, paths, ...), and which of them ran in reverse."""
-    count = batch.paths * _UPDATES_A_BATCH
+    count = batch.paths * batch.parts
     backwards = int(count * batch.reverse_share)
     parts = [
         source.draw(size, reverse=reverse, keep=True, compiled=batch.compiled)

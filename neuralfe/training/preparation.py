@@ -11,12 +11,14 @@ from neuralfe.controls.frames import LARGEST_DENSE
 from neuralfe.controls.networks import Standardise
 from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.engine import simulate
+from neuralfe.dynamics.level_transport import LARGEST_SD, LevelKernel
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.space import Space, transform
 from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.runtime.noise import seeded_globally
+from neuralfe.training.level_steps import level_steps, safe_sd
 from neuralfe.training.paths import PathSource
 
 _SAMPLES = 16384
@@ -27,6 +29,9 @@ def stable_steps(survey: Survey, least: int, most: int, kernel: PhysicalKernel |
     system = survey.system
     kernel = (kernel or physical_kernel(system, 1)).to(survey.run.device)
     wanted = 4 * system.duration * max(kernel.stiffness(walkers.x, end) for end, walkers in enumerate(survey.ends))
+    if survey.ends[0].constrained:
+        variance = 2 * system.duration / system.beta
+        wanted = max(wanted, variance / safe_sd(kernel.space, survey, math.sqrt(variance / least)) ** 2 - 1)
     return survey.run.team.agree(min(max(math.ceil(wanted / 16) * 16, least), most))
 
 
@@ -37,6 +42,8 @@ def design(
     width = 32 if dim <= 3 else 64 if dim <= 16 else 128
     if kernel in ("physical", "escort"):
         usual = stable_steps(survey, 64, 1024)
+    elif kernel == "guided" and survey.ends[0].constrained and not survey.system.particles.unconfined:
+        kernel, usual = "level", level_steps(survey)
     else:
         usual = {"switch": 1, "bridge": 16 if dim <= 2 else 32 if dim <= 8 else 64, "guided": 32}[kernel]
     persistence = 0.9 if kernel == "guided" and survey.system.particles.unconfined else 0.0
@@ -55,6 +62,8 @@ def prepare(blueprint: Blueprint, survey: Survey, control: nn.Module | None = No
         _adapt_bridge(kernel, survey, first, last)
     if isinstance(kernel, GuidedKernel):
         _adapt_guided(kernel, survey)
+    if isinstance(kernel, LevelKernel):
+        kernel.scale *= min(safe_sd(kernel.space, survey, LARGEST_SD) / LARGEST_SD, 1.0)
     for module in sampler.modules():
         if isinstance(module, Standardise):
             module.adapt(torch.cat([first, last]), floor=1e-3 * survey.system.widths.nan_to_num(posinf=1.0).to(first))

@@ -9,7 +9,7 @@ from neuralfe.controls.sampler import Sampler
 from neuralfe.equilibrium.scout import Survey, scout
 from neuralfe.errors import InputError, one_of, whole
 from neuralfe.estimators.audit import Verdict, audit, audit_drift, mean_weight
-from neuralfe.result import Profile, Record, Result, WeightedSamples
+from neuralfe.result import Array, Profile, Record, Result, WeightedSamples
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device, Run
 from neuralfe.systems.problem import Problem
@@ -19,6 +19,7 @@ from neuralfe.workflow.verdict import audit_profile, audit_survey, in_units, pro
 
 USUAL_PATHS = 100_000
 _AUDIT_WALKERS = 1024
+_MOST_DEATHS = 0.05  # Of reverse paths, for a profile from cut weights.
 
 
 def estimate(
@@ -154,16 +155,29 @@ def _audit_step(verdict: Verdict, found: Measurement) -> None:
     verdict.compare("the exact weight", exact, "The paper's weight is biased at this step size. Use more steps.")
 
 
+def _losses_at_cuts(found: Measurement) -> tuple[Array, Array]:
+    """−ln of the share of reverse paths from each cut that survive, by which its mean weight falls short; and its error.
+
+    Reverse paths from the end stand in for those from a cut. They are as far from its equilibrium as the weights scatter.
+    """
+    survivors = max(found.reverse.count - found.reverse.deaths.sum(), 1)
+    lost = np.log(np.maximum(found.arrivals.cpu().numpy(), survivors) / survivors)
+    scatter = np.minimum(found.forward.weight_sd + found.forward.weight_sd[-1], 1.0)
+    return lost, np.hypot(np.sqrt(lost / survivors), lost * scatter)
+
+
 def _profile(verdict: Verdict, found: Measurement) -> Profile:
     """From the weights cut on the way; or from annealing, where the paths do not pass through the states between."""
     survey, forward, kernel = found.survey, found.forward, found.sampler.kernel
-    if kernel.has_profile and found.reverse.deaths.sum() <= 0.002 * found.reverse.count:
+    if kernel.has_profile and found.reverse.deaths.sum() <= _MOST_DEATHS * found.reverse.count:
         at = kernel.lams[[0, *found.cuts]].double().cpu().numpy()
         at[[0, -1]] = survey.system.between.numpy()
         # A cut's weights may be wild where the whole path's are tame, so its error is widened as its ESS falls.
         errors = np.hypot(forward.stderr, forward.tail_error) * (1 + 100 * forward.stderr**2)
-        errors = np.hypot(errors, found.reverse.deaths.sum() / max(found.reverse.count, 1))
-        profile = in_units(at, np.append(0.0, -forward.log_mean), np.append(0.0, errors), survey)
+        lost, doubt = _losses_at_cuts(found)
+        profile = in_units(
+            at, np.append(0.0, -forward.log_mean - lost), np.append(0.0, np.hypot(errors, doubt)), survey
+        )
         audit_profile(verdict, profile, survey)
     else:
         profile = profile_of(survey.run.team.agree(survey.best_profile), survey)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from neuralfe.controls.sampler import Paths, Sampler
+from neuralfe.dynamics.space import State
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.equilibrium.walkers import GROUPS
 from neuralfe.errors import InputError
@@ -44,6 +45,7 @@ class Measurement:
         self.forward = WeightSums(len(self.cuts), GROUPS, survey.exact_start)
         self.other = WeightSums(1, GROUPS, survey.exact_start)  # The weight that was not asked for.
         self.reverse = WeightSums(1, GROUPS, independent=False)
+        self.arrivals = torch.zeros(len(self.cuts), device=self.run.device).long()  # Reverse paths alive at each cut.
         self.mean = WeightedMean(GROUPS)
         self.totals = np.zeros(4)  # Over living paths: their number, ln w, the work and ln dP/dP̄.
         self.running: list[tuple[float, float, float]] = []  # Paths, ΔF and its error in kT.
@@ -128,8 +130,12 @@ class Measurement:
 
     def _add_reverse(self, source: PathSource, count: int) -> None:
         paper = self.request.paper_weight
-        paths = source.draw(count, reverse=True, cuts=[0] if paper else [], paper_cuts=paper)
+        paths = source.draw(count, reverse=True, cuts=[0] if paper else [], paper_cuts=paper, observers=[self._count])
         self.reverse.add(WeightSums.of(self._checked(paths.log_weight if paths.cuts is None else paths.cuts), GROUPS))
+
+    def _count(self, index: int, state: State) -> None:
+        if index in self.cuts:
+            self.arrivals[self.cuts.index(index)] += (~state["log_ratio"].isneginf()).sum()
 
     def _checked(self, log_weights: Tensor) -> Array:
         values = log_weights.cpu().numpy()
@@ -158,6 +164,7 @@ class Measurement:
         self.forward, self.other, self.reverse, self.mean = first[:4]
         self.totals = first[4] + sum(parts[4] for parts in others)
         self.running = self.run.team.agree(self.running)
+        self.arrivals = torch.stack(self.run.team.gather(self.arrivals.cpu())).sum(0)
 
 
 def observe(observable: Observable, x: Tensor) -> Array:
