@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from neuralfe.controls.frames import LARGEST_DENSE, fit_frame
 from neuralfe.controls.networks import zeroed
 from neuralfe.controls.splines import Marginals
-from neuralfe.dynamics.space import transform
+from neuralfe.dynamics.space import Space, transform
 from neuralfe.systems.problem import Problem
 
 
@@ -51,15 +51,16 @@ class Shift(StartMap):
 
 
 class Frame(nn.Module):
-    """x = centre + matrix·y, with y = A⁻¹(w − b): a fixed frame from samples, and a learned affine correction."""
+    """x = centre + matrix·A⁻¹(y − b): a fixed frame from samples near one `end`, and a learned affine correction."""
 
     centre: Tensor
     matrix: Tensor
     unmixing: Tensor
     log_volume: Tensor
 
-    def __init__(self, system: Problem) -> None:
+    def __init__(self, system: Problem, end: int) -> None:
         super().__init__()
+        self.system, self.end = system, end
         dim, dtype = system.dim, system.dtype
         dense = dim <= LARGEST_DENSE
         self.register_buffer("centre", torch.zeros(dim, dtype=dtype))
@@ -72,7 +73,8 @@ class Frame(nn.Module):
 
     @torch.no_grad()
     def adapt(self, x: Tensor) -> None:
-        centre, matrix = fit_frame(x)
+        space, node = Space(self.system), {"lam": self.system.end(self.end, x)}
+        centre, matrix = fit_frame(x, lambda at: -space.evaluate(at, node)["force"])
         dense = matrix.ndim == 2
         self.centre.copy_(centre)
         self.matrix.copy_(matrix)
@@ -136,7 +138,7 @@ class Affine(StartMap):
 
     def __init__(self, system: Problem) -> None:
         super().__init__(system)
-        self.source, self.target = (nn.ModuleList([Frame(system)]) for _ in range(2))
+        self.source, self.target = (nn.ModuleList([Frame(system, end)]) for end in range(2))
         self.cost = system.dim
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,8 +165,8 @@ class Flow(Affine):
         # Masks from the bits of the index let every component depend on every other.
         masks = [(index >> bit) % 2 == side for bit in range(min((system.dim - 1).bit_length(), 4)) for side in (0, 1)]
         masks *= 2 if len(masks) == 2 else 1
-        self.source = nn.ModuleList([Marginals(system.dim, optional=system.dim > 4), Frame(system)])
-        self.target = nn.ModuleList([Marginals(system.dim, optional=False), *map(Coupling, masks), Frame(system)])
+        self.source = nn.ModuleList([Marginals(system.dim, optional=system.dim > 4), Frame(system, 0)])
+        self.target = nn.ModuleList([Marginals(system.dim, optional=False), *map(Coupling, masks), Frame(system, 1)])
         self.cost = 8 * system.dim
 
 

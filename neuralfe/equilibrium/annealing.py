@@ -47,7 +47,9 @@ def anneal_leg(
     walkers = walkers.clone()
     log_z = torch.zeros(GROUPS, dtype=torch.float64, device=walkers.x.device)
     shares, lengths, at_stops, copies = [0.0], [0.0], [], []
-    stride, worst = 0.02 / fineness, (0.0, 0.0)
+    # Near an end the last trace of one potential may be all that confines the walkers, and no weight shows it.
+    crowds_ends = begin[0] != end[0] and not (walkers.constrained or walkers.system.particles.unconfined)
+    stride, worst = (0.003 if crowds_ends else 0.02) / fineness, (0.0, 0.0)
     for stop in stops:
         while shares[-1] < stop:
             lateness = budget.used(len(shares), _STAGES * fineness)
@@ -79,6 +81,8 @@ def anneal_leg(
             lengths.append(lengths[-1] + math.sqrt(max(variance, 0.0)))
             stride *= min(max(math.sqrt(target / max(variance, 1e-12)), 0.5), 2.0)
             stride = min(max(stride, _SHORTEST), _LONGEST / fineness * max(1, 4 * lateness))
+            if crowds_ends and lateness < 0.5:
+                stride = min(stride, (min(share, 1 - share) + 0.003) * min(0.8 / fineness, 0.8))
         at_stops.append(log_z.cpu().numpy().copy())
         copies.append(walkers.clone())
     return Leg(np.array(at_stops), copies, np.array(shares), np.array(lengths), *worst)

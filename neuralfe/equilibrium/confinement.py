@@ -49,14 +49,16 @@ def settle(walkers: Walkers, budget: Budget, rounds: int) -> None:
 
 
 def energy_drift(walkers: Walkers, budget: Budget) -> tuple[float, int]:
-    """How far further moves shift the mean energy, in standard errors over populations; and the number of moves."""
+    """How far further moves shift the energy's mean or spread, in standard errors; and the number of moves."""
     walkers, moves = walkers.clone(), 0
     before = walkers.state["energy"]
     while moves < 8 or (moves < 1000 and budget.used(moves, 100) < 1):
         walkers.move(adapt=False)
         moves += 1
-    changes = (walkers.state["energy"] - before).reshape(-1, GROUPS).mean(0)
-    return float((changes.mean().abs() / changes.std()).nan_to_num(0.0, 0.0)) * math.sqrt(GROUPS), moves
+    after, middle = walkers.state["energy"], before.median()
+    changes = torch.stack([after - before, (after - middle).abs() - (before - middle).abs()])
+    changes = changes.reshape(2, -1, GROUPS).mean(1)
+    return float((changes.mean(1).abs() / changes.std(1)).nan_to_num(0.0, 0.0).max()) * math.sqrt(GROUPS), moves
 
 
 def _runaway(walkers: Walkers) -> str:

@@ -12,6 +12,7 @@ from neuralfe.dynamics.kernel import rows, tame
 from neuralfe.dynamics.level_set import LevelSet, space_of
 from neuralfe.dynamics.space import Node, Space, State
 from neuralfe.equilibrium.metric import natural_scale
+from neuralfe.equilibrium.proposals import differences, dilations
 from neuralfe.errors import InputError
 from neuralfe.runtime.compiler import Compiled
 from neuralfe.runtime.noise import integers, normal, uniform
@@ -64,6 +65,7 @@ class Walkers:
         self.leaps = 16 if system.particles.unconfined else 3 if self.constrained else 4
         self.node = {"lam": lam.to(x)}
         self.state = self.evaluate(x, self.node)
+        self.centre = x.median(0).values
         self._served = 0
 
     @property
@@ -150,20 +152,12 @@ class Walkers:
         self._accept(self.evaluate(x, self.node), log_ratio)
 
     def _jump(self) -> None:
-        """Half of each population leaps by the difference of two of the other half (ter Braak, 2006), in all
-        coordinates or in one. That carries walkers between wells, whatever the barrier.
-        """
-        count, dim = self.x.shape
-        half = count // GROUPS // 2
-        index = torch.arange(count, device=self.x.device)
-        moving = index // GROUPS // half % 2 == integers(2, (), self.generator)
-        partners = self.x[~moving][integers(half, (2, count), self.generator) * GROUPS + index % GROUPS]
-        pick, within, axes = uniform((3, count, 1), self.x, self.generator)
-        leap = torch.where(pick < 0.6, 1.0, 0.1 * 100**within) * (partners[0] - partners[1])
-        allowed = (axes < 0.5) | (torch.arange(dim, device=axes.device) == ((2 * axes - 1) * dim).long())
-        proposal = self.evaluate(self.x + leap * allowed, self.node)
-        log_ratio = self.log_density(proposal) - self.log_density(self.state)
-        self._accept(proposal, log_ratio.masked_fill(~moving, -math.inf))
+        half = len(self) // GROUPS // 2
+        moving = torch.arange(len(self), device=self.x.device) // GROUPS // half % 2 == integers(2, (), self.generator)
+        dilated, log_volume = dilations(self.x, self.centre, self.generator)
+        x = torch.where(moving[:, None], differences(self.x, moving, GROUPS, self.generator), dilated)
+        proposal = self.evaluate(x, self.node)
+        self._accept(proposal, self.log_density(proposal) - self.log_density(self.state) + log_volume * ~moving)
 
     def _own_jump(self) -> None:
         """The system's proposal keeps volume, not area on a level set, so the energy alone decides."""
@@ -173,6 +167,7 @@ class Walkers:
 
     def retune(self) -> None:
         """Takes the scale of the steps from the walkers' present spread and forces."""
+        self.centre = self.x[:1024].median(0).values
         scale = natural_scale(self.system, self.space, self.state, self.coldness)
         if scale is not None:
             self.space = space_of(self.system, scale)

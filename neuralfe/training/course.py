@@ -17,7 +17,7 @@ from neuralfe.training.preparation import design, prepare
 from neuralfe.training.tracking import Tracker
 from neuralfe.training.trial import Trial, try_out
 
-_GOOD_ENOUGH = 1.0  # A flow whose weights have a variance below this is not set against a bridge.
+_GOOD_ENOUGH = 20.0  # A flow whose weights have a variance below this is not set against a bridge.
 
 
 @dataclass(frozen=True)

@@ -161,8 +161,8 @@ def _audit_equilibrium(verdict: Verdict, walkers: Walkers, budget: Budget) -> No
     change, moves = energy_drift(walkers, budget)
     drift = walkers.run.team.agree(change)
     verdict.diagnostics["drift"] = drift
-    if drift > 5:
+    if drift > 4.5:
         verdict.fail(
-            f"The mean energy of the annealed samples moved by {drift:.0f} standard errors in {moves} further moves. They "
+            f"The energies of the annealed samples moved by {drift:.0f} standard errors in {moves} further moves. They "
             "had not reached all of the end state, so ΔF is probably too high. Give more time, or use free_energy()."
         )
