@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralfe.controls.sampler import Paths, Sampler
 from neuralfe.dynamics.space import State
-from neuralfe.dynamics.wandering import FluctuationKernel
+from neuralfe.dynamics.wandering import SpreadStart
 
 
 class FluctuationSampler(Sampler):
@@ -20,7 +20,7 @@ class FluctuationSampler(Sampler):
     bias of the order of the step; `log_weight` is NaN, since no weight is exact here.
     """
 
-    kernel: FluctuationKernel
+    kernel: SpreadStart
 
     def run(self, starts: Tensor, generator: torch.Generator | None, *, reverse: bool = False, **options: Any) -> Paths:  # type: ignore[override]
         begin, end = (1, 0) if reverse else (0, 1)
@@ -34,11 +34,10 @@ class FluctuationSampler(Sampler):
         paths = super().run(starts, generator, reverse=reverse, **options)
         log_weight = self._log_level(paths.last, end) - self._log_level(first, begin)
         log_weight = log_weight - self.system.beta * paths.last["work"]
-        dead = paths.last["log_ratio"].isneginf() | first["energy"].isposinf()
+        dead = paths.last["log_ratio"].isneginf() | first["energy"].isposinf() | log_weight.isposinf()
         cuts = log_weight.masked_fill(dead, -torch.inf)[None]
         return dataclasses.replace(paths, log_weight=torch.full_like(log_weight, torch.nan), cuts=cuts)
 
     def _log_level(self, state: State, end: int) -> Tensor:
         """ln of the end's start density, e^{−βV(x, λ_end)}·ρ(λ), over e^{−βV(x, λ)}."""
-        at_end = self.system.reduced(state["x"], self.system.end(end, state["x"]))
-        return state["energy"] - at_end + self.kernel.log_start_density(state["lam"], end)
+        return self.kernel.log_start_density(state["lam"], end) - self.kernel.switch_work(state, end)

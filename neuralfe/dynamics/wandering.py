@@ -5,6 +5,7 @@ from torch import Tensor
 
 from neuralfe.dynamics.gaussians import times
 from neuralfe.dynamics.general import Escort, GeneralKernel
+from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.space import Node, State
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.alchemical import System
@@ -56,17 +57,16 @@ class NoisyKernel(GeneralKernel):
         return self.protocol.drift(x, lam, t), self.protocol.noise(x, lam, t), 0.0
 
 
-class FluctuationKernel(NoisyKernel):
-    """The two processes of the fluctuation theorem. With A = εααᵀ, the reversed λ has the drift −f + 2∇_λ·A.
-
-    The work is the theorem's, 𝒲 = ∫∇_λV∘dλ − ∫div_λ(f − ∇_λ·A) dt/β. λ starts at random in both directions, from the
-    Gaussians with `centres` and `spreads`, each (2, *λ's shape): the theorem is one of densities in λ too.
+class SpreadStart(PhysicalKernel):
+    """λ starts at random in both directions, from the Gaussians with `centres` and `spreads`, each (2, *λ's shape): the
+    fluctuation theorem is one of densities in λ too.
     """
 
+    has_profile = False
     centres: Tensor
     spreads: Tensor
 
-    def __init__(self, system: System, steps: int, centres: Tensor, spreads: Tensor) -> None:
+    def __init__(self, system: Problem, steps: int, centres: Tensor, spreads: Tensor) -> None:
         super().__init__(system, steps)
         self.default_weight = "paper"
         self.register_buffer("centres", centres.to(system.dtype))
@@ -80,6 +80,17 @@ class FluctuationKernel(NoisyKernel):
         """Of the λ that paths start with at that end, (paths,), without the powers of 2π."""
         residual = ((lam - self.centres[end]) / self.spreads[end]).double().reshape(len(lam), -1)
         return -residual.square().sum(-1) / 2 - self.spreads[end].double().log().sum()
+
+    def switch_work(self, state: State, end: int) -> Tensor:
+        """β times the work of taking each path from its own λ to that of an end, at once."""
+        return self.system.reduced(state["x"], self.system.end(end, state["x"])) - state["energy"]
+
+
+class FluctuationKernel(SpreadStart, NoisyKernel):
+    """The two processes of the fluctuation theorem. With A = εααᵀ, the reversed λ has the drift −f + 2∇_λ·A.
+
+    The work is the theorem's, 𝒲 = ∫∇_λV∘dλ − ∫div_λ(f − ∇_λ·A) dt/β.
+    """
 
     def motion(self, x: Tensor, lam: Tensor, t: Tensor, reverse: bool) -> tuple[Tensor, Tensor, Tensor | float]:
         with watching(lam.reshape(len(lam), -1)) as point:

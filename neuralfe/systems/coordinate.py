@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from neuralfe.errors import InputError, positive
 from neuralfe.systems import fields, probes
 from neuralfe.systems.problem import Problem, value_and_gradient
+from neuralfe.systems.random_protocols import RandomProtocol
 
 
 class CoordinateSystem(Problem):
@@ -71,6 +72,8 @@ class CoordinateSystem(Problem):
         self.periods = _as_periods(period, self.constraints)
         self._probe()
         self.sigma_varies = sigma is not None and fields.check_sigma(self, lambda y, z: sigma(y), "sigma(y)")
+        if isinstance(self.protocol, RandomProtocol):
+            self._probe_field(self.protocol)
 
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
         return self.energy(self.unflatten(x))
@@ -103,6 +106,14 @@ class CoordinateSystem(Problem):
         if self.sigma is None:
             return torch.eye(self.dim).to(x)[None] / math.sqrt(self.tau)
         return self.sigma(self.unflatten(x if self.sigma_varies else self.examples[:1])).to(x) / math.sqrt(self.tau)
+
+    def _probe_field(self, protocol: RandomProtocol) -> None:
+        if protocol.epsilon:
+            raise InputError("A reaction coordinate is driven without noise. Use a FeedbackProtocol with epsilon=0.")
+        protocol.check(self)
+        x = fields.probe_points(self, self.end(0, self.examples))
+        z, t = self.end(0, x).expand(len(x), *self.between.shape[1:]), x.new_tensor(self.duration / 3)
+        fields.check_derivative(lambda y: protocol.drift(self.unflatten(y), z, t), x, self.widths, "rate(y, z, t)", "y")
 
     def _probe(self) -> None:
         count = probes.probe_size(self)

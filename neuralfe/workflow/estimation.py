@@ -156,9 +156,9 @@ def _audit_step(verdict: Verdict, found: Measurement) -> None:
 
 
 def _losses_at_cuts(found: Measurement) -> tuple[Array, Array]:
-    """−ln of the share of reverse paths from each cut that survive, by which its mean weight falls short; and its error.
+    """−ln of the share of reverse paths from each cut that survive, by which its weights fall short; and its error.
 
-    Reverse paths from the end stand in for those from a cut. They are as far from its equilibrium as the weights scatter.
+    Reverse paths from the end stand in for those from a cut, and differ from them as far as the weights scatter.
     """
     survivors = max(found.reverse.count - found.reverse.deaths.sum(), 1)
     lost = np.log(np.maximum(found.arrivals.cpu().numpy(), survivors) / survivors)

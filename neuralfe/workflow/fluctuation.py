@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from neuralfe.controls.fluctuation import FluctuationSampler
-from neuralfe.dynamics.wandering import FluctuationKernel
+from neuralfe.dynamics.driven import DrivenKernel
+from neuralfe.dynamics.wandering import FluctuationKernel, SpreadStart
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.equilibrium.walkers import GROUPS
 from neuralfe.errors import InputError, positive, whole
@@ -16,8 +17,9 @@ from neuralfe.estimators.bennett import bennett
 from neuralfe.estimators.weights import KEPT
 from neuralfe.result import Estimate, Result
 from neuralfe.runtime.run import Device
-from neuralfe.systems.alchemical import System
+from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.fields import lam_scale
+from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import RandomProtocol
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import stable_steps
@@ -32,7 +34,7 @@ _NARROWEST, _WIDEST = 0.01, 0.25  # Of λ's start, as shares of its way. Further
 
 
 def fluctuation_theorem(
-    system: System,
+    system: Problem,
     *,
     paths: int = 30_000,
     steps: int | None = None,
@@ -40,13 +42,13 @@ def fluctuation_theorem(
     seed: int | None = None,
     device: Device = None,
 ) -> Result:
-    """ΔF between the ends of `between` under a feedback or a noisy protocol, by Bennett's ratio of `paths` paths each way.
+    """ΔF between the system's ends under a feedback or noisy protocol, by Bennett's ratio of `paths` paths each way.
 
     The theorem relates densities in x and λ, so λ starts with the standard deviation `spread` about its first end; left
     out, a pilot run chooses that. `mean_work` is the theorem's work, divergence term included.
     """
     run = open_run(system, None, seed, device)
-    if not isinstance(system, System) or not isinstance(system.protocol, RandomProtocol):
+    if not isinstance(system.protocol, RandomProtocol):
         raise InputError(
             "fluctuation_theorem() is for a FeedbackProtocol or a NoisyProtocol. With one λ(t) for all paths the "
             "theorem is Crooks's relation: jarzynski() runs both directions, and work_figure() plots it."
@@ -57,7 +59,7 @@ def fluctuation_theorem(
     if (paths := whole("paths", paths, 2 * GROUPS * run.team.size)) > KEPT:
         raise InputError(f"paths is {paths:,}, but Bennett's ratio keeps {KEPT:,} at most. Average several runs.")
     survey = light_survey(system, run)
-    steps = steps or stable_steps(survey, 256, 16384, FluctuationKernel(system, 1, system.between, system.between))
+    steps = steps or stable_steps(survey, 256, 16384, _kind(system)(system, 1, system.between, system.between))
     sampler = _piloted(system, survey, steps, spread)
     found = _BothWays(sampler, survey, Request(paths, paper_weight=True))
     found.collect(run.budget)
@@ -66,6 +68,10 @@ def fluctuation_theorem(
     verdict.diagnostics["spread"] = float(sampler.kernel.spreads[0].max())
     result = conclude(verdict, found, "fluctuation theorem, by Bennett's ratio", None, step_error)
     return dataclasses.replace(result, sampler=None, samples=None)
+
+
+def _kind(system: Problem) -> type[SpreadStart]:
+    return DrivenKernel if isinstance(system, CoordinateSystem) else FluctuationKernel
 
 
 class _BothWays(Measurement):
@@ -95,11 +101,11 @@ def _audit(found: _BothWays, step_error: float) -> Verdict:
 
 
 @torch.no_grad()
-def _piloted(system: System, survey: Survey, steps: int, spread: float | None) -> FluctuationSampler:
+def _piloted(system: Problem, survey: Survey, steps: int, spread: float | None) -> FluctuationSampler:
     """λ starts about as wide as the process scatters it, and in reverse from where a pilot's paths take it."""
 
     def sampler(last: Tensor, *spreads: Tensor) -> FluctuationSampler:
-        kernel = FluctuationKernel(system, steps, torch.stack([system.between[0], last]), torch.stack(spreads))
+        kernel = _kind(system)(system, steps, torch.stack([system.between[0], last]), torch.stack(spreads))
         return FluctuationSampler(kernel).to(survey.run.device)
 
     def arrivals(width: Tensor) -> tuple[Tensor, Tensor]:
