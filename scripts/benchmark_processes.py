@@ -47,7 +47,7 @@ def slow():
         )
         scaled, exact = work.record.work * duration / 64, 1 + math.expm1(-duration) / duration
         print(
-            f"T = {duration}: T·W/Δλ² = {scaled.mean():.3f} ± {scaled.std() / len(scaled) ** 0.5:.3f}; exact {exact:.3f}"
+            f"T = {duration}: T·W/Δλ² {scaled.mean():.3f} ± {scaled.std() / len(scaled) ** 0.5:.3f}; exact {exact:.3f}"
         )
 
 

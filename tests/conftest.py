@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -16,3 +17,15 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are not here")
     return folder
+
+
+@pytest.fixture
+def short_training(monkeypatch):
+    """Call it with a number of updates, to cut every stage of training to that. Counts stay fixed, so seeds repeat."""
+    from neuralfe.training.course import STAGES
+
+    def shorten(updates):
+        for kernel, stages in list(STAGES.items()):
+            monkeypatch.setitem(STAGES, kernel, tuple(replace(stage, updates=updates) for stage in stages))
+
+    return shorten

@@ -57,7 +57,7 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def lower_root(sigma: Tensor) -> Tensor:
-    """The lower triangular L, (paths, n, n), with LLᵀ = σσᵀ for σ of shape (paths, n, k). NaN where that is singular."""
+    """Lower triangular L, (paths, n, n), with LLᵀ = σσᵀ for σ of shape (paths, n, k). NaN where that is singular."""
     if sigma.shape[-2] == 1:
         return sigma.square().sum(-1, keepdim=True).sqrt()
     root, failures = torch.linalg.cholesky_ex(sigma @ sigma.mT)

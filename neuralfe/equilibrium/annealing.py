@@ -18,6 +18,7 @@ from neuralfe.systems.probes import NAN_REMEDY
 Place = tuple[float, float]  # The share of the way from λ₀ to λ₁, and the coldness T₀/T.
 _VARIANCE = 0.04  # Of one stage's weights, at fineness 1.
 _LONGEST, _SHORTEST = 0.08, 1e-9
+_LEAP = 0.25  # The step that carries walkers to the next level set, as a share of their usual one.
 _STAGES = 500  # The allowance of a leg that has no clock.
 
 
@@ -50,6 +51,7 @@ def anneal_leg(
     # Near an end the last trace of one potential may be all that confines the walkers, and no weight shows it.
     crowds_ends = begin[0] != end[0] and not (walkers.constrained or walkers.system.particles.unconfined)
     stride, worst = (0.003 if crowds_ends else 0.02) / fineness, (0.0, 0.0)
+    leap = _LEAP
     for stop in stops:
         while shares[-1] < stop:
             lateness = budget.used(len(shares), _STAGES * fineness)
@@ -57,7 +59,9 @@ def anneal_leg(
             share = min(shares[-1] + max(stride, (1 - shares[-1]) * (lateness - 1)), stop)
             share = stop if stop - share < 0.2 * stride else share
             node, coldness = _place(walkers, begin, end, share)
-            state, log_weights, failures = _reweight(walkers, node, coldness)
+            state, log_weights, failures = _reweight(walkers, node, coldness, leap)
+            # A failed projection loses weight at every stage anew, so the first sign of one shortens the leap.
+            leap = max(leap / 2, _LEAP / 64) if failures else min(1.02 * leap, _LEAP)
             variance = float(len(walkers) * log_weights.softmax(0).square().sum() - 1)
             stride = share - shares[-1]
             if not (variance <= 4 * target and failures < 0.02) and stride > _SHORTEST and lateness < 1:
@@ -96,13 +100,13 @@ def _place(walkers: Walkers, begin: Place, end: Place, share: float) -> tuple[No
     return {"lam": walkers.system.route(along)[0].to(walkers.x)}, coldness
 
 
-def _reweight(walkers: Walkers, node: Node, coldness: float) -> tuple[State, Tensor, float]:
+def _reweight(walkers: Walkers, node: Node, coldness: float, leap: float) -> tuple[State, Tensor, float]:
     """The walkers' states at the next place, their log-weights, and the share whose projection failed."""
     state, log_weights, failures = walkers.state, -walkers.log_density(walkers.state), 0.0
     if node is not walkers.node and walkers.constrained:
         # One short leapfrog step, whose projection lands on the next level set.
         velocity = walkers.fresh_velocity()
-        size = torch.full_like(velocity[:, :1], walkers.step / 4)
+        size = torch.full_like(velocity[:, :1], walkers.step * leap)
         state, reached_velocity, failed = walkers.leap(state, velocity, size, node)
         kinetic = (velocity.square() - reached_velocity.square()).sum(-1) / 2
         log_weights, failures = (log_weights + kinetic).masked_fill(failed, -math.inf), float(failed.float().mean())

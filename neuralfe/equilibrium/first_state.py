@@ -66,7 +66,8 @@ def _onto_first_level(system: CoordinateSystem, run: Run, x: Tensor, scale: Tens
     x, inverse = x.unique(dim=0, return_inverse=True)
     space, target = LevelSet(system, scale), system.end(0, x)
     reach = torch.ones_like(x[:, :1])
-    for _ in range(5000):
+    earlier = torch.inf
+    for done in range(5000):
         state = space.evaluate(x, {"lam": target})
         run.evaluations += len(x)
         gap = system.offset(x, target)
@@ -76,6 +77,10 @@ def _onto_first_level(system: CoordinateSystem, run: Run, x: Tensor, scale: Tens
                 f"on the way from the start to z = {target.tolist()}. Start elsewhere, or use a coordinate that is "
                 "regular there."
             )
+        if done % 200 == 0:
+            if (left := float(gap.norm(dim=-1).max())) > 0.999 * earlier:
+                break
+            earlier = left
         normal = -(state["dual"] * gap[..., None]).sum(1)
         distance = normal.norm(dim=-1, keepdim=True)
         if (distance < 0.05).all():

@@ -115,7 +115,9 @@ class WeightSums:
     def tail_error(self) -> Array:
         """What the tail, carried on beyond the largest weight, would add to `log_mean`, (cuts,)."""
         shapes = [0.5] * (len(self.largest) - 1) + [self.pareto_k]  # Only the last cut's tail is kept.
-        return np.array([extrapolated_share(s, self.count, k) for s, k in zip(self.largest_share, shapes, strict=True)])
+        beyond = [extrapolated_share(share, self.count, k) for share, k in zip(self.largest_share, shapes, strict=True)]
+        # However alike the weights look, a few paths in every `count` may weigh nothing, or double, and go unseen.
+        return np.maximum(beyond, 1.5 / self.count)
 
     def _over_groups(self, totals: Array) -> Array:
         """The standard error of a mean of 1, from each group's total."""

@@ -19,15 +19,16 @@ from neuralfe.systems.alchemical import System
 
 _WANTED_ERROR = {1: 1e-4, 2: 2e-2}
 _ALARMING_ERROR = 0.05
-_EVEN_TIMES = {1: 257, 2: 65}
+_EVEN_TIMES = {1: 129, 2: 65}
+_COMPARED_TIMES = 16
 
 
 class FeynmanKac:
     """The solution of ∂g/∂t + Lg − β(∂V/∂t)g = 0 with g(·, T) = 1, where L generates the system's physical process.
 
     `grid_error` is the change in ln g from a grid of half as many cells, plus that from a wider domain: the largest
-    root mean square under μ₀ and, at any time, under the optimal paths. For smooth systems the error falls as the
-    fourth power of the spacing, so this overstates it. ΔF's error is at most about `grid_error`/β.
+    of its root mean squares under μ₀ and under the optimal paths at each time, and of the change in βΔF.
+    For smooth systems the error falls as the fourth power of the spacing, so this overstates it.
 
     The functions of x take (count, *shape), and one time t, and return NumPy arrays.
     """
@@ -44,12 +45,11 @@ class FeynmanKac:
         # Even times, and more of them wherever the integrator had to slow down.
         even, chosen = np.linspace(0, 1, _EVEN_TIMES[system.dim]), moment.solve(grid).shares
         shares = np.unique(np.r_[even, INSTANT, 1 - INSTANT, chosen[:: len(chosen) // len(even) + 1]].round(9))
-        grid, cut_off = moment.enclose(grid, shares, self._gap, 1e-3) if domain is None else (grid, 0.0)
+        grid, cut_off = moment.enclose(grid, even[::8], self._gap, 1e-3) if domain is None else (grid, 0.0)
         self.table, error = moment.refine(grid, shares, self._gap, _WANTED_ERROR[system.dim], cells and int(cells))
         self.grid = self.table.grid
         self.grid_error = error + cut_off
-        first = log_softmax(-self.landscape.heights(self.grid, 0.0)[0])
-        self.delta_f = -float(logsumexp(first + self.table.values[0])) / system.beta
+        self.delta_f = -self._log_mean(self.table) / system.beta
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -100,11 +100,17 @@ class FeynmanKac:
     def _log_g(self) -> PchipInterpolator:
         return PchipInterpolator(self.table.shares, self.table.values)
 
+    def _log_mean(self, table: Table) -> float:
+        """ln of the mean of g(·, 0) under μ₀, which is −βΔF."""
+        return float(logsumexp(log_softmax(-self.landscape.heights(table.grid, 0.0)[0]) + table.values[0]))
+
     def _gap(self, table: Table, better: Table) -> float:
+        overall = abs(self._log_mean(better) - self._log_mean(table))
+        table, better = table.thinned(_COMPARED_TIMES), better.thinned(_COMPARED_TIMES)
         heights = np.stack([self.landscape.heights(table.grid, share)[0] for share in table.shares])
         squares = np.square(better.on(table.grid) - table.values)
         optimal = (softmax(table.values - heights, 1) * squares).sum(1).max()
-        return float(np.sqrt(max(optimal, softmax(-heights[0]) @ squares[0])))
+        return max(overall, float(np.sqrt(max(optimal, softmax(-heights[0]) @ squares[0]))))
 
     def _share(self, t: float) -> float:
         if not 0 <= float(t) <= self.system.duration * (1 + 1e-6):

@@ -1,6 +1,7 @@
 """A system's functions on NumPy points, at a share of its duration."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -32,6 +33,7 @@ class Landscape:
             )
         self.system = system
         self.dtype = torch.float64
+        self._lam = lru_cache(maxsize=1024)(self._schedule)
         x = system.examples[:1].double().cpu().numpy()
         try:
             self.reduced(x, 0.0), self.sigma(x, 0.0), self.flux(x, 0.0)
@@ -84,9 +86,11 @@ class Landscape:
                 "PDE does not describe that. Make the wall steep but finite."
             )
 
+    def _schedule(self, share: float) -> Tensor:
+        return self.system.schedule(torch.tensor([share * self.system.duration], dtype=torch.float64))[0]
+
     @torch.no_grad()
     def _call(self, function: Callable[[Tensor, Tensor], Tensor], x: Array, share: float) -> Tensor:
-        system = self.system
-        lam = system.schedule(torch.tensor([share * system.duration], dtype=torch.float64))[0]
+        system, lam = self.system, self._lam(share)
         positions = torch.as_tensor(x).to(system.examples.device, self.dtype)
         return function(system.unflatten(positions), lam.to(positions)).detach().cpu()

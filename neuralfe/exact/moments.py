@@ -30,6 +30,10 @@ class Table:
     shares: Array
     values: Array
 
+    def thinned(self, count: int) -> "Table":
+        stride = max(len(self.shares) // count, 1)
+        return Table(self.grid, self.shares[::stride], self.values[::stride])
+
     def on(self, grid: Grid) -> Array:
         return np.stack([self.grid.interpolate(row, grid.points) for row in self.values])
 

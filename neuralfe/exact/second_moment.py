@@ -48,4 +48,4 @@ def weight_spread(solution: FeynmanKac, control: Control | None, log_start: Call
         return Spread(math.inf, cut_off)  # The integral goes on growing with the domain.
     table, error = moment.refine(grid, ends, gap, _WANTED_ERROR, None)
     with np.errstate(over="ignore"):
-        return Spread(float(np.sqrt(max(np.expm1(log_moment(table)), 0.0))), error + cut_off)
+        return Spread(float(np.sqrt(max(np.expm1(log_moment(table)), 0.0))), error + cut_off + 2 * solution.grid_error)

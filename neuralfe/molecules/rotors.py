@@ -38,11 +38,15 @@ def neighbours(molecule: Molecule) -> list[set[int]]:
 
 @dataclass(frozen=True)
 class Rotor:
-    """The atoms `side`, which hang on `base` by its bond to `tip` alone. `tip` is one of them."""
+    """The atoms `side`, which hang on `base` by its bond to `tip` alone. `tip` is one of them.
+
+    `dihedral` is a chain of four atoms about that bond; it repeats an atom where the bond is at an end of the molecule.
+    """
 
     base: int
     tip: int
     side: frozenset[int]
+    dihedral: tuple[int, int, int, int]
 
     @classmethod
     def about(cls, bonded: Sequence[set[int]], base: int, tip: int) -> "Rotor | None":
@@ -51,7 +55,13 @@ class Rotor:
         while frontier:
             side |= frontier
             frontier = set().union(*(bonded[atom] for atom in frontier)) - side
-        return cls(base, tip, frozenset(side)) if base in bonded[tip] and base not in side else None
+        if base not in bonded[tip] or base in side:
+            return None
+        first, last = (
+            max(sorted(bonded[end] - {other}), key=lambda atom: len(bonded[atom]), default=end)
+            for end, other in ((base, tip), (tip, base))
+        )
+        return cls(base, tip, frozenset(side), (first, base, tip, last))
 
     def keeps(self, atoms: Collection[int]) -> bool:
         """Whether a turn leaves the shape of these atoms as it is."""

@@ -109,8 +109,8 @@ class FeedbackProtocol(RandomProtocol):
 
     arguments = "x, lam, t"
     refusal = (
-        "Jarzynski's equality, on which this method rests, does not hold under feedback: it needs a λ that owes nothing "
-        "to x. Use fluctuation_theorem(), or free_energy(), which does not follow the protocol."
+        "Jarzynski's equality, on which this method rests, does not hold under feedback: it needs a λ that owes "
+        "nothing to x. Use fluctuation_theorem(), or free_energy(), which does not follow the protocol."
     )
 
     def __init__(

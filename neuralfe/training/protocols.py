@@ -51,7 +51,7 @@ class _Rescheduled(Sampler):
 
 
 def train_protocol(sampler: Sampler, survey: Survey, budget: Budget, objective: str, bounds: Tensor) -> KnottedProtocol:
-    """Trains the sampler's λ, and its control and start map if it has any, and returns the protocol that it now follows."""
+    """Trains the sampler's λ, with its control and start map if it has any. Returns the protocol that it follows."""
     kernel, knots = sampler.kernel, Knots(sampler, bounds)
     times = torch.linspace(0, sampler.system.duration, kernel.steps + 1, dtype=torch.float64)
     source = PathSource(_Rescheduled(kernel, sampler.start_map), survey, "protocol")

@@ -92,7 +92,7 @@ def _slope(walkers: Walkers, share: float) -> Tensor:
     change = system.reduced(x, after.to(x)) - system.reduced(x, before.to(x))
     if not change.isfinite().all():
         raise InputError(
-            f"The energy jumps to infinity as λ passes {walkers.node['lam'].tolist()}, so it has no slope to integrate. "
+            f"The energy jumps to infinity as λ passes {walkers.node['lam'].tolist()}, so it has no slope. "
             "For a wall that moves, use anneal() or free_energy()."
         )
     return change / (2 * reach)

@@ -70,7 +70,7 @@ def _limits(system: System, bounds: Any) -> Tensor:
         low = high = torch.tensor(torch.nan)
     if not ((high - low).isfinite() & (low <= system.between) & (system.between <= high)).all():
         raise InputError(
-            f"bounds is {bounds!r}; give finite (low, high), each a number or of λ's shape, with both ends of `between` "
-            "inside."
+            f"bounds is {bounds!r}; give finite (low, high), each a number or of λ's shape, with both ends of "
+            "`between` inside."
         )
     return torch.stack([low, high])

@@ -1,0 +1,150 @@
+"""A chain of five beads, whose free energies follow from independent draws of its internal coordinates.
+
+The ends attract each other, which couples φ to ψ, and ψ has two wells behind barriers of 16 kT.
+"""
+
+import math
+
+import numpy as np
+import openmm
+import pytest
+import torch
+
+from neuralfe.equilibrium.annealing import anneal_leg
+from neuralfe.equilibrium.first_state import first_walkers
+from neuralfe.errors import InputError
+from neuralfe.estimators.populations import Route
+from neuralfe.molecules import Angle, Dihedral, Distance, Molecule, alchemical_system, pmf, scale_charges
+from neuralfe.molecules.profile import Scan, audit_closure
+from neuralfe.result import Result
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.run import Run
+
+KT = 8.314462618e-3 * 300
+BOND, ANGLE = (0.15, 2e4), (2.0, 300.0)  # Rest value, stiffness.
+COULOMB = -138.935458 * 0.2**2
+
+
+def place(bonds, angles, torsions):
+    """Positions (..., 5, 3) from internal coordinates."""
+    x, frame = [np.zeros((*bonds.shape[:-1], 3))], np.broadcast_to(np.eye(3), (*bonds.shape[:-1], 3, 3))
+    for link in range(4):
+        for axes, angle in (((1, 2), torsions[..., link - 2] * (link > 1)), ((0, 1), np.pi - angles[..., link - 1])):
+            turn = np.broadcast_to(np.eye(3), frame.shape).copy()
+            turn[..., axes[0], axes[0]] = turn[..., axes[1], axes[1]] = np.cos(angle)
+            turn[..., axes[1], axes[0]], turn[..., axes[0], axes[1]] = np.sin(angle), -np.sin(angle)
+            frame = frame @ turn
+        x.append(x[-1] + bonds[..., link, None] * frame[..., 0])
+    return np.stack(x, -2)
+
+
+def phi_energy(phi):
+    return 3.0 * (1 + np.cos(phi - 0.7))
+
+
+def psi_energy(psi):
+    return 20.0 * (1 + np.cos(2 * psi - 3.5))
+
+
+@pytest.fixture(scope="module")
+def chain():
+    system, pairs = openmm.System(), openmm.NonbondedForce()
+    bonds, angles, torsions = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce(), openmm.PeriodicTorsionForce()
+    for atom, charge in enumerate([0.2, 0, 0, 0, -0.2]):
+        system.addParticle(12 + 4 * atom)
+        pairs.addParticle(charge, 0.1, 0)
+    for atom in range(4):
+        bonds.addBond(atom, atom + 1, *BOND)
+    for atom in range(3):
+        angles.addAngle(atom, atom + 1, atom + 2, *ANGLE)
+    torsions.addTorsion(0, 1, 2, 3, 1, 0.7, 3.0)
+    torsions.addTorsion(1, 2, 3, 4, 2, 3.5, 20.0)
+    pairs.addException(0, 4, -(0.2**2), 0.27, 2.0)
+    for force in (bonds, angles, torsions, pairs):
+        system.addForce(force)
+    return Molecule.from_openmm(system, place(np.full(4, BOND[0]), np.full(3, ANGLE[0]), np.array([3.0, 3.3])))
+
+
+def exact(*, phi=None, angle=None, charged=True):
+    """The free energy in kT, up to a constant, with φ or the first angle held. Its own error is about 0.01."""
+    random, count = np.random.default_rng(0), 60_000
+    bonds, angles = (random.normal(rest, (KT / k) ** 0.5, (count, n)) for (rest, k), n in ((BOND, 4), (ANGLE, 3)))
+    torsions = np.stack([random.permutation(np.linspace(-np.pi, np.pi, count, endpoint=False)) for _ in range(2)], -1)
+    energy = 0.0
+    if phi is not None:
+        torsions[:, 0] = phi
+    if angle is not None:
+        angles[:, 0], energy = angle, ANGLE[1] / 2 * (angle - ANGLE[0]) ** 2
+    x = place(bonds, angles, torsions)
+    r = np.linalg.norm(x[:, 4] - x[:, 0], axis=-1)
+    energy += phi_energy(torsions[:, 0]) + psi_energy(torsions[:, 1]) + 8 * ((0.27 / r) ** 12 - (0.27 / r) ** 6)
+    volume = np.prod(bonds**2, -1) * np.prod(np.sin(angles), -1)
+    return -math.log(np.mean(volume * np.exp(-(energy + charged * COULOMB / r) / KT)))
+
+
+def annealed(system, points):
+    """One pass with fixed counts, as `pmf` and `anneal` make many."""
+    with torch.no_grad():
+        walkers = first_walkers(system, Run(seed=0), 1024, Budget(None), compiled=False)
+        shares = np.linspace(0, 1, points)
+        return Route.along(shares, anneal_leg(walkers, (0, 1), (1, 1), Budget(None), 1.0, shares[1:].tolist()).log_z)
+
+
+def assert_matches(route, expected, largest_error):
+    assert route.stderr.max() < largest_error
+    assert (abs(route.delta_f - (np.array(expected) - expected[0])) < 4 * np.hypot(route.stderr, 0.01)).all()
+
+
+def test_a_dihedrals_profile_counts_both_wells_of_a_slow_torsion(chain):
+    scan = Scan(chain, Dihedral(chain, 0, 1, 2, 3), (-180, 60), 300, "kcal/mol")
+    assert_matches(annealed(scan.system, 5), [exact(phi=phi) for phi in np.radians([-180, -120, -60, 0, 60])], 0.04)
+
+
+def test_an_angles_profile_includes_its_sine(chain):
+    scan = Scan(chain, Angle(chain, 0, 1, 2), (116, 128), 300, "kJ/mol")
+    assert_matches(annealed(scan.system, 3), [exact(angle=angle) for angle in np.radians([116, 122, 128])], 0.03)
+
+
+def test_turning_the_charges_off(chain):
+    system = alchemical_system(chain, scale_charges(chain, 0), temperature=300, compiled=False)
+    assert system.unit == "kJ/mol"
+    assert_matches(annealed(system, 2), [exact(), exact(charged=False)], 0.02)
+
+
+@pytest.mark.parametrize(("delta_f", "reliable"), [(0.2, True), (0.5, False)])
+def test_a_profile_that_does_not_close_is_not_reliable(delta_f, reliable):
+    numbers = {"paths": 1, "ess_fraction": 1, "weight_sd": 0, "stderr": 0.1, "interval": (delta_f - 0.2, delta_f + 0.2)}
+    result = audit_closure(Result(delta_f=delta_f, reliable=True, method="", **numbers))
+    assert result.reliable == reliable == (not result.warnings)
+    assert result.interval[0] <= 0
+
+
+@pytest.mark.parametrize(("between", "closes"), [((-180, 180), True), ((400, 40), True), ((-180, 179), False)])
+def test_only_whole_turns_must_close(between, closes, chain):
+    assert Scan(chain, Dihedral(chain, 0, 1, 2, 3), between, 300, "kJ/mol").closes == closes
+
+
+def test_a_restraint_breaks_the_symmetries(molecule):
+    assert alchemical_system(molecule, molecule, temperature=300, compiled=False).particles.symmetries
+    spring = openmm.CustomExternalForce("k * (x^2 + y^2 + z^2)")
+    spring.addGlobalParameter("k", 0.0)
+    spring.addParticle(0)
+    molecule.system.addForce(spring)
+    assert not alchemical_system(molecule, "k", between=(1, 50), temperature=300, compiled=False).particles.symmetries
+
+
+def test_misuse_is_explained(chain):
+    bond, usual = Distance(chain, 0, 1), {"between": (0.1, 0.2), "temperature": 300}
+    for coordinate, change, message in [
+        (bond, {"between": (0, 0.2)}, "strictly inside"),
+        (Angle(chain, 0, 1, 2), {"between": (90, 180)}, "between 0 and 180"),
+        (bond, {"between": (0.1, 0.1)}, "two different"),
+        (bond, {"between": 3}, "two different"),
+        (bond, {"temperature": -1}, "kelvin"),
+        (bond, {"unit": "eV"}, "kcal/mol"),
+        (lambda x: x, {}, "give a Distance"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            pmf(chain, coordinate, **usual | change)
+    with pytest.raises(InputError, match="give a Molecule"):
+        alchemical_system(chain, 0.5, temperature=300)

@@ -1,0 +1,76 @@
+"""Real processes under torchrun, on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import neuralfe as nfe
+from neuralfe.catalog import built_in
+from neuralfe.files.checkpoints import read_index
+
+SCRIPT = """
+import dataclasses, json, os, pathlib, sys
+import neuralfe as nfe
+from neuralfe.catalog import built_in
+from neuralfe.training.course import STAGES
+
+STAGES["switch"] = tuple(dataclasses.replace(stage, updates=30) for stage in STAGES["switch"])
+folder = pathlib.Path(sys.argv[1])
+result = nfe.free_energy(built_in("example1").system, seed=0)
+result.sampler.save(folder / f"saved by {os.environ['RANK']}")
+seen = {name: getattr(result, name) for name in ("delta_f", "stderr", "paths", "seed", "reliable")}
+seen["parameters"] = sum(parameter.sum().item() for parameter in result.sampler.parameters())
+seen["own paths"] = result.samples.x[:5, 0].tolist()
+(folder / f"{os.environ['RANK']}.json").write_text(json.dumps(seen))
+"""
+
+DYING = """
+import os, pathlib
+import neuralfe as nfe
+from neuralfe.catalog.small import example1_energy
+
+def energy(x, lam):
+    if os.environ.get("RANK") == "1" and (pathlib.Path(__file__).parent / "out" / "checkpoint.json").exists():
+        os._exit(9)
+    return example1_energy(x, lam)
+
+system = nfe.System(energy, beta=5, start=[-1.0])
+"""
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"} | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})
+    command = [*launch, f"--master-port={port}", *map(str, arguments)]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+
+
+def test_ranks_share_one_sampler_and_one_result_from_independent_paths(tmp_path):
+    (tmp_path / "job.py").write_text(SCRIPT)
+    outcome = torchrun(tmp_path / "job.py", tmp_path)
+    assert outcome.returncode == 0, outcome.stderr
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+    assert first.pop("own paths") != second.pop("own paths")
+    assert first == second and first["reliable"] and first["paths"] == 100_000
+    assert abs(first["delta_f"] - built_in("example1").exact) < 4 * first["stderr"] < 2e-4
+    assert [folder.name for folder in tmp_path.glob("saved by *")] == ["saved by 0"]
+
+
+def test_a_rank_that_dies_ends_the_job_with_a_checkpoint_that_resumes(tmp_path, short_training):
+    from click.testing import CliRunner
+
+    from neuralfe.cli import main
+
+    (tmp_path / "dying.py").write_text(DYING)
+    arguments = ["train", f"{tmp_path / 'dying.py'}:system", "--out", str(tmp_path / "out")]
+    outcome = torchrun("-m", "neuralfe", *arguments)
+    assert outcome.returncode != 0 and "--resume" in outcome.stderr
+    before = read_index(tmp_path / "out")["progress"]["updates"]
+    short_training(10)
+    assert CliRunner().invoke(main, [*arguments, "--resume"]).exit_code == 0
+    assert nfe.load(tmp_path / "out", built_in("example1").system).progress["updates"] > before
