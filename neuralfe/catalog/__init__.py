@@ -35,7 +35,7 @@ BUILDERS: dict[str, Callable[[], Entry]] = {
 def built_in(name: str) -> Entry:
     if name not in BUILDERS:
         raise InputError(
-            f"There is no built-in system {name!r}. Choose one of {', '.join(BUILDERS)}; or name your own as FILE.py:NAME."
+            f"There is no built-in system {name!r}. Name your own as FILE.py:NAME, or one of {', '.join(BUILDERS)}."
         )
     entry = BUILDERS[name]()
     entry.system.name = name

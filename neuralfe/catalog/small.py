@@ -15,7 +15,7 @@ def example1_energy(x: Tensor, lam: Tensor) -> Tensor:
 
 
 def example1() -> Entry:
-    """Example 1 of Hartmann, Schütte and Zhang: a harmonic well becomes a double well that is deeper on the far side."""
+    """Example 1 of Hartmann, Schütte and Zhang: a harmonic well becomes a double well with a deeper far side."""
     system = System(example1_energy, beta=5.0, start=Normal(torch.tensor([-1.0]), 5**-0.5))
     return Entry(system, by_quadrature(system, -8, 8))
 

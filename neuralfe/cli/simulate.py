@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def _named(name: str) -> Iterator["Problem"]:
-    """The system, while errors in the user's file are reported as such. What that file prints goes to standard error."""
+    """The system, while errors in the user's file are reported as such. What it prints goes to standard error."""
     from neuralfe.cli.user_code import blame, find_system
 
     with redirect_stdout(sys.stderr):

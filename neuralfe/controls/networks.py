@@ -94,7 +94,9 @@ class NeuralControl(nn.Module):
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         y = self.standardise(x.reshape(x.shape[0], -1))
-        return 2 * self.unit * self.trunk(y, self.clock(torch.as_tensor(t, device=x.device) / self.duration)).to(x.dtype)
+        return (
+            2 * self.unit * self.trunk(y, self.clock(torch.as_tensor(t, device=x.device) / self.duration)).to(x.dtype)
+        )
 
 
 class NeuralSteering(Steering):

@@ -13,7 +13,7 @@ _REACH = 6.0  # Knots span this many SDs of the Gaussian side. Beyond them the m
 class Marginals(nn.Module):
     """Maps each component of a standard normal g, (paths, dim), to y. Both directions also return ln|det|.
 
-    Knots start at the samples' quantiles and the slopes of the tails are learned, which is what keeps rare weights small.
+    Knots start at the samples' quantiles and the slopes of the tails are learned, which keeps rare weights small.
     """
 
     ends: Tensor

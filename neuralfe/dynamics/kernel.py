@@ -145,7 +145,9 @@ class GaussianKernel(Kernel):
 
         early, late = slice(None, -1), slice(1, None)
         return (
-            torch.vmap(partial(log_density, reverse=False))(rows(states, early), rows(states, late), rows(nodes, early)),
+            torch.vmap(partial(log_density, reverse=False))(
+                rows(states, early), rows(states, late), rows(nodes, early)
+            ),
             torch.vmap(partial(log_density, reverse=True))(rows(states, late), rows(states, early), rows(nodes, late)),
         )
 

@@ -73,9 +73,9 @@ def _onto_first_level(system: CoordinateSystem, run: Run, x: Tensor, scale: Tens
         gap = system.offset(x, target)
         if not _independent(state["gradient"]):
             raise InputError(
-                f"The coordinate's gradient vanishes, or its components are dependent, at z = {(gap + target)[0].tolist()} "
-                f"on the way from the start to z = {target.tolist()}. Start elsewhere, or use a coordinate that is "
-                "regular there."
+                f"The coordinate's gradient vanishes, or its components are dependent, at z = "
+                f"{(gap + target)[0].tolist()} on the way from the start to z = {target.tolist()}. Start elsewhere, or "
+                "use a coordinate that is regular there."
             )
         if done % 200 == 0:
             if (left := float(gap.norm(dim=-1).max())) > 0.999 * earlier:

@@ -168,6 +168,6 @@ def _failure_warning(system: Problem, leg: Leg) -> str | None:
         return None
     where = system.route(torch.tensor([leg.failures_at], dtype=torch.float64))[0].tolist()
     return (
-        f"Near z = {where}, {leg.failures:.0%} of the projections onto the level set fail, so part of it may be missed. "
+        f"Near z = {where}, {leg.failures:.0%} of the projections onto the level set fail, so they may miss a part. "
         "The coordinate's gradient may vanish or jump there. Give more time, or keep `between` away from that value."
     )

@@ -135,7 +135,7 @@ class Walkers:
             return
         if self.coldness == 1 and (energy.isnan() | energy.isneginf()).any():
             raise InputError(
-                f"The energy is NaN or −inf close to where the system goes, at {self.node['lam'].tolist()}. {NAN_REMEDY}"
+                f"The energy is NaN or −inf near where the system goes, at {self.node['lam'].tolist()}. {NAN_REMEDY}"
             )
         self.met_wall = self.met_wall or bool(energy.isposinf().any())
 

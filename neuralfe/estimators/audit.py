@@ -95,8 +95,8 @@ def audit(forward: WeightSums, reverse: WeightSums | None, beta: float, step_err
         return verdict
     if forward.ess < FEWEST_EFFECTIVE or verdict.estimate.stderr > LARGEST_ERROR:
         verdict.fail(
-            f"The weights amount to {forward.ess:.0f} effective paths of {forward.count:,}. Rare paths rule the average, "
-            f"so ΔF is probably too high and its error too small. {more}"
+            f"The weights amount to {forward.ess:.0f} effective paths of {forward.count:,}. Rare paths rule the "
+            f"average, so ΔF is probably too high and its error too small. {more}"
         )
     elif shape > HEAVY and heaviest > 0.02:
         verdict.fail(

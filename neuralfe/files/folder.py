@@ -24,7 +24,8 @@ def claim(folder: Path, names: tuple[str, ...], *, overwrite: bool, remedy: str 
     taken = [name for name in names if (folder / name).exists()]
     if taken and not overwrite:
         raise InputError(
-            f"{folder} already holds {', '.join(taken)}. Choose another folder{remedy}, or replace them with --overwrite."
+            f"{folder} already holds {', '.join(taken)}. Choose another folder{remedy}, or replace them with "
+            "--overwrite."
         )
     folder.mkdir(parents=True, exist_ok=True)
 

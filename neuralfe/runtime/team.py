@@ -55,8 +55,8 @@ class Team:
             yield
         except RuntimeError as error:
             raise RankLostError(
-                f"Rank {self.rank} lost contact with another process of the job, which has probably died. Training that "
-                "was given a folder has its last checkpoint there: start the job again with --resume."
+                f"Rank {self.rank} lost contact with another process of the job, which has probably died. Training "
+                "that was given a folder has its last checkpoint there: start the job again with --resume."
             ) from error
 
 

@@ -16,7 +16,7 @@ NAN_REMEDY = (
     "+inf with torch.where."
 )
 _NOT_DIFFERENTIABLE = (
-    "{label} cannot be differentiated with respect to the positions: {cause}. Write it in PyTorch operations throughout, "
+    "{label} cannot be differentiated with respect to the positions: {cause}. Write it in PyTorch operations alone, "
     "with no NumPy, .item(), .detach() or torch.no_grad(). An energy that computes its own forces can be wrapped in "
     "neuralfe.black_box."
 )
@@ -36,15 +36,15 @@ def check_output(function: Callable[[Tensor], Tensor], x: Tensor, label: str, ta
         raise
     except Exception as error:
         raise InputError(
-            f"{label} raised {type(error).__name__} for positions of shape {tuple(x.shape)} and dtype {x.dtype}: {error}\n"
-            "It gets a whole batch, (paths, *shape), where shape and dtype are those of one start configuration."
+            f"{label} raised {type(error).__name__} for positions of shape {tuple(x.shape)} and dtype {x.dtype}: "
+            f"{error}\nIt gets a whole batch, (paths, *shape), where shape and dtype are those of one start configuration."
         ) from error
     if not isinstance(value, Tensor):
         raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause=f"it returned a {type(value).__name__}"))
     if tuple(value.shape) not in [(len(x), *tail) for tail in tails]:
         raise InputError(
-            f"{label} returned shape {tuple(value.shape)} for positions of shape {tuple(x.shape)}; it must return shape "
-            f"{(len(x), *tails[0])}, one entry a path. Sum over every axis but the first, as in .sum(-1)."
+            f"{label} returned shape {tuple(value.shape)} for positions of shape {tuple(x.shape)}; it must return "
+            f"shape {(len(x), *tails[0])}, one entry a path. Sum over every axis but the first, as in .sum(-1)."
         )
     if value.isnan().any():
         raise InputError(f"{label} is NaN at the start. {NAN_REMEDY}")

@@ -41,7 +41,7 @@ def anneal(system: Problem, *, seconds: float | None = None, seed: int | None = 
 def anneal_from(
     survey: Survey, budget: Budget, target: float | None = None, observable: Observable | None = None
 ) -> Result:
-    """Spends `budget` on the route that the scout found to be sound, or as much of it as an error of `target` kT needs."""
+    """Spends `budget`, or as much of it as an error of `target` kT needs, on the route that the scout found sound."""
     run, team = survey.run, survey.run.team
     direct = team.agree(survey.routes_agree or survey.route is survey.direct)
     legs = 2 if direct else 2 * len(survey.route.shares) + 3

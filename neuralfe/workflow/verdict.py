@@ -9,7 +9,7 @@ import torch
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.estimators.audit import LARGEST_ERROR, Verdict
 from neuralfe.estimators.populations import Route, agree
-from neuralfe.result import Array, Estimate, Profile, Result, with_error
+from neuralfe.result import Array, Estimate, Profile, Result
 from neuralfe.systems.fingerprint import fingerprint, probe_points
 
 _COARSEST_ROUNDING = 0.02  # kT
@@ -38,8 +38,8 @@ def audit_profile(verdict: Verdict, profile: Profile, survey: Survey) -> None:
     worst = int(np.nan_to_num(profile.stderr, nan=np.inf).argmax())
     if verdict.reliable and not profile.stderr[worst] * verdict.beta < LARGEST_ERROR:
         verdict.fail(
-            f"Near z = {profile.at[worst].round(6).tolist()} a few paths rule the profile, so its error there is only a "
-            "guess. Give more time, or split `between` into shorter stretches."
+            f"Near z = {profile.at[worst].round(6).tolist()} a few paths rule the profile, so its error there is only "
+            "a guess. Give more time, or split `between` into shorter stretches."
         )
     hot = survey.run.team.agree(survey.hot)
     if hot is None or not verdict.reliable:
@@ -49,11 +49,12 @@ def audit_profile(verdict: Verdict, profile: Profile, survey: Survey) -> None:
         for index in np.flatnonzero(
             np.isclose(profile.at, at, rtol=1e-5, atol=1e-7).reshape(len(profile.at), -1).all(1)
         ):
-            if not agree(Estimate(delta_f, stderr), Estimate(profile.delta_f[index], profile.stderr[index])):
+            own, other = Estimate(profile.delta_f[index], profile.stderr[index]), Estimate(delta_f, stderr)
+            if not agree(own, other):
                 verdict.fail(
-                    f"At z = {at.round(6).tolist()} the profile is {with_error(profile.delta_f[index], profile.stderr[index])}"
-                    f", but heated samples give {with_error(delta_f, stderr)}. A slow motion across the coordinate hides "
-                    "part of that level set. Give more time, or add that motion to the coordinate."
+                    f"At z = {at.round(6).tolist()} the profile is {own}, but heated samples give {other}. A slow "
+                    "motion across the coordinate hides part of that level set. Give more time, or add that motion to "
+                    "the coordinate."
                 )
                 return
 

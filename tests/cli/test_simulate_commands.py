@@ -90,7 +90,19 @@ def test_a_users_mistake_exits_with_2_and_no_traceback(system, tmp_path, source,
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_training_that_is_stopped_resumes(tmp_path, stop, short_training):
-    command = [sys.executable, "-m", "neuralfe", "train", "example1", "--out", tmp_path, "--kind", "physical", "--steps", "8"]
+    command = [
+        sys.executable,
+        "-m",
+        "neuralfe",
+        "train",
+        "example1",
+        "--out",
+        tmp_path,
+        "--kind",
+        "physical",
+        "--steps",
+        "8",
+    ]
     restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
         while process.poll() is None and not (tmp_path / "checkpoint.json").exists():
@@ -108,6 +120,7 @@ def test_training_that_is_stopped_resumes(tmp_path, stop, short_training):
 
 
 def test_help_needs_no_torch():
-    code = "import sys; from neuralfe.cli import main; main(['--help'], standalone_mode=False); print('torch' in sys.modules)"
+    code = "from neuralfe.cli import main; main(['--help'], standalone_mode=False)\n"
+    code += "import sys; print('torch' in sys.modules)"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "estimate" in printed and printed.endswith("False\n")

@@ -31,7 +31,9 @@ def test_a_map_inverts_and_reports_its_jacobian(name, dim, seed):
 
 def test_a_frame_finds_hidden_axes_from_few_wells():
     generator = torch.Generator().manual_seed(0)
-    wells = torch.randn(24, 8, generator=generator).sign().repeat(100, 1) + 0.1 * torch.randn(2400, 8, generator=generator)
+    wells = torch.randn(24, 8, generator=generator).sign().repeat(100, 1) + 0.1 * torch.randn(
+        2400, 8, generator=generator
+    )
     mixing = torch.randn(8, 8, generator=generator)
     energy = lambda x: 12.5 * (torch.linalg.solve(mixing, x.T).square() - 1).square().sum()  # noqa: E731
     _, matrix = fit_frame(wells @ mixing.T, torch.func.grad(energy))

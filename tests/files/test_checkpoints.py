@@ -23,7 +23,9 @@ def copied(tmp_path):
     return Path(shutil.copytree(FLOW, tmp_path / "copy"))
 
 
-@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*/*/")), ids=lambda path: f"{path.parent.name}/{path.name}")
+@pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("format-*/*/")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
 def test_every_released_checkpoint_gives_the_paths_that_it_gave(folder, tmp_path):
     system = built_in(checkpoints.read_index(folder)["system"]["name"]).system
     expected = json.loads((folder / "paths.json").read_text())
@@ -41,7 +43,9 @@ def test_every_released_result_opens_whole(file):
     saved = json.loads(file.read_text())
     opened = as_plain(nfe.load_result(file))
     assert opened["profile"] and opened["cross_checks"]
-    assert all(opened[name] == value for name, value in saved.items() if name not in ("format_version", "version", "settings"))
+    assert all(
+        opened[name] == value for name, value in saved.items() if name not in ("format_version", "version", "settings")
+    )
 
 
 def test_the_shipped_sampler_for_example1_is_as_good_as_stated():

@@ -31,7 +31,9 @@ def test_every_form_of_start_gives_the_closed_form(form):
 
 def test_the_exact_weight_has_no_step_bias_where_the_papers_has():
     system = nfe.System(stiffening, beta=1.0, start=Normal(torch.zeros(1), 1.0))
-    exact, paper = (nfe.jarzynski(system, paths=200_000, steps=5, weight=weight, seed=2) for weight in ("exact", "paper"))
+    exact, paper = (
+        nfe.jarzynski(system, paths=200_000, steps=5, weight=weight, seed=2) for weight in ("exact", "paper")
+    )
     assert_right(exact, math.log(2), cap=0.003)
     assert paper.delta_f - math.log(2) > 8 * paper.stderr
     assert not paper.reliable
@@ -73,7 +75,9 @@ def test_annealing_matches_quadrature_along_the_profile():
     entry = built_in("example1")
     result = nfe.anneal(entry.system, seed=7)
     assert_right(result, entry.exact, cap=0.003)
-    for at, delta_f, stderr in zip(*(getattr(result.profile, name)[4::4] for name in ("at", "delta_f", "stderr")), strict=True):
+    for at, delta_f, stderr in zip(
+        *(getattr(result.profile, name)[4::4] for name in ("at", "delta_f", "stderr")), strict=True
+    ):
         assert abs(delta_f - by_quadrature(entry.system, -8, 8, at)) < 4 * stderr < 0.012
 
 

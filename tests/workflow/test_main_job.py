@@ -75,7 +75,9 @@ def test_a_sampler_that_has_collapsed_into_one_well_fails_its_audit(short_traini
         return entry.system.energy(x, lam) + 200 * x.clamp(min=0).sum(-1)
 
     collapsed = nfe.train(nfe.System(left_well_only, beta=1.0, start=torch.tensor([-1.0])), start_map="affine", seed=3)
-    mirrored = nfe.System(lambda x, lam: left_well_only(x, lam) - lam * 203 * x.clamp(min=0).sum(-1), beta=1.0, start=[-1.0])
+    mirrored = nfe.System(
+        lambda x, lam: left_well_only(x, lam) - lam * 203 * x.clamp(min=0).sum(-1), beta=1.0, start=[-1.0]
+    )
     sampler = nfe.Sampler(type(collapsed.kernel)(mirrored), collapsed.start_map, "transport")
     result = nfe.estimate(sampler, paths=20000, seed=4)
     assert result.ess_fraction > 0.9

@@ -25,7 +25,9 @@ def test_like_jobs_merge_as_one_long_job(job):
 
 
 def test_a_sharper_method_outweighs_a_blunt_one(job):
-    merged = nfe.merge([variant(job, 1, delta_f=0.3, stderr=0.05), variant(job, 2, delta_f=0.35, stderr=1e-4, method="x")])
+    merged = nfe.merge(
+        [variant(job, 1, delta_f=0.3, stderr=0.05), variant(job, 2, delta_f=0.35, stderr=1e-4, method="x")]
+    )
     assert (merged.delta_f, merged.stderr) == pytest.approx((0.35, 1e-4), rel=1e-3)
 
 
