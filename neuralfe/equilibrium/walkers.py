@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -90,7 +91,7 @@ class Walkers:
         return geometry - coldness * state["energy"]
 
     def leap(self, state: State, velocity: Tensor, size: Tensor, there: Node) -> tuple[State, Tensor, Tensor]:
-        step = partial(leapfrog, self.system)
+        step: Callable[..., tuple[State, Tensor, Tensor]] = partial(leapfrog, self.system)
         if self.compiled and self.system not in _COMPILED:
             _COMPILED[self.system] = Compiled(partial(leapfrog, copy.copy(self.system)))
         self.run.evaluations += len(size)

@@ -37,7 +37,7 @@ class WeightSums:
         sums = cls(cuts, groups, independent)
         labels = np.arange(count) % groups
         sums.counts = np.bincount(labels, minlength=groups).astype(float)
-        sums.deaths = np.bincount(labels, np.isneginf(log_weights[-1]), minlength=groups)
+        sums.deaths = np.bincount(labels, np.isneginf(log_weights[-1]), minlength=groups).astype(float)
         sums.largest = log_weights.max(1)
         shift = np.where(np.isfinite(sums.largest), sums.largest, 0.0)
         weights = np.zeros((cuts, -(-count // groups) * groups))

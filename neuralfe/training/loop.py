@@ -35,7 +35,7 @@ class _Adam:
         self.square.lerp_(gradient * gradient, 0.01)
         change = self.mean / ((self.square / (1 - 0.99**self.count)).sqrt() + 1e-8) * (rate / (1 - 0.9**self.count))
         for parameter, part in zip(self.parameters, change.split(self.sizes), strict=True):
-            parameter -= part.view_as(parameter)
+            parameter.sub_(part.view_as(parameter))
 
 
 def optimise(
