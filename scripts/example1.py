@@ -3,16 +3,17 @@
 import json
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 import torch
-from example1_figures import draw
+from example1_figures import Key, Outcome, curves, draw
 from torch import Tensor
 from torch.distributions import Normal
 
@@ -28,6 +29,14 @@ from neuralfe.workflow.pde import PDESolution
 PAPER_STEPS, LEARNED_STEPS, RUNS = 2000, 32, 10
 BASES = {"cells": nfe.Basis.cells(-1.3, 1.3, 30), "gaussians": nfe.Basis.gaussians([0.0, 1.2], [1.0, 1.5])}
 LEARNED_STARTS = {"equilibrium": "identity", "learned shift": "shift", "learned flow": "flow"}
+OBJECTIVES = ("cross-entropy", "phi", "log-variance")
+LENDER = ("learned flow", "cross-entropy")  # The row whose start the ansatz borrows.
+PAPER_ROWS = [("optimal", "optimal"), *product(("shifted", "equilibrium"), (*BASES, "none"))]
+LEARNED_ROWS = [
+    *product(LEARNED_STARTS, OBJECTIVES),
+    *product(["learned flow"], (*BASES, "none")),
+    *product(("equilibrium", "learned flow"), ["transport"]),
+]
 COLUMNS = {
     "start": ("start", ""),
     "control": ("control", ""),
@@ -47,21 +56,9 @@ COLUMNS = {
 
 @dataclass(frozen=True)
 class Method:
-    start: str
-    control: str
     sampler: nfe.Sampler
     training_seconds: float
     weight: str = "exact"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    method: Method
-    row: dict[str, Any]
-    at: Array  # λ at each cut of the paths.
-    profiles: Array  # ΔF(λ), (cuts, RUNS).
-    work: Array | None
-    shares: Array  # How much each path counts.
 
 
 def timed(job: Callable[[], Any]) -> tuple[Any, float]:
@@ -69,39 +66,51 @@ def timed(job: Callable[[], Any]) -> tuple[Any, float]:
     return job(), time.process_time() - began
 
 
-def paper_methods(solution: PDESolution, solving: float, fit_ansatz: Callable[..., Any]) -> Iterator[Method]:
-    system = solution.system
-    yield Method("optimal", "optimal", solution.sampler(PAPER_STEPS), solving, "paper")
-    shift = Shift(system)
-    shift.shift.data.fill_(1.5)
-    kernels = {}
-    # The best coefficients do not depend on the start, so both rows share the fit from the better one.
-    for name, basis in BASES.items():
-        fit, seconds = timed(partial(fit_ansatz, basis, steps=200, start_map=shift))
-        kernels[name] = physical_kernel(system, PAPER_STEPS, fit.sampler.control), seconds
-    kernels["none"] = physical_kernel(system, PAPER_STEPS), 0.0
-    for start, start_map in (("shifted", shift), ("equilibrium", None)):
-        for name, (kernel, seconds) in kernels.items():
-            yield Method(start, name, nfe.Sampler(kernel, start_map), seconds, "paper")
+class Methods:
+    """Makes the sampler of any one row. `folder` holds the rows that are done."""
+
+    def __init__(self, folder: Path, seed: int, fitting_paths: int) -> None:
+        self.system, self.folder = example1().system, folder
+        self.solution, self.solving = timed(partial(nfe.solve_pde, self.system))
+        self.train = partial(nfe.train, self.system, seed=seed, device="cpu")
+        self.fit = partial(nfe.fit_ansatz, self.system, paths=fitting_paths, iterations=2, seed=seed, device="cpu")
+        self.shift = Shift(self.system)
+        self.shift.shift.data.fill_(1.5)
+        self.controls = {"none": (None, 0.0)}
+
+    def of_paper(self, start: str, control: str) -> Method:
+        if control == "optimal":
+            return Method(self.solution.sampler(PAPER_STEPS), self.solving, "paper")
+        if control not in self.controls:
+            # The best coefficients do not depend on the start, so both rows share the fit from the better one.
+            fit, seconds = timed(partial(self.fit, BASES[control], steps=200, start_map=self.shift))
+            self.controls[control] = fit.sampler.control, seconds
+        module, seconds = self.controls[control]
+        kernel = physical_kernel(self.system, PAPER_STEPS, module)
+        return Method(nfe.Sampler(kernel, self.shift if start == "shifted" else None), seconds, "paper")
+
+    def learned(self, start: str, control: str) -> Method:
+        start_map = LEARNED_STARTS[start]
+        if control == "transport":
+            steps = 16 if start_map == "identity" else None
+            return Method(*timed(partial(self.train, kind="transport", start_map=start_map, steps=steps)))
+        if control in OBJECTIVES:
+            job = partial(self.train, kind="physical", objective=control, start_map=start_map, steps=LEARNED_STEPS)
+            method = Method(*timed(job))
+            if (start, control) == LENDER:
+                method.sampler.save(self.folder / "flow", overwrite=True)
+            return method
+        # The same flow under lesser controls shows what the start alone achieves.
+        flow = nfe.load(self.folder / "flow", self.system).start_map
+        lent = Outcome.load(row_file(self.folder, LENDER)).row["training_seconds"]
+        if control == "none":
+            return Method(nfe.Sampler(physical_kernel(self.system, LEARNED_STEPS), flow), lent)
+        fit, seconds = timed(partial(self.fit, BASES[control], steps=LEARNED_STEPS, start_map=flow))
+        return Method(fit.sampler, lent + seconds)
 
 
-def learned_methods(train: Callable[..., nfe.Sampler], fit_ansatz: Callable[..., Any]) -> Iterator[Method]:
-    trained = {}
-    for start, start_map in LEARNED_STARTS.items():
-        for objective in ("cross-entropy", "phi", "log-variance"):
-            job = partial(train, kind="physical", objective=objective, start_map=start_map, steps=LEARNED_STEPS)
-            trained[start, objective] = Method(start, objective, *timed(job))
-            yield trained[start, objective]
-    # The same flow under lesser controls shows what the start alone achieves.
-    lender = trained["learned flow", "cross-entropy"]
-    flow = lender.sampler.start_map
-    for name, basis in BASES.items():
-        fit, seconds = timed(partial(fit_ansatz, basis, steps=LEARNED_STEPS, start_map=flow))
-        yield Method("learned flow", name, fit.sampler, lender.training_seconds + seconds)
-    plain = nfe.Sampler(physical_kernel(lender.sampler.system, LEARNED_STEPS), flow)
-    yield Method("learned flow", "none", plain, lender.training_seconds)
-    yield Method("equilibrium", "transport", *timed(partial(train, kind="transport", steps=16)))
-    yield Method("learned flow", "transport", *timed(partial(train, kind="transport", start_map="flow")))
+def row_file(folder: Path, key: Key) -> Path:
+    return folder / f"{'-'.join(key).replace(' ', '-')}.npz"
 
 
 def draw_starts(law: Normal, count: int, noise: torch.Generator, widened: bool) -> tuple[Tensor, Array]:
@@ -117,7 +126,7 @@ def draw_starts(law: Normal, count: int, noise: torch.Generator, widened: bool) 
 
 
 @torch.no_grad()
-def measure(method: Method, solution: PDESolution, paths: int, seed: int, widened: bool) -> Outcome:
+def measure(key: Key, method: Method, solution: PDESolution, paths: int, seed: int, widened: bool) -> Outcome:
     sampler, beta, physical = method.sampler, solution.system.beta, method.sampler.kind == "physical"
     batches = math.ceil(paths / batch_size(sampler, torch.device("cpu")))
     noise = torch.Generator().manual_seed(seed)
@@ -136,8 +145,8 @@ def measure(method: Method, solution: PDESolution, paths: int, seed: int, widene
     sd = math.sqrt(np.cov(weights[-1], aweights=shares))
     exact_sd = solution.spread(sampler).weight_sd * math.exp(-beta * solution.delta_f) if physical else None
     row = {
-        "start": method.start,
-        "control": method.control,
+        "start": key[0],
+        "control": key[1],
         "weight": method.weight,
         "mean_i": mean(weights[-1]),
         "sd_i": sd,
@@ -153,7 +162,8 @@ def measure(method: Method, solution: PDESolution, paths: int, seed: int, widene
     }
     # Samples understate a heavy tail, and the PDE knows nothing of the step, so the larger SD counts.
     row["variance_time"] = max(sd, row["exact_sd_i"] or 0.0) ** 2 * seconds / paths
-    return Outcome(method, row, sampler.kernel.lams[cuts].numpy(), profiles, work, shares)
+    found = {"at": sampler.kernel.lams[cuts].numpy(), "profiles": profiles}
+    return Outcome(row, found | (curves(sampler, work, shares) if physical else {}))
 
 
 def as_table(rows: list[dict[str, Any]]) -> str:
@@ -173,24 +183,32 @@ def as_table(rows: list[dict[str, Any]]) -> str:
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="runs/example1", show_default=True)
+@click.option("--resume", is_flag=True, help="Keep the rows that an earlier run with these settings left in --out.")
+@click.option("--rows", "most", type=click.IntRange(1), help="Stop after this many new rows; go on with --resume.")
 @click.option("--json", "as_json", is_flag=True, help="Print the rows as a JSON list.")
-def main(quick: bool, paths: int | None, seed: int, out: Path, as_json: bool) -> None:
-    out.mkdir(parents=True, exist_ok=True)
-    system, options = example1().system, {"seed": seed, "device": "cpu"}
-    fit_ansatz = partial(nfe.fit_ansatz, system, paths=20_000 if quick else 100_000, iterations=2, **options)
-    solution, solving = timed(partial(nfe.solve_pde, system))
-    sources = [paper_methods(solution, solving, fit_ansatz)]
-    sources += [] if quick else [learned_methods(partial(nfe.train, system, **options), fit_ansatz)]
-    outcomes, count = [], RUNS * (paths or (400 if quick else 50_000))
-    for method in (method for source in sources for method in source):
-        click.echo(f"{method.start}, {method.control}", err=True)
-        widened = quick and method.start != "optimal"
-        outcomes.append(measure(method, solution, count, 100 * seed + len(outcomes), widened))
-    rows = [outcome.row for outcome in outcomes]
-    exact = f"Exact: I = {math.exp(-system.beta * solution.delta_f):.4f}, {solution}"
+def main(quick: bool, paths: int | None, seed: int, out: Path, resume: bool, most: int | None, as_json: bool) -> None:
+    count = RUNS * (paths or (400 if quick else 50_000))
+    folder = out / f"{'quick' if quick else 'full'}-{count}-paths-seed-{seed}"
+    folder.mkdir(parents=True, exist_ok=True)
+    files = {key: row_file(folder, key) for key in (PAPER_ROWS if quick else PAPER_ROWS + LEARNED_ROWS)}
+    for file in () if resume else files.values():
+        file.unlink(missing_ok=True)
+    methods = Methods(folder, seed, 20_000 if quick else 100_000)
+    solution = methods.solution
+    for index, key in [(index, key) for index, key in enumerate(files) if not files[key].exists()][:most]:
+        click.echo(", ".join(key), err=True)
+        method = methods.of_paper(*key) if key in PAPER_ROWS else methods.learned(*key)
+        widened = quick and key[0] != "optimal"
+        measure(key, method, solution, count, 100 * seed + index, widened).save(files[key])
+    outcomes = {key: Outcome.load(file) for key, file in files.items() if file.exists()}
+    rows = [outcome.row for outcome in outcomes.values()]
+    exact = f"Exact: I = {math.exp(-solution.system.beta * solution.delta_f):.4f}, {solution}"
     click.echo(json.dumps(rows, indent=1) if as_json else f"{as_table(rows)}\n\n{exact}")
-    draw(solution, {(outcome.method.start, outcome.method.control): outcome for outcome in outcomes}, out)
-    click.echo(f"The figures are in {out}.", err=True)
+    if len(outcomes) < len(files):
+        click.echo(f"{len(files) - len(outcomes)} rows and the figures are left. Go on with --resume.", err=True)
+    else:
+        draw(solution, outcomes, out)
+        click.echo(f"The figures are in {out}.", err=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """The figures of `example1.py`. Whatever was learned is drawn over the paper's curves, dashed."""
 
+import json
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,15 +12,11 @@ from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
 
 from neuralfe.catalog.entry import by_quadrature
+from neuralfe.controls.sampler import Sampler
 from neuralfe.result import Array
 from neuralfe.workflow.pde import PDESolution
 
-if TYPE_CHECKING:
-    from example1 import Outcome
-
-Outcomes = dict[tuple[str, str], "Outcome"]  # By start and control.
-
-X = np.linspace(-2, 2, 401)
+X, TIMES, WORK_EDGES = np.linspace(-2, 2, 401), np.linspace(0, 1, 5), np.linspace(-4.5, 2, 86)
 FLOW = "learned flow"
 STARTS = {"optimal": "μ₀*", "shifted": "shifted", "equilibrium": "μ₀", "learned shift": "learned shift", FLOW: "flow"}
 COLOURS = {
@@ -34,6 +32,45 @@ COLOURS = {
 NEURAL = [(FLOW, objective) for objective in ("cross-entropy", "phi", "log-variance")]
 SHIFTED, PLAIN = ([(start, name) for name in ("cells", "gaussians", "none")] for start in ("shifted", "equilibrium"))
 OPTIMAL = ("optimal", "optimal")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One row of the table, and all that the figures show of it.
+
+    `arrays` has "at", the λ at each cut of the paths; "profiles", ΔF(λ) as (cuts, runs); and what `curves` gives.
+    """
+
+    row: dict[str, Any]
+    arrays: dict[str, Array]
+
+    def save(self, file: Path) -> None:
+        unfinished = file.with_suffix(".part.npz")
+        np.savez(unfinished, row=json.dumps(self.row), **self.arrays)
+        unfinished.replace(file)
+
+    @classmethod
+    def load(cls, file: Path) -> "Outcome":
+        with np.load(file) as stored:
+            arrays = dict(stored)
+        return cls(json.loads(str(arrays.pop("row"))), arrays)
+
+
+Key = tuple[str, str]  # Start and control.
+Outcomes = dict[Key, Outcome]
+
+
+def curves(sampler: Sampler, work: Array, shares: Array) -> dict[str, Array]:
+    """A physical sampler's starting density on X, its density of work, and its control as (TIMES, X)."""
+    x = torch.tensor(X).float()[:, None]
+    z, log_det = sampler.start_map.inverse(x)
+    found = {
+        "start": (sampler.system.start.log_prob(z)[:, 0] + log_det).exp().numpy(),
+        "work": np.histogram(work, WORK_EDGES, weights=shares / shares.sum())[0] / np.diff(WORK_EDGES),
+    }
+    if sampler.control is not None:
+        found["control"] = np.stack([sampler.control(x, torch.tensor(t).float())[:, 0].numpy() for t in TIMES])
+    return found
 
 
 @torch.no_grad()
@@ -54,11 +91,11 @@ def draw(solution: PDESolution, outcomes: Outcomes, folder: Path) -> None:
         figure.savefig(folder / f"example1-{name}.png", dpi=80)
 
 
-def styled(outcomes: Outcomes, keys: list[tuple[str, str]]) -> list[tuple["Outcome", dict[str, str]]]:
+def styled(outcomes: Outcomes, keys: list[Key]) -> list[tuple[Outcome, dict[str, str]]]:
     """Those of `keys` that were run, each with the style of its curve."""
     found = []
     for start, name in filter(outcomes.__contains__, keys):
-        line = "-" if outcomes[start, name].method.weight == "paper" else "--"
+        line = "-" if outcomes[start, name].row["weight"] == "paper" else "--"
         found.append((outcomes[start, name], {"label": f"{STARTS[start]}, {name}", "c": COLOURS[name], "ls": line}))
     return found
 
@@ -67,12 +104,8 @@ def energy(solution: PDESolution, t: float) -> Array:
     return solution.system.potential(torch.tensor(X)[:, None], torch.tensor(t)).numpy()
 
 
-def force(outcome: "Outcome", t: float) -> Array:
-    return outcome.method.sampler.control(torch.tensor(X).float()[:, None], torch.tensor(t).float())[:, 0].numpy()
-
-
 def potential(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
-    for t in np.linspace(0, 1, 5):
+    for t in TIMES:
         axes.plot(X, energy(solution, t), label=f"λ = {t:g}")
     axes.set(title="V(x, λ)", xlabel="x", ylim=(-0.6, 3))
 
@@ -84,12 +117,12 @@ def value(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
     axes.set(title="U(x, t) = −ln g/β", xlabel="x", ylabel="t")
 
 
-def controlled_potentials(axes: Axes, solution: PDESolution, solid: "Outcome", dashed: "Outcome | None") -> None:
+def controlled_potentials(axes: Axes, solution: PDESolution, solid: Outcome, dashed: Outcome | None) -> None:
     """V − ∫u dx, with the constant that makes it V + 2U at x = 0."""
-    for index, t in enumerate(np.linspace(0, 1, 5)):
+    for index, t in enumerate(TIMES):
         for outcome, style in ((solid, {"label": f"t = {t:g}"}), (dashed, {"ls": "--"})):
             if outcome is not None:
-                added = -cumulative_trapezoid(force(outcome, t), X, initial=0)
+                added = -cumulative_trapezoid(outcome.arrays["control"][index], X, initial=0)
                 added += 2 * solution.value([0.0], t)[0] - added[len(X) // 2]
                 axes.plot(X, energy(solution, t) + added, c=f"C{index}", **style)
     axes.set(xlabel="x")
@@ -105,23 +138,18 @@ def gaussian_potentials(axes: Axes, solution: PDESolution, outcomes: Outcomes) -
     axes.set(title="Controlled potential of the Gaussian ansatz")
 
 
-def start_density(solution: PDESolution, outcome: "Outcome") -> Array:
-    z, log_det = outcome.method.sampler.start_map.inverse(torch.tensor(X).float()[:, None])
-    return (solution.system.start.log_prob(z)[:, 0] + log_det).exp().numpy()
-
-
 def g_at_start(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
     axes.semilogy(X, solution.g(X), c="black", label="PDE")
     for outcome, style in styled(outcomes, NEURAL):
         # μ₀* = μ₀·g/I, so a learned start is an estimate of g.
-        ratio = start_density(solution, outcome) / start_density(solution, outcomes[PLAIN[-1]])
+        ratio = outcome.arrays["start"] / outcomes[PLAIN[-1]].arrays["start"]
         axes.semilogy(X, outcome.row["mean_i"] * ratio, **style)
     axes.set(title="g(x, 0)", xlabel="x")
 
 
 def controls(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
     for outcome, style in styled(outcomes, [OPTIMAL, *SHIFTED[:2], *NEURAL]):
-        axes.plot(X, force(outcome, 0.0), **style | {"label": outcome.method.control})
+        axes.plot(X, outcome.arrays["control"][0], **style | {"label": outcome.row["control"]})
     axes.set(title="Controls at t = 0", xlabel="x")
 
 
@@ -130,16 +158,14 @@ def starts(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
     shown = [(PLAIN[-1], "#888888"), (SHIFTED[-1], "#0072b2"), (("learned shift", NEURAL[0][1]), "#009e73")]
     for key, colour in [*shown, (NEURAL[0], COLOURS["cross-entropy"])]:
         for outcome, style in styled(outcomes, [key]):
-            axes.plot(X, start_density(solution, outcome), **style | {"label": STARTS[key[0]], "c": colour})
+            axes.plot(X, outcome.arrays["start"], **style | {"label": STARTS[key[0]], "c": colour})
     axes.set(title="Starting densities", xlabel="x", ylim=(0, 1.25))
 
 
-def work_densities(axes: Axes, outcomes: Outcomes, keys: list[tuple[str, str]], low: float, high: float) -> None:
-    edges = np.linspace(low, high, 71)
+def work_densities(axes: Axes, outcomes: Outcomes, keys: list[Key], low: float, high: float) -> None:
     for outcome, style in styled(outcomes, keys):
-        density = np.histogram(outcome.work, edges, weights=outcome.shares / outcome.shares.sum())[0] / np.diff(edges)
-        axes.plot((edges[1:] + edges[:-1]) / 2, density, **style)
-    axes.set(xlabel="W", ylabel="density")
+        axes.plot((WORK_EDGES[1:] + WORK_EDGES[:-1]) / 2, outcome.arrays["work"], **style)
+    axes.set(xlim=(low, high), xlabel="W", ylabel="density")
 
 
 def work_from_good_starts(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
@@ -156,15 +182,15 @@ def profiles(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
     lams = np.linspace(0, 1, 21)
     axes.plot(lams, [by_quadrature(solution.system, -8, 8, lam) for lam in lams], c="#bbbbbb", lw=4, label="exact")
     for outcome, style in styled(outcomes, [OPTIMAL, SHIFTED[1], *PLAIN[1:], NEURAL[0]]):
-        mean, spread = outcome.profiles.mean(1), outcome.profiles.std(1, ddof=1)
-        axes.errorbar(outcome.at, mean, spread, lw=1, capsize=2, **style)
+        mean, spread = outcome.arrays["profiles"].mean(1), outcome.arrays["profiles"].std(1, ddof=1)
+        axes.errorbar(outcome.arrays["at"], mean, spread, lw=1, capsize=2, **style)
     axes.set(title="ΔF(λ): mean and SD of 10 runs", xlabel="λ")
 
 
 def runs(axes: Axes, solution: PDESolution, outcomes: Outcomes) -> None:
     shown = styled(outcomes, [*PLAIN[::-1], *SHIFTED[::-1], (FLOW, "cells"), *NEURAL, OPTIMAL, (FLOW, "transport")])
     for index, (outcome, style) in enumerate(shown):
-        errors = outcome.profiles[-1] - solution.delta_f
+        errors = outcome.arrays["profiles"][-1] - solution.delta_f
         axes.plot(errors, np.full(len(errors), index), ".", c=style["c"])
     axes.axvline(0, c="#bbbbbb", zorder=0)
     axes.set_xscale("symlog", linthresh=1e-3)
