@@ -105,7 +105,7 @@ class Sampler(nn.Module):
         watchers = [observe, *observers]
         first, last = simulate(self.kernel, x, generator, reverse=reverse, observers=watchers, compiled=compiled)
         if reverse:
-            begin, end = log_density(first), self._log_start(last)
+            begin, end = log_density(first), self.log_start(last)
         else:
             begin = log_density(first) if log_det is None else self._log_mapped(first, starts) - log_det
             end = log_density(last)
@@ -129,11 +129,11 @@ class Sampler(nn.Module):
         """
         states = dict(trajectory)
         forward, backward = self.kernel.log_densities(states)
-        begin = self._log_start(rows(states, 0))
+        begin = self.log_start(rows(states, 0))
         reached = self.kernel.space.log_density(rows(states, slice(1, None)))
         return reached + (backward - forward).double().cumsum(0) - begin, begin + forward.sum(0)
 
-    def _log_start(self, state: State) -> Tensor:
+    def log_start(self, state: State) -> Tensor:
         """ln(Z₀·q) at a state of node 0."""
         if not self.moves_start:
             return self.kernel.space.log_density(state)

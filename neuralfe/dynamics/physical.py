@@ -41,6 +41,12 @@ class PhysicalKernel(GaussianKernel):
         twin.steps, twin.compiled = len(kept) - 1, twin.compile_steps()
         return twin
 
+    def uncontrolled(self) -> "PhysicalKernel":
+        twin = copy.copy(self)
+        twin._modules = self._modules | {"control": None}
+        twin.compiled = twin.compile_steps()
+        return twin
+
     def stiffness(self, x: Tensor, end: int) -> float:
         """The fastest rate of relaxation along an axis, from samples of one end: E[V″] = β·E[V′²]."""
         state = self.space.evaluate(x, rows(self.nodes(), -end))
@@ -84,19 +90,24 @@ class PhysicalKernel(GaussianKernel):
 
     def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
         change = self.step_work(state, reached, here, there)
-        dead = reached["energy"].isposinf() | state["log_ratio"].isneginf()
-        sums = {"work": state["work"] + change, "log_ratio": kill(reached["log_ratio"], dead)}
+        # One mask after the other: their union compiles to much slower code.
+        log_ratio = kill(kill(reached["log_ratio"], reached["energy"].isposinf()), state["log_ratio"].isneginf())
+        sums = {"work": state["work"] + change, "log_ratio": log_ratio}
         if self.control is not None:
             sums["girsanov"] = state["girsanov"] + self._girsanov(state, reached, residual, here, there, reverse)
         return sums
+
+    def girsanov_between(self, state: State, reached: State, here: Node) -> Tensor:
+        """ln dP/dP̄ of a given forward step from an annotated `state`."""
+        law = self.law(state, here, False)
+        residual = law.whiten(self.space.displacement(state, reached) - law.mean)
+        return self._girsanov(state, reached, residual, here, here, False)
 
     def _girsanov(
         self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool
     ) -> Tensor:
         """One step's ln dP/dP̄; in reverse, minus that of the forward step that would undo it."""
         if reverse:
-            undoing = self.law(reached, there, False)
-            residual = undoing.whiten(self.space.displacement(reached, state) - undoing.mean)
-            return -self._girsanov(reached, state, residual, there, here, False)
+            return -self.girsanov_between(reached, state, there)
         shift = self.shift(state, here)
         return -(shift * (residual + shift / 2)).sum(-1)

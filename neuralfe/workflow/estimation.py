@@ -14,6 +14,7 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device, Run
 from neuralfe.systems.problem import Problem
 from neuralfe.workflow.measurement import Measurement, Observable, Request, observe
+from neuralfe.workflow.steered import Steered, is_steered
 from neuralfe.workflow.step_error import StepError
 from neuralfe.workflow.verdict import audit_profile, audit_survey, in_units, profile_of, report
 
@@ -76,7 +77,7 @@ def check_observable(observable: Observable | None, system: Problem) -> None:
 
 
 def measure(sampler: Sampler, survey: Survey, budget: Budget, request: Request, method: str | None = None) -> Result:
-    found = Measurement(sampler, survey, request)
+    found = (Steered if is_steered(sampler) else Measurement)(sampler, survey, request)
     before = survey.run.budget.elapsed
     biased = request.paper_weight and getattr(sampler.kernel, "default_weight", None) == "paper"
     found.collect(budget.part(0.65) if biased else budget)
@@ -168,16 +169,15 @@ def _losses_at_cuts(found: Measurement) -> tuple[Array, Array]:
 
 def _profile(verdict: Verdict, found: Measurement) -> Profile:
     """From the weights cut on the way; or from annealing, where the paths do not pass through the states between."""
-    survey, forward, kernel = found.survey, found.forward, found.sampler.kernel
+    survey, kernel = found.survey, found.sampler.kernel
     if kernel.has_profile and found.reverse.deaths.sum() <= _MOST_DEATHS * found.reverse.count:
         at = kernel.lams[[0, *found.cuts]].double().cpu().numpy()
         at[[0, -1]] = survey.system.between.numpy()
         # A cut's weights may be wild where the whole path's are tame, so its error is widened as its ESS falls.
-        errors = np.hypot(forward.stderr, forward.tail_error) * (1 + 100 * forward.stderr**2)
+        log_mean, stderr, tail_error = found.at_cuts()
+        errors = np.hypot(stderr, tail_error) * (1 + 100 * stderr**2)
         lost, doubt = _losses_at_cuts(found)
-        profile = in_units(
-            at, np.append(0.0, -forward.log_mean - lost), np.append(0.0, np.hypot(errors, doubt)), survey
-        )
+        profile = in_units(at, np.append(0.0, -log_mean - lost), np.append(0.0, np.hypot(errors, doubt)), survey)
         audit_profile(verdict, profile, survey)
     else:
         profile = profile_of(survey.run.team.agree(survey.best_profile), survey)

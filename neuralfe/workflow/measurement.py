@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -89,9 +90,16 @@ class Measurement:
         """ΔF in kT, before any audit."""
         return mean_weight(self.forward, self.reverse if self.reverse.count else None)
 
+    def at_cuts(self) -> tuple[Array, Array, Array]:
+        """ln of the mean weight at each cut, its standard error, and what its tail may hide."""
+        return self.forward.log_mean, self.forward.stderr, self.forward.tail_error
+
+    def _draw(self, source: PathSource, count: int, **options: Any) -> Paths:
+        return source.draw(count, **options)
+
     def _add_forward(self, source: PathSource, count: int, used: int, wanted: float) -> None:
         paper = self.request.paper_weight
-        paths = source.draw(count, cuts=self.cuts, paper_cuts=paper, compiled=self.compiled)
+        paths = self._draw(source, count, cuts=self.cuts, paper_cuts=paper, compiled=self.compiled)
         assert paths.cuts is not None
         log_weights = self._checked(paths.cuts[:, :used])
         # In pieces that grow with the run, so that the running estimate has enough points.
