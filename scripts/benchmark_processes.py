@@ -4,6 +4,7 @@ import argparse
 import itertools
 import math
 import time
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -74,18 +75,21 @@ def variance():
 
 def bennett():
     entry, paths, runs = built_in("example1"), 8000, 20
-    sampler = nfe.train(entry.system, kind="physical", seed=0)
+    sampler = nfe.train(entry.system, kind="physical", steps=32, seed=0)
+    transport = nfe.load(Path(__file__).resolve().parents[1] / "checkpoints" / "example1", entry.system)
     methods = {
         "uncontrolled": lambda seed: nfe.jarzynski(entry.system, paths=paths, steps=sampler.steps, seed=seed),
         "controlled": lambda seed: nfe.estimate(sampler, paths=paths, seed=seed),
+        "learned both ways": lambda seed: nfe.estimate(transport, paths=paths, seed=seed),
     }
     for name, method in methods.items():
         results = [method(seed) for seed in range(1, runs + 1)]
         values, errors = np.array(
             [[r.cross_checks[BENNETT].delta_f, r.cross_checks[BENNETT].stderr] for r in results]
         ).T
+        details = results[0].diagnostics
         print(
-            f"{name}, {sampler.steps} steps, {paths} + {results[0].diagnostics['reverse_paths']} paths: mean error "
+            f"{name}, {details['steps']} steps, {paths} + {details['reverse_paths']} paths: mean error "
             f"{values.mean() - entry.exact:.2g}, variance {values.var(ddof=1):.3g} (reported {np.mean(errors**2):.3g})"
         )
 

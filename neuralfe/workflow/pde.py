@@ -13,6 +13,7 @@ from neuralfe.errors import InputError, whole
 from neuralfe.exact.feynman_kac import FeynmanKac
 from neuralfe.exact.moments import Control
 from neuralfe.exact.second_moment import Spread, weight_spread
+from neuralfe.files import checkpoints  # noqa: F401  (It gives samplers their `save`.)
 from neuralfe.result import Array
 from neuralfe.systems.alchemical import System
 

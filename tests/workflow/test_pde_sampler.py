@@ -32,8 +32,8 @@ def assert_mean(log_weights, exact_log, cap):
 def test_the_optimal_weights_vary_only_by_the_step(solution):
     coarse, fine = (run(solution.sampler(steps), solution.system.start, 2000) for steps in (32, 512))
     assert_mean(coarse.log_weight, -5 * example1().exact, cap=0.004)
-    assert coarse.log_weight.std() / fine.log_weight.std() == pytest.approx(4, rel=0.1)
-    assert (fine.girsanov - 5 * fine.work).std() == pytest.approx(fine.log_weight.std(), rel=0.1)
+    assert float(coarse.log_weight.std() / fine.log_weight.std()) == pytest.approx(4, rel=0.1)
+    assert float((fine.girsanov - 5 * fine.work).std() / fine.log_weight.std()) == pytest.approx(1, abs=0.1)
     assert solution.control_error(solution.sampler(1)) < 1e-3
 
 
