@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from neuralfe.dynamics.space import Node, State
+from neuralfe.equilibrium.confinement import check_bounded
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.errors import InputError
 from neuralfe.result import Array
@@ -51,12 +52,12 @@ def anneal_leg(
     # Near an end the last trace of one potential may be all that confines the walkers, and no weight shows it.
     crowds_ends = begin[0] != end[0] and not (walkers.constrained or walkers.system.particles.unconfined)
     stride, worst = (0.003 if crowds_ends else 0.02) / fineness, (0.0, 0.0)
-    leap = _LEAP
+    leap, reach = _LEAP, 1.0
     for stop in stops:
         while shares[-1] < stop:
             lateness = budget.used(len(shares), _STAGES * fineness)
             target = _VARIANCE / fineness**2 * 16 ** min(max(2 * lateness - 1, 0), 3)
-            share = min(shares[-1] + max(stride, (1 - shares[-1]) * (lateness - 1)), stop)
+            share = min(shares[-1] + min(max(stride, (1 - shares[-1]) * (lateness - 1)), reach), stop)
             share = stop if stop - share < 0.2 * stride else share
             node, coldness = _place(walkers, begin, end, share)
             state, log_weights, failures = _reweight(walkers, node, coldness, leap)
@@ -64,6 +65,11 @@ def anneal_leg(
             leap = max(leap / 2, _LEAP / 64) if failures else min(1.02 * leap, _LEAP)
             variance = float(len(walkers) * log_weights.softmax(0).square().sum() - 1)
             stride = share - shares[-1]
+            # However late it is, a level set must not be given up for a stride that was only too long.
+            reach = stride / 3 if failures > 0.5 else min(2 * reach, 1.0)
+            if failures > 0.5 and stride > 1e-3:
+                stride = reach
+                continue
             if not (variance <= 4 * target and failures < 0.02) and stride > _SHORTEST and lateness < 1:
                 stride /= 3
                 continue
@@ -113,6 +119,7 @@ def _reweight(walkers: Walkers, node: Node, coldness: float, leap: float) -> tup
     elif node is not walkers.node:
         state = walkers.evaluate(walkers.x, node)
     if coldness == 1 and (state["energy"].isnan() | state["energy"].isneginf()).any():
+        check_bounded(walkers)
         raise InputError(f"The energy is NaN or −inf where the system goes, at {node['lam'].tolist()}. {NAN_REMEDY}")
     log_weights = log_weights + walkers.log_density(state, coldness)
     return state, log_weights.nan_to_num(-math.inf, -math.inf, -math.inf), failures

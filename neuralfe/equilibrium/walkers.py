@@ -12,6 +12,7 @@ from torch import Tensor
 from neuralfe.dynamics.kernel import rows, tame
 from neuralfe.dynamics.level_set import LevelSet, space_of
 from neuralfe.dynamics.space import Node, Space, State
+from neuralfe.equilibrium.level_jumps import level_jumps
 from neuralfe.equilibrium.metric import natural_scale
 from neuralfe.equilibrium.proposals import differences, dilations
 from neuralfe.errors import InputError
@@ -117,7 +118,7 @@ class Walkers:
         if adapt:
             share = float(accepted[usual].float().mean())
             self.step *= math.exp(share - _ACCEPTANCE) if share > 0.1 else 0.3
-        if not (self.constrained or self.system.particles.unconfined):
+        if not self.system.particles.unconfined:
             self._jump()
         for _ in range(0 if self.system.jump is None else 3):
             self._own_jump()
@@ -155,6 +156,11 @@ class Walkers:
     def _jump(self) -> None:
         half = len(self) // GROUPS // 2
         moving = torch.arange(len(self), device=self.x.device) // GROUPS // half % 2 == integers(2, (), self.generator)
+        if isinstance(self.space, LevelSet):
+            x, log_volume = level_jumps(self.space, self.x, self.node["lam"], moving, GROUPS, self.generator)
+            proposal = self.evaluate(x, self.node)
+            self._accept(proposal, self.coldness * (self.state["energy"] - proposal["energy"]) + log_volume)
+            return
         dilated, log_volume = dilations(self.x, self.centre, self.generator)
         x = torch.where(moving[:, None], differences(self.x, moving, GROUPS, self.generator), dilated)
         proposal = self.evaluate(x, self.node)
