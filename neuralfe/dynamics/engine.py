@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralfe.dynamics.kernel import Kernel
 from neuralfe.dynamics.space import State
-from neuralfe.runtime.noise import normal
+from neuralfe.runtime.noise import BulkNormals, normal
 
 Observer = Callable[[int, State], None]  # Called with each node's index and state, the first included.
 
@@ -29,12 +29,13 @@ def simulate(
     table = kernel.nodes()
     order = range(kernel.steps, -1, -1) if reverse else range(kernel.steps + 1)
     step = kernel.compiled[reverse] if compiled else partial(kernel.step, reverse=reverse)
+    draw = BulkNormals(generator) if compiled and x.is_cpu else partial(normal, generator=generator)
     here = {name: column[order[0]] for name, column in table.items()}
     first = state = kernel.begin(x, here, generator, reverse)
     for index in order:
         if index != order[0]:
             there = {name: column[index] for name, column in table.items()}
-            state = step(state, normal((len(x), kernel.noise_dim), x, generator), here, there)
+            state = step(state, draw((len(x), kernel.noise_dim), x), here, there)
             here = there
         for observe in observers:
             observe(index, state)

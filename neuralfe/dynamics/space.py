@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from neuralfe.runtime.compiler import is_tracing
 from neuralfe.systems.problem import Problem, value_and_gradient
 
 State = dict[str, Tensor]  # One row a path. Always: "x", "energy" (βV in float64) and "force" (−β∇V, scaled).
@@ -14,6 +15,11 @@ def transform(vector: Tensor, matrix: Tensor, *, transposed: bool = False) -> Te
     if matrix.ndim < 2:
         return vector * matrix
     return vector @ (matrix if transposed else matrix.mT)
+
+
+def zero_unless_finite(value: Tensor) -> Tensor:
+    # `nan_to_num` is the faster of the two when eager, but compiles to a loop over single numbers.
+    return torch.where(value.abs() < torch.inf, value, 0.0) if is_tracing() else value.nan_to_num(0.0, 0.0, 0.0)
 
 
 def needs_graph(*tensors: Tensor) -> bool:
@@ -44,7 +50,7 @@ class Space:
         lam = node["lam"]
         value, gradient = value_and_gradient(lambda y: self.system.potential(y, lam), x, through=needs_graph(x, lam))
         # Behind a wall there is no force. Any rule would do: the weights account for the kernel as it is.
-        force = (-self.system.beta * gradient).nan_to_num(0.0, 0.0, 0.0)
+        force = zero_unless_finite(-self.system.beta * gradient)
         return {"x": x, "energy": self.system.beta * value.double(), "force": self.pull(force)}
 
     def tangent(self, state: State, vector: Tensor) -> Tensor:

@@ -26,6 +26,11 @@ def spread(walkers: Walkers) -> Tensor:
     return quartiles[1] - quartiles[0]
 
 
+def check_bounded(walkers: Walkers) -> None:
+    if not (walkers.x.double().square().sum() < 1e60 and walkers.state["energy"].abs().max() < 1e30):
+        raise UnconfinedError(_runaway(walkers))
+
+
 def settle(walkers: Walkers, budget: Budget, rounds: int) -> None:
     """Moves the walkers until their energy and their spread have stopped changing, for at most `rounds` rounds."""
     energy, size, calm = math.inf, None, 0
@@ -34,8 +39,7 @@ def settle(walkers: Walkers, budget: Budget, rounds: int) -> None:
             walkers.move()
         walkers.retune()
         energies, new_size = walkers.state["energy"], spread(walkers)
-        if not (walkers.x.double().square().sum() < 1e60 and energies.abs().max() < 1e30):
-            raise UnconfinedError(_runaway(walkers))
+        check_bounded(walkers)
         change = float(energies.median()) - energy
         growth = math.inf if size is None else float((new_size / size).nan_to_num(1.0).max())
         growth = 1.0 if walkers.system.particles.unconfined else growth

@@ -1,4 +1,4 @@
-"""`torch.compile` for a step function, with eager execution wherever that fails."""
+"""PyTorch's compiler for a step function, with eager execution wherever that fails."""
 
 import logging
 import os
@@ -37,7 +37,8 @@ class Compiled:
 
     The function is first recorded operation by operation, which takes in the user's Python and the autograd call for
     the force. A recording freezes whatever passed through Python numbers, so calls on other arguments are compared with
-    eager ones before it is trusted. PyTorch keeps the machine code on disk for the next run.
+    eager ones before it is trusted. PyTorch keeps the machine code on disk for the next run. No gradient flows through
+    the compiled function.
     """
 
     _CHECKED_CALLS = (2, 8)
@@ -56,7 +57,7 @@ class Compiled:
         if self.failure is not None:
             return self.function(*arguments)
         leaves, layout = pytree.tree_flatten(arguments)
-        key = tuple((leaf.shape, leaf.dtype, leaf.device) for leaf in leaves)
+        key = (torch.get_num_threads(), *((leaf.shape, leaf.dtype, leaf.device) for leaf in leaves))
         try:
             if key not in self._graphs:
                 self._graphs[key], self._calls = self._compile(leaves, layout), 0
@@ -74,6 +75,7 @@ class Compiled:
         return self.function(*arguments)
 
     def _compile(self, leaves: list[torch.Tensor], layout: Any) -> Callable[..., Any]:
+        from torch import _inductor
         from torch.fx.experimental.proxy_tensor import make_fx
 
         result_layouts = []
@@ -89,7 +91,8 @@ class Compiled:
             graph = make_fx(flat)(*examples)
             graph.graph.eliminate_dead_code()
             graph.recompile()
-            compiled = torch.compile(graph, dynamic=False, fullgraph=True)
+            # The backend of `torch.compile`, without its front end, whose guards cost more than a small step does.
+            compiled = _inductor.compile(graph, list(examples))
             compiled(*examples)
 
         def run(tensors: list[torch.Tensor]) -> Any:

@@ -1,26 +1,52 @@
+import math
+
 import pytest
 import torch
+from scipy import stats
 
 from neuralfe.catalog import built_in
 from neuralfe.controls.blueprint import Blueprint
+from neuralfe.dynamics.kernel import rows
 from neuralfe.runtime.compiler import Compiled
+from neuralfe.runtime.noise import BulkNormals, box_muller
 
 
 @torch.no_grad()
-def test_a_compiled_step_gives_the_eager_paths():
-    sampler = Blueprint("physical", 12, 8).build(built_in("example1").system)
-    sampler.control.trunk.last.weight.fill_(0.1)
-    starts = torch.linspace(-2, 0, 64)[:, None]
-    eager, compiled = (sampler.run(starts, torch.Generator().manual_seed(0), compiled=flag) for flag in (False, True))
-    step = sampler.kernel.compiled[False]
-    if "ompiler" in (step.failure or ""):
-        pytest.skip("no C++ compiler")
-    assert step.active, step.failure
-    for name in ("log_weight", "work", "girsanov"):
-        assert torch.allclose(getattr(eager, name), getattr(compiled, name), atol=1e-3)
+def test_a_compiled_step_is_the_eager_one_also_after_the_parameters_change():
+    kernel = Blueprint("physical", 12, 8).build(built_in("example1").system).kernel
+    here, there = (rows(kernel.nodes(), index) for index in (3, 4))
+    state = kernel.begin(torch.linspace(-2, 0, 64)[:, None], here, None, False)
+    noise, step = torch.randn(64, 1, generator=torch.Generator().manual_seed(0)), kernel.compiled[False]
+    for value in (0.1, -0.2, 0.3):
+        kernel.control.trunk.last.weight.fill_(value)
+        kernel.control.standardise.centre.fill_(value)
+        compiled = step(state, noise, here, there)
+        if "ompiler" in (step.failure or ""):
+            pytest.skip("no C++ compiler")
+        assert step.active, step.failure
+        torch.testing.assert_close(compiled, kernel.step(state, noise, here, there, False), atol=1e-4, rtol=1e-4)
 
 
 def test_a_function_that_branches_on_values_runs_eagerly():
     step = Compiled(lambda x: x + 1 if x.sum() > 0 else x - 1)
     assert [step(torch.tensor([value])).item() for value in (1.0, -1.0, 2.0)] == [2.0, -2.0, 3.0]
     assert not step.active
+
+
+def test_the_transform_of_bits_is_box_and_mullers_to_rounding():
+    bits = torch.randint(-(2**31), 2**31, (2, 10000), generator=torch.Generator().manual_seed(0)).int()
+    bits[:, :4] = torch.tensor([-(2**31), -1, 0, 2**31 - 1])
+    signed, angle = (bits[0].float() + 0.5).double(), bits[1].double() * math.pi / 2**32
+    radius = signed.sign() * (-2 * (signed.abs() / 2**31).log()).sqrt()
+    expected = radius * angle.cos(), radius * angle.sin()
+    torch.testing.assert_close(box_muller(*bits), expected, atol=3e-6, rtol=0, check_dtype=False)
+
+
+def test_bulk_noise_is_normal_independent_and_repeats_with_its_seed():
+    draws = [BulkNormals(torch.Generator().manual_seed(seed)) for seed in (0, 0, 1)]
+    first, same, other = (torch.cat([draw((n, 3), torch.zeros(1)) for n in (7, 200_000, 0, 62_137)]) for draw in draws)
+    assert torch.equal(first, same) and first.shape == (2**18, 3)
+    assert stats.kstest(first.flatten(), "norm").pvalue > 1e-3
+    blocks = torch.cat([first, other]).reshape(-1, 2**17)
+    for values in (blocks, blocks.square()):
+        assert (values.corrcoef() - torch.eye(len(blocks))).abs().max() < 4.5 / 2**8.5
