@@ -80,6 +80,7 @@ class Sampler(nn.Module):
         generator: torch.Generator | None,
         *,
         reverse: bool = False,
+        origin: int | None = None,
         cuts: Sequence[int] = (),
         paper_cuts: bool = False,
         keep: bool = False,
@@ -103,7 +104,9 @@ class Sampler(nn.Module):
 
         x, log_det = (starts, None) if reverse or not self.moves_start else self.start_map(starts)
         watchers = [observe, *observers]
-        first, last = simulate(self.kernel, x, generator, reverse=reverse, observers=watchers, compiled=compiled)
+        first, last = simulate(
+            self.kernel, x, generator, reverse=reverse, origin=origin, observers=watchers, compiled=compiled
+        )
         if reverse:
             begin, end = log_density(first), self.log_start(last)
         else:

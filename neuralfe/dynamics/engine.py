@@ -19,15 +19,17 @@ def simulate(
     generator: torch.Generator | None,
     *,
     reverse: bool = False,
+    origin: int | None = None,
     observers: Sequence[Observer] = (),
     compiled: bool = False,
 ) -> tuple[State, State]:
     """Runs paths from flat `x`, (paths, dim), and returns their first and last states.
 
+    Reverse paths begin at the node `origin`, by default the last.
     Only the present state is kept, so memory does not grow with the steps. Nothing here waits for the device.
     """
     table = kernel.nodes()
-    order = range(kernel.steps, -1, -1) if reverse else range(kernel.steps + 1)
+    order = range(origin or kernel.steps, -1, -1) if reverse else range(kernel.steps + 1)
     step = kernel.compiled[reverse] if compiled else partial(kernel.step, reverse=reverse)
     draw = BulkNormals(generator) if compiled and x.is_cpu else partial(normal, generator=generator)
     here = {name: column[order[0]] for name, column in table.items()}

@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from neuralfe.equilibrium.metric import axis_widths
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.errors import InputError
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import normal
 
+_MOST_WELLS = 1e4
 _REMEDY = (
     "Add a term that confines every coordinate. For a periodic energy give `box`; for particles that may drift or "
     "turn as a whole, declare `symmetries`."
@@ -29,6 +31,11 @@ def spread(walkers: Walkers) -> Tensor:
 def check_bounded(walkers: Walkers) -> None:
     if not (walkers.x.double().square().sum() < 1e60 and walkers.state["energy"].abs().max() < 1e30):
         raise UnconfinedError(_runaway(walkers))
+    if walkers.constrained and not walkers.drifting:
+        # No ray stays on a level set, so there the sign is a spread of thousands of wells.
+        assert walkers.space.scale is not None
+        if (spread(walkers) > _MOST_WELLS * axis_widths(walkers.space.scale)).any():
+            raise UnconfinedError(_runaway(walkers))
 
 
 def settle(walkers: Walkers, budget: Budget, rounds: int) -> None:
@@ -42,11 +49,13 @@ def settle(walkers: Walkers, budget: Budget, rounds: int) -> None:
         check_bounded(walkers)
         change = float(energies.median()) - energy
         growth = math.inf if size is None else float((new_size / size).nan_to_num(1.0).max())
-        growth = 1.0 if walkers.system.particles.unconfined else growth
+        growth = 1.0 if walkers.drifting else growth
         noise = 1e-3 + float(energies.std()) * (0.02 + 3 / math.sqrt(len(walkers)))
         calm = calm + 1 if abs(change) <= noise and growth < 1.2 else 0
         energy, size = energy + change if done else float(energies.median()), new_size
-        if calm == 2 or (budget.used(done, rounds) > 1 and done > 0):
+        # On a level set nothing else would notice walkers that have yet to fill a soft direction.
+        late = budget.used(done, rounds) > 1 and done > 0 and not (walkers.constrained and growth > 1.2)
+        if calm == 2 or late:
             return
     if rounds >= 20 and growth > 1.5:
         raise UnconfinedError(_runaway(walkers))

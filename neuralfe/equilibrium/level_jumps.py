@@ -15,15 +15,16 @@ def level_jumps(
 ) -> tuple[Tensor, Tensor]:
     """Leaps off the level set, and returns to it along random lines L, one for each component of ξ.
 
-    `moving` walkers leap by `differences`; the others along L, to where it cuts the level set again. Neither L nor the
-    leap depends on the walker, so δ(ξ − z)dx changes by |det ∇ξᵀL| before over after. Returns the proposals, and the
-    logarithm of that ratio, which is −∞ unless the opposite leap leads back.
+    `moving` walkers leap by `differences`; the others at random, or along L to where it cuts the level set again.
+    Neither L nor the leap depends on the walker, so δ(ξ − z)dx changes by |det ∇ξᵀL| before over after. Returns the
+    proposals, and the logarithm of that ratio, which is −∞ unless the opposite leap leads back.
     """
     (count, dim), rank = x.shape, space.system.constraints
-    pick, within = uniform((2, count, 1), x, generator)
-    axes = torch.arange(dim, device=x.device) == integers(dim, (count, rank, 1), generator)
-    lines = torch.where(pick[..., None] < 0.5, axes, normal((count, rank, dim), x, generator) / math.sqrt(dim))
-    chord = space.stretch(lines[:, 0]) * normal((count, 1), x, generator) * 30**within
+    pick, own, within = uniform((3, count, 1), x, generator)
+    axes = torch.arange(dim, device=x.device) == integers(dim, (count, rank + 1, 1), generator)
+    directions = torch.where(pick[..., None] < 0.5, axes, normal(axes.shape, x, generator) / math.sqrt(dim))
+    lines, free = directions[:, :rank], directions[:, rank]
+    chord = space.stretch(torch.where(own < 0.5, lines[:, 0], free)) * normal((count, 1), x, generator) * 30**within
     leap = torch.where(moving[:, None], differences(x, moving, groups, generator) - x, chord)
 
     def land(point: Tensor) -> tuple[Tensor, Tensor]:

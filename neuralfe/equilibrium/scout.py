@@ -37,6 +37,8 @@ class Survey:
     fineness: float
     leg_effort: float  # What the direct route took, in the units of `Run.effort`.
     warnings: tuple[str, ...]  # Each makes any result unreliable.
+    cooled: tuple[Walkers, ...] = ()  # The hot route's samples at its stations between the ends.
+    hides_channel: bool = False  # Whether paths have shown that those hold something that the direct route lacks.
 
     @property
     def exact_start(self) -> bool:
@@ -51,6 +53,8 @@ class Survey:
         """Whether the direct route found all that the hot one did, at each of the hot one's stations."""
         if self.hot is None:
             return True
+        if self.hides_channel:
+            return False
         stations = np.searchsorted(self.direct.shares, self.hot.shares[1:])
         return all(agree(self.hot.at(index + 1), self.direct.at(station)) for index, station in enumerate(stations))
 
@@ -86,25 +90,29 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
     run.monitor.progress("scout", 0.4)
 
     heat, hot = system.max_heat, None
+    cooled: list[Walkers] = []
+    if first.constrained and not system.particles.unconfined and budget.left is not None:
+        budget = Budget(max(budget.left, 3 * effort))  # Only heat shows a second channel, so it is never left out.
     while heat > 1.2 and hot is None and budget.used(0, 1) < 0.9:
         try:
-            hot, hot_ends = hot_route(ends, heat, budget.part(0.9), fineness)
+            hot, cooled = hot_route(ends, heat, budget.part(0.9), fineness)
         except (UnconfinedError, DeadEndError):
             heat = math.sqrt(heat)
     # A well that cold walkers miss may be too light to show in ΔF, so the hot route is preferred unless it is noisy.
     if hot is not None and (hot.end.stderr < max(0.15, 2 * direct.end.stderr) or not agree(hot.end, direct.end)):
-        route, ends = hot, hot_ends
+        route, ends = hot, (cooled[0], cooled[-1])
     for index, walkers in enumerate(ends):
         settle(walkers, budget.part(1 / (2 - index)), rounds=24)
     warnings = [escape_warning(walkers) for walkers in ends] + [_failure_warning(system, leg)]
     run.monitor.progress("scout", 1.0)
     found = tuple(filter(None, warnings))[:1]
-    return Survey(system, run, ends, route, direct, leg, heat if hot else 1.0, hot, fineness, effort, found)
+    heat = heat if hot else 1.0
+    return Survey(system, run, ends, route, direct, leg, heat, hot, fineness, effort, found, tuple(cooled[1:-1]))
 
 
 def hot_route(
     cold: tuple[Walkers, Walkers], heat: float, budget: Budget, fineness: float
-) -> tuple[Route, tuple[Walkers, Walkers]]:
+) -> tuple[Route, list[Walkers]]:
     """Heat, switch to λ₁ and back, and cool at stations on the way back. Wells of either end are then in reach of both.
 
     A reaction coordinate has stations in between too, since its result is the whole profile.
@@ -122,7 +130,7 @@ def hot_route(
         settle(walkers, budget.part(0.05), rounds=4)
         limit = _WIDEST_HEAT * math.sqrt(heat) * torch.maximum(*map(spread, cold)).max()
         # Far wells widen the hot state rightly, so the test is whether it goes on widening, or has no bound.
-        if not walkers.system.particles.unconfined and (spread(walkers).max() > 4 * limit or escape_warning(walkers)):
+        if not walkers.drifting and (spread(walkers).max() > 4 * limit or escape_warning(walkers)):
             raise UnconfinedError
         walkers.met_wall |= cold[end].met_wall
         return walkers
@@ -133,7 +141,7 @@ def hot_route(
     starts = [*back.stops[::-1], hot_last]
     cooled = [leg(walkers, (at, coldness), (at, 1)) for walkers, at in zip(starts, stations, strict=True)]
     log_z = np.concatenate([back.log_z[::-1], np.zeros((1, GROUPS))]) + [part.log_z[-1] for part in cooled]
-    return Route(stations, log_z), (cooled[0].stops[-1], cooled[-1].stops[-1])
+    return Route(stations, log_z), [part.stops[-1] for part in cooled]
 
 
 def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[int, float]:

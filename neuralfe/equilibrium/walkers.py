@@ -63,6 +63,7 @@ class Walkers:
         self.compiled = compiled
         self.space: Space = space_of(system, scale)
         self.constrained = isinstance(self.space, LevelSet)
+        self.drifting = system.particles.unconfined or system.repeats  # Then their spread says nothing.
         # Stiff bonds and contacts limit the step, so particles need many steps to get anywhere.
         self.leaps = 16 if system.particles.unconfined else 3 if self.constrained else 4
         self.node = {"lam": lam.to(x)}
@@ -118,7 +119,7 @@ class Walkers:
         if adapt:
             share = float(accepted[usual].float().mean())
             self.step *= math.exp(share - _ACCEPTANCE) if share > 0.1 else 0.3
-        if not self.system.particles.unconfined:
+        if not self.drifting:
             self._jump()
         for _ in range(0 if self.system.jump is None else 3):
             self._own_jump()
@@ -175,7 +176,7 @@ class Walkers:
     def retune(self) -> None:
         """Takes the scale of the steps from the walkers' present spread and forces."""
         self.centre = self.x[:1024].median(0).values
-        scale = natural_scale(self.system, self.space, self.state, self.coldness)
+        scale = None if self.drifting else natural_scale(self.system, self.space, self.state, self.coldness)
         if scale is not None:
             self.space = space_of(self.system, scale)
             self.state = self.evaluate(self.x, self.node)

@@ -13,6 +13,8 @@ from neuralfe.systems import fields, probes
 from neuralfe.systems.problem import Problem, value_and_gradient
 from neuralfe.systems.random_protocols import RandomProtocol
 
+_PROBED_AXES = 64
+
 
 class CoordinateSystem(Problem):
     """F(z) = −ln(∫ e^{−β·energy(y)} δ(coordinate(y) − z) dy)/β, for z from `between[0]` to `between[1]`.
@@ -138,6 +140,22 @@ class CoordinateSystem(Problem):
         probes.check_paths_are_separate(self.energy, nearby, "energy(y)")
         probes.check_gradient(self.energy, nearby, "energy(y)")
         probes.check_paths_are_separate(self.coordinate, nearby, "coordinate(y)")
+        self.repeats = not self.particles.unconfined and self._repeats(nearby.flatten(1))
+
+    @torch.no_grad()
+    def _repeats(self, x: Tensor) -> bool:
+        """Tries a free translation, a free axis and an axis that is an angle. Each cancels from the profile."""
+        width = float(self.widths.median())
+        lengths = [length for length in (30 * width, 2 * math.pi, *filter(None, self.periods)) if length > width]
+        directions = torch.cat([x.new_ones(1, self.dim), torch.eye(self.dim).to(x)[:_PROBED_AXES]])
+        lam, slopes = self.end(0, x), self.jacobian(x).norm(dim=-1)
+        energy, values = self.reduced(x, lam), self.values(x)
+        return any(
+            bool(((self.reduced(x + shift, lam) - energy).abs() < 1e-2).all())
+            and bool((self.offset(x + shift, values).abs() < 1e-2 * width * slopes).all())
+            for length in lengths
+            for shift in length * directions
+        )
 
 
 def _as_periods(period: Any, count: int) -> tuple[float | None, ...]:

@@ -24,6 +24,7 @@ class Problem(ABC):
     name: str | None = None  # Set for built-in systems, which a checkpoint may name.
     widths: Tensor  # (dim,): how far each coordinate moves from the start before βV changes by 1.
     wants_profile = False  # Whether every point of the profile is the result, and is audited, not only the last.
+    repeats = False  # Whether some shift of x changes nothing, although no symmetry was declared.
     profile_stretches = 16  # Between the points at which annealing reports. A multiple of 4.
     # A symmetric Monte Carlo proposal for (paths, *shape) that keeps volume and ξ, where the system knows a good one.
     jump: Callable[[Tensor, torch.Generator], Tensor] | None = None

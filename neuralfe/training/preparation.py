@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.controls.blueprint import Blueprint
+from neuralfe.controls.equivariant import PairField, pair_species
 from neuralfe.controls.frames import LARGEST_DENSE
 from neuralfe.controls.networks import Standardise
 from neuralfe.controls.sampler import Sampler
@@ -16,9 +17,12 @@ from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.space import Space, transform
 from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel
+from neuralfe.dynamics.underdamped import UnderdampedKernel
+from neuralfe.equilibrium.metric import axis_widths
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.runtime.noise import seeded_globally
 from neuralfe.training.level_steps import level_steps, safe_sd
+from neuralfe.training.particle_steps import PERSISTENCE, particle_steps, step_sizes
 from neuralfe.training.paths import PathSource
 
 _SAMPLES = 16384
@@ -40,6 +44,8 @@ def design(
 ) -> Blueprint:
     dim = survey.system.dim
     width = 32 if dim <= 3 else 64 if dim <= 16 else 128
+    if kernel == "guided" and not own_control and pair_species(survey.system) is not None:
+        return Blueprint("pairs", steps or particle_steps(survey), width, start_map, PERSISTENCE)
     if kernel in ("physical", "escort"):
         usual = stable_steps(survey, 64, 1024)
     elif kernel == "guided" and survey.ends[0].constrained and not survey.system.particles.unconfined:
@@ -65,6 +71,8 @@ def prepare(blueprint: Blueprint, survey: Survey, control: nn.Module | None = No
     if isinstance(kernel, LevelKernel):
         kernel.scale *= min(safe_sd(kernel.space, survey, LARGEST_SD) / LARGEST_SD, 1.0)
     for module in sampler.modules():
+        if isinstance(module, PairField):
+            module.adapt(torch.cat([first, last]))
         if isinstance(module, Standardise):
             module.adapt(torch.cat([first, last]), floor=1e-3 * survey.system.widths.nan_to_num(posinf=1.0).to(first))
     if sampler.moves_start:
@@ -110,10 +118,12 @@ def _adapt_guided(kernel: GuidedKernel, survey: Survey) -> None:
     for walkers in survey.ends:
         scale = walkers.space.scale
         assert scale is not None
-        scales.append(walkers.step * (scale if scale.ndim == 1 else scale.norm(dim=-1)))
+        scales.append(walkers.step * axis_widths(scale))
     kernel.scale.copy_(0.7 * torch.minimum(*scales))
     if not survey.ends[0].constrained:
         leg = survey.leg
         length = leg.lengths / max(leg.lengths[-1], 1e-12) + 0.25 * leg.shares
         shares = np.interp(np.linspace(0, length[-1], kernel.steps + 1), length, leg.shares)
         kernel.lams.copy_(survey.system.route(torch.as_tensor(shares)))
+        if isinstance(kernel, UnderdampedKernel) and (species := pair_species(survey.system)) is not None:
+            kernel.sizes.copy_(step_sizes(survey, species, shares[1:]))

@@ -43,8 +43,9 @@ def anneal_from(
 ) -> Result:
     """Spends `budget`, or as much of it as an error of `target` kT needs, on the route that the scout found sound."""
     run, team = survey.run, survey.run.team
-    direct = team.agree(survey.routes_agree or survey.route is survey.direct)
-    legs = 2 if direct else 2 * len(survey.route.shares) + 3
+    direct = team.agree(survey.routes_agree or (survey.route is survey.direct and not survey.hides_channel))
+    shares = (survey.direct if direct else survey.best_profile).shares
+    legs = 2 if direct else 2 * len(shares) + 3
     rounds: list[list[Array]] = []
     last = survey.ends[1]
     whole, budget = budget, budget.part(0.92)
@@ -53,7 +54,7 @@ def anneal_from(
         fineness = _fineness(survey, budget, legs, target, len(rounds))
         log_z, last = _direct_round(survey, budget, fineness) if direct else _hot_round(survey, budget, fineness)
         rounds.append(log_z)
-        routes = _pooled(rounds, survey.direct.shares if direct else survey.route.shares, survey)
+        routes = _pooled(rounds, shares, survey)
         delta_f, stderr = _combined(routes)
         run.monitor.progress("anneal", min(budget.used(1, 1), 1.0))
         if budget.left is not None:
@@ -115,7 +116,7 @@ def _direct_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list
 
 def _hot_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Array], Walkers]:
     route, ends = hot_route((_fresh(survey, 0), survey.ends[1]), survey.heat, budget.part(1.0), fineness)
-    return [route.log_z], ends[1]
+    return [route.log_z], ends[-1]
 
 
 def _pooled(rounds: list[list[Array]], shares: Array, survey: Survey) -> list[Route]:

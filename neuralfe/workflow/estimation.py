@@ -13,6 +13,7 @@ from neuralfe.result import Array, Profile, Record, Result, WeightedSamples
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device, Run
 from neuralfe.systems.problem import Problem
+from neuralfe.workflow.channels import audit_channels
 from neuralfe.workflow.measurement import Measurement, Observable, Request, observe
 from neuralfe.workflow.steered import Steered, is_steered
 from neuralfe.workflow.step_error import StepError
@@ -178,6 +179,7 @@ def _profile(verdict: Verdict, found: Measurement) -> Profile:
         errors = np.hypot(stderr, tail_error) * (1 + 100 * stderr**2)
         lost, doubt = _losses_at_cuts(found)
         profile = in_units(at, np.append(0.0, -log_mean - lost), np.append(0.0, np.hypot(errors, doubt)), survey)
+        audit_channels(verdict, found, profile, lost)
         audit_profile(verdict, profile, survey)
     else:
         profile = profile_of(survey.run.team.agree(survey.best_profile), survey)

@@ -13,6 +13,7 @@ from neuralfe.systems.problem import Problem
 from neuralfe.training.course import best_transport
 from neuralfe.training.trial import Trial
 from neuralfe.workflow.annealing import anneal_from
+from neuralfe.workflow.channels import HIDDEN
 from neuralfe.workflow.estimation import USUAL_PATHS, check_observable, measure
 from neuralfe.workflow.learning import full_survey
 from neuralfe.workflow.measurement import Observable, Request
@@ -77,6 +78,7 @@ def _learn_or_anneal(survey: Survey, target: float | None, observable: Observabl
     learned = measure(sampler, survey, run.budget.part(share), Request(paths, target, observable=observable))
     if run.team.agree(learned.reliable or bool(survey.warnings)):
         return learned
+    survey = dataclasses.replace(survey, hides_channel=learned.diagnostics.get(HIDDEN, False))
     return _after_failure(by_annealing("the learned sampler failed its audit"), learned)
 
 
