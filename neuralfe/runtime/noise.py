@@ -19,19 +19,20 @@ def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator | None
 
 
 def box_muller(radial: Tensor, angular: Tensor) -> tuple[Tensor, Tensor]:
-    """Two independent standard normal numbers, in float32, from each two uniform int32.
+    """Two independent standard normal numbers, from each two integers that are uniform on [−2³¹, 2³¹).
 
     The angle covers half a turn, where short Taylor series are exact to rounding, and the radius has a sign.
     """
-    signed, angle = radial.float() + 0.5, angular.float() * (math.pi / 2**32)
+    signed, angle = radial + 0.5, angular * (math.pi / 2**32)
     radius = (-2 * (signed.abs() / 2**31).log()).sqrt()
     radius, square = torch.where(signed < 0, -radius, radius), angle * angle
 
     def series(lowest: int) -> Tensor:
-        total = torch.zeros_like(square)
-        for order in range(6, -1, -1):
-            total = total * square + (-1) ** order / math.factorial(2 * order + lowest)
-        return total
+        terms = [(-1) ** order / math.factorial(2 * order + lowest) for order in range(7 - lowest)]
+        total = square * terms.pop()
+        for term in terms[:0:-1]:
+            total = (total + term) * square
+        return total + terms[0]
 
     return radius * series(0), radius * angle * series(1)
 
@@ -50,7 +51,8 @@ class BulkNormals:
         parts, missing = [], math.prod(shape)
         while missing or not parts:
             if not self._blocks:
-                bits = torch.from_numpy(self._bits.random_raw(_BLOCK).view(np.int32))
+                # Converted here, since the compiler would do it one number at a time.
+                bits = torch.from_numpy(self._bits.random_raw(_BLOCK).view(np.int32)).float()
                 self._blocks = list(_compiled_box_muller(bits[:_BLOCK], bits[_BLOCK:]))
             block = self._blocks.pop()
             parts.append(block[:missing])

@@ -39,7 +39,7 @@ def test_the_transform_of_bits_is_box_and_mullers_to_rounding():
     signed, angle = (bits[0].float() + 0.5).double(), bits[1].double() * math.pi / 2**32
     radius = signed.sign() * (-2 * (signed.abs() / 2**31).log()).sqrt()
     expected = radius * angle.cos(), radius * angle.sin()
-    torch.testing.assert_close(box_muller(*bits), expected, atol=3e-6, rtol=0, check_dtype=False)
+    torch.testing.assert_close(box_muller(*bits.float()), expected, atol=3e-6, rtol=0, check_dtype=False)
 
 
 def test_bulk_noise_is_normal_independent_and_repeats_with_its_seed():
