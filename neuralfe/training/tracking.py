@@ -8,6 +8,7 @@ from neuralfe.training.loop import Update
 from neuralfe.training.paths import PathSource
 
 _REPORTS, _PATHS = 12, 256  # In one stage.
+_NUMBERS, _FEWEST_PATHS = 2**23, 32  # Fewer paths where they are costly, or reports would take as long as training.
 
 
 class Tracker:
@@ -32,7 +33,8 @@ class Tracker:
     @torch.no_grad()
     def _report(self, count: int, update: Update) -> None:
         sampler, monitor = self.source.sampler, self.source.run.monitor
-        paths, beta = self.source.draw(_PATHS), sampler.system.beta
+        drawn = min(max(_NUMBERS // (sampler.steps * sampler.kernel.cost), _FEWEST_PATHS), _PATHS)
+        paths, beta = self.source.draw(drawn), sampler.system.beta
         alive = paths.log_weight.isfinite()
         log_weights = paths.log_weight[alive]
         if not len(log_weights):
@@ -40,8 +42,8 @@ class Tracker:
         figures = {
             "loss": sum(self._losses) / len(self._losses) if self._losses else math.nan,
             "phi": -float(log_weights.mean()) / beta,
-            "delta_f": (math.log(_PATHS) - float(log_weights.logsumexp(0))) / beta,
-            "ess": 1 / float(log_weights.softmax(0).square().sum()) / _PATHS,
+            "delta_f": (math.log(drawn) - float(log_weights.logsumexp(0))) / beta,
+            "ess": 1 / float(log_weights.softmax(0).square().sum()) / drawn,
             "gradient_norm": update.gradient_norm,
         }
         self._losses.clear()

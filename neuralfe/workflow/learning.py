@@ -16,6 +16,7 @@ from neuralfe.systems.problem import Problem
 from neuralfe.training.course import best_transport, train_stages
 from neuralfe.training.objectives import OBJECTIVES
 from neuralfe.training.preparation import design, prepare
+from neuralfe.training.warm_start import inherit, inherited_plan
 from neuralfe.workflow.opening import open_run
 
 KINDS = ("physical", "transport", "escort")
@@ -30,6 +31,7 @@ def train(
     control: nn.Module | None = None,
     start_map: str | None = None,
     steps: int | None = None,
+    start_from: Sampler | None = None,
     seconds: float | None = None,
     seed: int | None = None,
     device: Device = None,
@@ -42,9 +44,12 @@ def train(
     "log-variance". `control(x, t)` is a module of the user's, trained in place of the built-in network. `start_map` is
     "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
     chosen from the system.
+
+    `start_from` is a sampler trained on a neighbouring system. The new one is of its kind, and begins with what it
+    learned. One for like particles carries over to another number of them.
     """
     run = open_run(system, seconds, seed, device)
-    return train_in(run, system, Choices(kind, objective, control, start_map, steps))
+    return train_in(run, system, Choices(kind, objective, control, start_map, steps, start_from))
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class Choices:
     control: nn.Module | None = None
     start_map: str | None = None
     steps: int | None = None
+    start_from: Sampler | None = None
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind or "transport", KINDS)
@@ -61,6 +67,8 @@ class Choices:
         one_of("start_map", self.start_map or "identity", START_MAPS)
         if self.steps is not None:
             object.__setattr__(self, "steps", whole("steps", self.steps, 1))
+        if self.start_from is not None and (self.kind or self.start_map or self.control is not None):
+            raise InputError("start_from sets kind, control and start_map. Leave those out.")
 
     @property
     def physical(self) -> bool:
@@ -70,9 +78,15 @@ class Choices:
 def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | None = None) -> Sampler:
     if resumed is None:
         _check(system, choices)
+    neighbour = choices.start_from
+    plan = None if neighbour is None else inherited_plan(neighbour, system, choices.steps)
     survey = full_survey(system, run, share=0.15)
     budget = run.budget.part(0.98)
-    if resumed is None and not (choices.physical or choices.control or choices.start_map or choices.steps):
+    if neighbour is not None and plan is not None:
+        sampler = prepare(plan, survey)
+        inherit(sampler, neighbour)
+        train_stages(sampler, survey, budget, choices.objective)
+    elif resumed is None and not (choices.physical or choices.control or choices.start_map or choices.steps):
         sampler, _ = best_transport(survey, budget, choices.objective)
     else:
         sampler = _new_sampler(survey, choices) if resumed is None else resumed.to(run.device)

@@ -1,0 +1,46 @@
+"""A new sampler that begins with what another learned on a neighbouring system."""
+
+import dataclasses
+
+import torch
+
+from neuralfe.controls.blueprint import Blueprint
+from neuralfe.controls.sampler import Sampler
+from neuralfe.errors import InputError
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.problem import Problem
+
+
+def inherited_plan(neighbour: Sampler, system: Problem, steps: int | None) -> Blueprint:
+    """The neighbour's blueprint, once it is known to suit `system`."""
+    if not isinstance(neighbour, Sampler) or neighbour.blueprint is None:
+        raise InputError(f"start_from is a {type(neighbour).__name__}; give a Sampler from train() or load().")
+    plan = Blueprint(**neighbour.blueprint)
+    plan = dataclasses.replace(plan, steps=steps or plan.steps)
+    if plan.own_control:
+        raise InputError("start_from was trained with your own control. Pass that module as `control` instead.")
+    if isinstance(system, CoordinateSystem) != isinstance(neighbour.system, CoordinateSystem):
+        raise InputError("start_from must come from the same kind of system: a System, or a CoordinateSystem.")
+    if system.particles.unconfined != neighbour.system.particles.unconfined:
+        raise InputError("Only one of the two systems has a box or symmetries. Declare both alike, or train afresh.")
+    with torch.random.fork_rng(devices=[]):
+        wanted = _learned(plan.build(system))
+    if {name: value.shape for name, value in wanted.items()} != {
+        name: value.shape for name, value in _learned(neighbour).items()
+    }:
+        raise InputError(
+            f"start_from was trained on configurations of shape {neighbour.system.shape} in {neighbour.steps} steps, "
+            f"and does not fit {system.shape} in {plan.steps}. Only a sampler for like particles carries over to "
+            "another size, and only with the same species. Leave start_from out."
+        )
+    return plan
+
+
+def inherit(sampler: Sampler, neighbour: Sampler) -> None:
+    sampler.load_state_dict(_learned(neighbour), strict=False)
+
+
+def _learned(sampler: Sampler) -> dict[str, torch.Tensor]:
+    """The networks and maps, with the scales that they were trained at. The kernel's own λ and steps are left out."""
+    own = {f"kernel.{name}" for name, _ in sampler.kernel.named_buffers(recurse=False)}
+    return {name: value for name, value in sampler.state_dict().items() if name not in own}
