@@ -166,10 +166,10 @@ def measure(key: Key, method: Method, solution: PDESolution, paths: int, seed: i
     return Outcome(row, found | (curves(sampler, work, shares) if physical else {}))
 
 
-def as_table(rows: list[dict[str, Any]]) -> str:
-    lines = [[title for title, _ in COLUMNS.values()]]
+def as_table(rows: list[dict[str, Any]], columns: dict[str, tuple[str, str]] = COLUMNS) -> str:
+    lines = [[title for title, _ in columns.values()]]
     lines += [
-        ["" if row[key] is None else format(row[key], form) for key, (_, form) in COLUMNS.items()] for row in rows
+        ["" if row[key] is None else format(row[key], form) for key, (_, form) in columns.items()] for row in rows
     ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
