@@ -68,6 +68,8 @@ def anneal_from(
     verdict = Verdict(Estimate(float(delta_f[-1]), float(stderr[-1])), survey.system.beta, GROUPS * team.size - 1)
     _audit(verdict, routes, survey, direct)
     _audit_equilibrium(verdict, last, whole)
+    if whole.seconds is not None:
+        verdict.diagnostics["estimate_seconds"] = whole.elapsed
     at = survey.system.route(torch.as_tensor(routes[0].shares)).numpy()
     profile = in_units(at, delta_f, stderr, survey)
     if direct:
