@@ -75,7 +75,7 @@ def _pair_squares(y: Tensor, pairs: Tensor) -> Tensor:
 
 def _lennard_jones(squares: Tensor, cutoff: float, softness: Tensor | None = None) -> Tensor:
     """Summed over the pairs of `squares`, (pairs, paths)."""
-    sixth = squares.clamp(_CLOSEST, cutoff**2) ** 3
+    sixth = torch.nn.functional.hardtanh(squares, _CLOSEST, cutoff**2) ** 3  # A clamp with a cheaper derivative.
     inverse = (sixth if softness is None else sixth + softness).reciprocal()
     at_cutoff = 1 / (cutoff**6 if softness is None else cutoff**6 + softness)
     return 4 * ((inverse * (inverse - 1)).sum(0) - len(squares) * at_cutoff * (at_cutoff - 1))

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 
 from torch import nn
 
+from neuralfe.controls.equivariant import EquivariantControl, EquivariantSteering, pair_species
 from neuralfe.controls.escort import LearnedEscort
 from neuralfe.controls.frames import LARGEST_DENSE
 from neuralfe.controls.level_maps import LEVEL_MAPS
@@ -14,6 +15,7 @@ from neuralfe.dynamics.kernel import Kernel, Switch
 from neuralfe.dynamics.level_transport import LevelKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel, Steering
+from neuralfe.dynamics.underdamped import UnderdampedKernel
 from neuralfe.errors import one_of, whole
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
@@ -44,14 +46,20 @@ class Blueprint:
         return sampler
 
 
+def _control(plan: Blueprint, system: Problem, outputs: int) -> nn.Module:
+    if system.sigma is None and pair_species(system) is not None:
+        return EquivariantControl(system)
+    return NeuralControl(system, plan.width, outputs)
+
+
 def _physical(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
     if control is None:
-        control = NeuralControl(system, plan.width, physical_kernel(system, 1).control_size)
+        control = _control(plan, system, physical_kernel(system, 1).control_size)
     return physical_kernel(system, plan.steps, control)
 
 
 def _escort(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
-    network = NeuralControl(system, plan.width, system.dim) if control is None else control
+    network = _control(plan, system, system.dim) if control is None else control
     return physical_kernel(system, plan.steps, escort=LearnedEscort(network))
 
 
@@ -71,6 +79,10 @@ def _guided(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kern
     return kind(system, plan.steps, plan.persistence, _with_control(system, steering, control))
 
 
+def _pairs(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
+    return UnderdampedKernel(system, plan.steps, plan.persistence, EquivariantSteering(system))
+
+
 def _with_control(system: Problem, steering: Steering, control: nn.Module | None) -> Steering:
     return steering if control is None else SteeringWithControl(system, steering, control)
 
@@ -82,4 +94,5 @@ KERNELS = {
     "bridge": _bridge,
     "guided": _guided,
     "level": _guided,
+    "pairs": _pairs,
 }

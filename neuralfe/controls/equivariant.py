@@ -5,13 +5,32 @@ import math
 import torch
 from torch import Tensor, nn
 
-from neuralfe.dynamics.space import Node, State
-from neuralfe.dynamics.transport import Steering
+from neuralfe.dynamics.space import Node
+from neuralfe.dynamics.underdamped import FieldSteering
+from neuralfe.errors import InputError
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.exchange import species_of
 from neuralfe.systems.problem import Problem
 
 _REACH = 2.25  # In distances between nearest neighbours.
 _KNOTS, _RADIAL_BUMPS, _TIME_BUMPS = 48, 12, 6
-ALL = False
+_MOST_SPECIES, _MOST_PAIRS = 4, 4096
+_FEW = 8  # So few particles in an outside field are better served by a network of their positions.
+_FORCE, _DRAG = 10.0, 2.0  # What a φ of 1 means: kT a neighbour distance, and a share of the imposed motion.
+
+
+def pair_species(system: Problem) -> Tensor | None:
+    """Each particle's species, if pair fields suit the system: it has like particles, of a few kinds."""
+    species = species_of(system, _MOST_SPECIES)
+    if species is None or species.bincount().max() < 2 or len(_solutes(species)) * len(species) > _MOST_PAIRS:
+        return None
+    return species if system.particles.symmetries or len(species) > _FEW else None
+
+
+def _solutes(species: Tensor) -> Tensor:
+    """The particles outside a species that has most, but not all, of them."""
+    sizes = species.bincount()[species]
+    return ((sizes <= len(species) / 2) | (sizes == len(species))).nonzero()[:, 0]
 
 
 def _bumps(shares: Tensor, count: int) -> Tensor:
@@ -37,32 +56,33 @@ class PairField(nn.Module):
     rows: Tensor
     radial: Tensor
 
-    def __init__(self, system: Problem, species: Tensor, channels: int) -> None:
+    def __init__(self, system: Problem, channels: int) -> None:
         super().__init__()
-        self.shape = system.shape
-        sizes = species.bincount()
-        is_solvent = (len(species) / 2 < sizes[species]) & (sizes[species] < len(species))
-        if ALL:
-            is_solvent &= False
-        solutes = (~is_solvent).nonzero()[:, 0]
-        box = system.particles.box
+        species = pair_species(system)
+        if species is None:
+            raise InputError(
+                "This sampler is made of pair forces, and needs a system with like particles of a few species. Declare "
+                "`species` and `symmetries` as they were when it was trained, or train a new one."
+            )
+        self.shape, self.kinds = system.shape, int(species.max()) + 1
+        solutes, box = _solutes(species), system.particles.box
         knots = torch.linspace(0, 1, _KNOTS + 1)
         fixed = {
-            "box": None if box is None else box.to(system.dtype)[:, None, None],
+            "box": None if box is None else box.to(system.dtype)[:, None, None, None],
             "solutes": solutes,
-            "rows": (species[solutes, None] * len(sizes) + species)[..., None] * _KNOTS,
+            "rows": (species[solutes, None] * self.kinds + species)[..., None] * _KNOTS,
             "radial": _bumps(knots, _RADIAL_BUMPS) * (8 * (1 - knots)).clamp(max=1)[:, None],
         }
         for name, value in fixed.items():
             self.register_buffer(name, value, persistent=False)
         self.register_buffer("length", torch.ones((), dtype=system.dtype))
-        self.adapt(system.examples.cpu())
         self.cost = system.dim * len(solutes)
-        self.weights = nn.Parameter(torch.zeros(_TIME_BUMPS, len(sizes) ** 2, _RADIAL_BUMPS, channels))
+        self.weights = nn.Parameter(torch.zeros(_TIME_BUMPS, self.kinds**2, _RADIAL_BUMPS, channels))
 
     def adapt(self, x: Tensor) -> None:
         """Takes the unit of length from flat samples."""
-        distances = self._gaps(x[:64], torch.arange(self.shape[0], device=x.device)).norm(dim=0)
+        some = torch.arange(min(self.shape[0], 64), device=x.device)
+        distances = self._gaps(x[:: max(len(x) // 64, 1)], some).norm(dim=0)
         nearest = distances.masked_fill(distances == 0, math.inf).amin(1).median()
         self.length.copy_(nearest if nearest.isfinite() else 1.0)
 
@@ -71,8 +91,11 @@ class PairField(nn.Module):
         values = (self.radial @ torch.tensordot(_bumps(shares, _TIME_BUMPS), self.weights, 1)).movedim(-1, -3)
         return torch.stack([values[..., :-1], values.diff()], -3).flatten(-2)
 
-    def forward(self, x: Tensor, table: Tensor) -> Tensor:
-        """From flat x to (paths, channels, dim)."""
+    def forward(self, x: Tensor, table: Tensor, motion: Tensor | None = None) -> Tensor:
+        """From flat x to (paths, channels, dim).
+
+        With a flat `motion`, the last φ is multiplied by the rate at which that closes the pair, and joins the one before.
+        """
         gaps = (self._gaps(x, self.solutes) / self.length).float()
         # Softened, so that the field is smooth where two particles coincide.
         distances = (gaps.square().sum(0) + 0.01).sqrt()
@@ -80,52 +103,52 @@ class PairField(nn.Module):
         knot = place.detach().floor().clamp(max=_KNOTS - 1)
         index = (self.rows + knot.long()).flatten().expand(*table.shape[:2], -1)
         value, slope = table.gather(-1, index).unflatten(-1, knot.shape).unbind(1)
-        pulls = (torch.addcmul(value, slope, place - knot) / distances)[:, None] * gaps
+        sizes = torch.addcmul(value, slope, place - knot) / distances
+        if motion is not None:
+            closing = -(self._differences(motion.float(), self.solutes) * gaps).sum(0) / distances
+            sizes = torch.cat([sizes[:-2], torch.addcmul(sizes[-2:-1], sizes[-1:], closing)])
+        pulls = sizes[:, None] * gaps
         field = pulls.sum(2).index_add(2, self.solutes, -pulls.sum(3))
         return field.permute(3, 0, 2, 1).flatten(2).to(x.dtype)
 
-    def _gaps(self, x: Tensor, origins: Tensor) -> Tensor:
+    def _differences(self, x: Tensor, origins: Tensor) -> Tensor:
         """From each of `origins` to every particle: (d, origins, particles, paths)."""
         y = x.unflatten(-1, self.shape).permute(2, 1, 0).contiguous()
-        gaps = y[:, None] - y.index_select(1, origins)[:, :, None]
-        if self.box is None:
-            return gaps
-        return gaps - self.box[..., None] * (gaps.detach() / self.box[..., None]).round()
+        return y[:, None] - y.index_select(1, origins)[:, :, None]
+
+    def _gaps(self, x: Tensor, origins: Tensor) -> Tensor:
+        gaps = self._differences(x, origins)
+        return gaps if self.box is None else gaps - self.box * (gaps.detach() / self.box).round()
 
 
 class EquivariantControl(nn.Module):
     """The control u(x, t) of the physical process: (paths, particles, d) and a 0-d time, to (paths, dim)."""
 
-    def __init__(self, system: Problem, species: Tensor) -> None:
+    def __init__(self, system: Problem) -> None:
         super().__init__()
         self.duration, self.beta = system.duration, system.beta
-        self.field = PairField(system, species, channels=1)
+        self.field = PairField(system, channels=1)
         self.cost = self.field.cost
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         table = self.field.table(torch.as_tensor(t, device=x.device) / self.duration)
-        return 10 / (self.beta * self.field.length) * self.field(x.flatten(1), table)[:, 0]
+        return _FORCE / (self.beta * self.field.length) * self.field(x.flatten(1), table)[:, 0]
 
 
-class EquivariantSteering(Steering):
-    """Two pair fields: a force, which both directions feel, and an escort, which the backward steps undo."""
+class EquivariantSteering(FieldSteering):
+    """A force and an escort. Along a coordinate, the escort also makes way for the particles that the constraint moves."""
 
-    def __init__(self, system: Problem, species: Tensor) -> None:
+    def __init__(self, system: Problem) -> None:
         super().__init__()
-        self.field = PairField(system, species, channels=2)
+        self.field = PairField(system, channels=2 + isinstance(system, CoordinateSystem))
         self.cost = self.field.cost
 
     def nodes(self, shares: Tensor) -> Node:
-        force, escort = self.field.table(shares).unbind(1)
-        force = force * FS * (math.pi * shares.float()).sin().clamp(min=0).sqrt()[:, None, None]
-        return {"table": torch.stack([force, escort * (ES / (len(shares) - 1))], 1)}
+        table, length = self.field.table(shares), self.field.length.float()
+        # Paths begin and end in the true equilibria, so the extra force fades there.
+        fade = (math.pi * shares.float()).sin().clamp(min=0).sqrt()
+        units = [_FORCE / length * fade, (length / (len(shares) - 1)).expand_as(fade), torch.full_like(fade, _DRAG)]
+        return {"table": table * torch.stack(units[: table.shape[1]], 1)[..., None, None]}
 
-    def forward(self, state: State, node: Node) -> tuple[Tensor, Tensor, Tensor]:
-        force, escort = self.field(state["x"], node["table"]).split(1, 1)
-        sizes = torch.stack([node["ahead"], node["behind"]])
-        signed = torch.stack([node["ahead"], -node["behind"]])
-        nothing = force.new_zeros(1, 2, 1)
-        return torch.addcmul(force * sizes, escort, signed if MOB else 1 / signed), nothing, nothing
-
-
-FS, ES, MOB = 0.5, 32.0, False
+    def fields(self, x: Tensor, motion: Tensor | None, node: Node) -> tuple[Tensor, ...]:
+        return self.field(x, node["table"], motion).unbind(1)

@@ -36,6 +36,7 @@ STAGES = {
     "switch": (Stage("fit", 0.2, 300, 5e-3, 512, "cross-entropy"), Stage("polish", 1.0, 1200, 3e-3, 512)),
     "bridge": (Stage("fit", 0.6, 2500, 4e-3, 0, "bridges"), Stage("polish", 1.0, 600, 1.5e-3, 128)),
     "guided": (Stage("train", 1.0, 800, 5e-3, 64),),
+    "pairs": (Stage("train", 1.0, 480, 2e-2, 16, parts=16, passes=2),),
     "level": (Stage("train", 1.0, 800, 6e-3, 64, parts=16, passes=2),),
     "escort": (Stage("train", 1.0, 600, 5e-3, 64),),
     "physical": (Stage("train", 1.0, 800, 5e-3, 128),),

@@ -1,0 +1,47 @@
+"""Underdamped Langevin steps for particles, under a learned force and a learned escort."""
+
+import torch
+from torch import Tensor
+
+from neuralfe.dynamics.space import Node, State
+from neuralfe.dynamics.transport import GuidedKernel, Steering
+from neuralfe.systems.problem import Problem
+
+# In thermal velocities. A cap that ordinary collisions felt would spoil the leapfrog's conservation of energy.
+_WILDEST_KICK = 8.0
+
+
+class FieldSteering(Steering):
+    """Steering in the system's own units, so that it means the same at any step size."""
+
+    def fields(self, x: Tensor, motion: Tensor | None, node: Node) -> tuple[Tensor, ...]:
+        """An extra force, in kT a length, and one step's escort; each (paths, dim), like flat `x`.
+
+        On a level set, `motion` is how far the constraint moves each coordinate in one step.
+        """
+        raise NotImplementedError
+
+
+class UnderdampedKernel(GuidedKernel):
+    """Leapfrog steps with mean = sd²/2·(force + extra force) ± escort, and a noise scale that is not learned.
+
+    Both directions feel the extra force, and backward steps undo the escort. Its divergence needs no computing: where
+    the escort expands the fluid the velocities shrink, and the weight sees that.
+    """
+
+    steering: FieldSteering
+
+    def __init__(self, system: Problem, steps: int, persistence: float, steering: Steering) -> None:
+        super().__init__(system, steps, persistence, steering)
+        self.cost += system.dim * system.shape[0] // 2  # The energy's own pairs, which must fit the cache too.
+
+    def nodes(self) -> Node:
+        return super().nodes() | {"pace": torch.gradient(self.lams, dim=0)[0]}
+
+    def annotate(self, state: State, node: Node) -> State:
+        motion = self.scale * (node["pace"].reshape(-1, 1) * state["dual"]).sum(1) if "dual" in state else None
+        force, escort = self.steering.fields(state["x"], motion, node)
+        sd = torch.stack([node["ahead"], node["behind"]])
+        kick = (sd / 2 * (state["force"] + self.scale * force)[:, None]).clamp(-_WILDEST_KICK, _WILDEST_KICK)
+        escort = escort / self.scale
+        return {"mean": sd * kick + torch.stack([escort, -escort], 1), "sd": sd.expand(len(kick), -1, -1)}
