@@ -6,19 +6,21 @@ import torch
 from torch import Tensor
 
 from neuralfe.dynamics.level_set import LevelSet, invert, pairings
+from neuralfe.dynamics.space import Node, State
 from neuralfe.equilibrium.proposals import differences
 from neuralfe.runtime.noise import integers, normal, uniform
 
 
 def level_jumps(
-    space: LevelSet, x: Tensor, z: Tensor, moving: Tensor, groups: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+    space: LevelSet, state: State, node: Node, moving: Tensor, groups: int, generator: torch.Generator
+) -> tuple[State, Tensor]:
     """Leaps off the level set, and returns to it along random lines L, one for each component of ξ.
 
     `moving` walkers leap by `differences`; the others at random, or along L to where it cuts the level set again.
     Neither L nor the leap depends on the walker, so δ(ξ − z)dx changes by |det ∇ξᵀL| before over after. Returns the
     proposals, and the logarithm of that ratio, which is −∞ unless the opposite leap leads back.
     """
+    x, z = state["x"], node["lam"]
     (count, dim), rank = x.shape, space.system.constraints
     pick, own, within = uniform((3, count, 1), x, generator)
     axes = torch.arange(dim, device=x.device) == integers(dim, (count, rank + 1, 1), generator)
@@ -27,19 +29,18 @@ def level_jumps(
     chord = space.stretch(torch.where(own < 0.5, lines[:, 0], free)) * normal((count, 1), x, generator) * 30**within
     leap = torch.where(moving[:, None], differences(x, moving, groups, generator) - x, chord)
 
-    def land(point: Tensor) -> tuple[Tensor, Tensor]:
+    def land(point: Tensor, polish: bool) -> tuple[Tensor, Tensor]:
         gradient = space.geometry(point)["gradient"]
-        state = {"x": point, "gradient": gradient, "dual": invert(pairings(lines, gradient))[0] @ lines}
-        return space.project(state, torch.zeros_like(point), z + space.system.offset(point, z), z)
+        aim = {"x": point, "gradient": gradient, "dual": invert(pairings(lines, gradient))[0] @ lines}
+        return space.project(aim, torch.zeros_like(point), z + space.system.offset(point, z), z, polish=polish)
 
-    def log_slope(point: Tensor) -> Tensor:
-        return invert(pairings(lines, space.geometry(point)["gradient"]))[1]
-
-    reached, sound = land(x + leap)
+    reached, sound = land(x + leap, True)
     reached = torch.where(sound[:, None], reached, x)
-    home, returned = land(reached - leap)
-    sound = sound & returned & (space.shrink(home - x).norm(dim=-1) < 0.01 * space.shrink(reached - x).norm(dim=-1))
+    home, returned = land(reached - leap, False)
+    sound = sound & returned & (space.shrink(home - x).norm(dim=-1) < 0.03 * space.shrink(reached - x).norm(dim=-1))
     # A whole turn of an angle away lies only a copy of the level set.
     periods = x.new_tensor([period or math.inf for period in space.system.periods])
     sound = sound & ((space.system.values(reached) - space.system.values(x)).abs() < periods / 2).all(-1)
-    return reached, (log_slope(x) - log_slope(reached)).masked_fill(~sound, -math.inf)
+    proposal = space.evaluate(reached, node)
+    before, after = (invert(pairings(lines, at["gradient"]))[1] for at in (state, proposal))
+    return proposal, (before - after).masked_fill(~sound, -math.inf)

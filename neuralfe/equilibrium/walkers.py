@@ -121,8 +121,8 @@ class Walkers:
             self.step *= math.exp(share - _ACCEPTANCE) if share > 0.1 else 0.3
         if not self.drifting:
             self._jump()
-        for _ in range(0 if self.system.jump is None else 3):
-            self._own_jump()
+        for _ in range(0 if self.system.jump is None else self.system.jumps_a_move):
+            self.own_jump()
 
     def _step_sizes(self) -> tuple[Tensor, Tensor]:
         """Most near the tuned step; the rest up to 100 times shorter, or 30 times longer."""
@@ -158,8 +158,8 @@ class Walkers:
         half = len(self) // GROUPS // 2
         moving = torch.arange(len(self), device=self.x.device) // GROUPS // half % 2 == integers(2, (), self.generator)
         if isinstance(self.space, LevelSet):
-            x, log_volume = level_jumps(self.space, self.x, self.node["lam"], moving, GROUPS, self.generator)
-            proposal = self.evaluate(x, self.node)
+            proposal, log_volume = level_jumps(self.space, self.state, self.node, moving, GROUPS, self.generator)
+            self.run.evaluations += len(self)
             self._accept(proposal, self.coldness * (self.state["energy"] - proposal["energy"]) + log_volume)
             return
         dilated, log_volume = dilations(self.x, self.centre, self.generator)
@@ -167,7 +167,7 @@ class Walkers:
         proposal = self.evaluate(x, self.node)
         self._accept(proposal, self.log_density(proposal) - self.log_density(self.state) + log_volume * ~moving)
 
-    def _own_jump(self) -> None:
+    def own_jump(self) -> None:
         """The system's proposal keeps volume, not area on a level set, so the energy alone decides."""
         assert self.system.jump is not None
         proposal = self.evaluate(self.system.jump(self.system.unflatten(self.x), self.generator).flatten(1), self.node)
