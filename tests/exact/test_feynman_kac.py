@@ -54,11 +54,11 @@ def test_the_error_falls_as_the_fourth_power_and_stays_below_its_report():
 
 
 def test_g_keeps_its_accuracy_over_hundreds_of_decades():
-    solution = nfe.solve_pde(moving_well(beta=40.0, distance=8.0), cells=2048)
+    solution = nfe.solve_pde(moving_well(beta=40.0, distance=8.0), cells=8192)
     x = np.array([0.0, 2.0, 5.0, 6.0])
     exact = 40 * lag(8) * (x - lag(8) / 2)
     assert np.ptp(exact) > 500 * math.log(10)
-    assert -40 * solution.value(x) == pytest.approx(exact, rel=1e-3)
+    assert -40 * solution.value(x) == pytest.approx(exact, abs=0.05)
 
 
 def test_two_dimensions_follow_sigma_flux_protocol_and_duration():

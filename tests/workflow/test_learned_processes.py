@@ -54,13 +54,16 @@ def test_a_control_is_learned_for_a_non_square_sigma_that_depends_on_x():
     assert result.interval[0] < EXACT < result.interval[1]
 
 
-def test_a_protocol_learned_with_its_control_keeps_the_estimate_exact():
+def test_a_protocol_learned_with_its_control_keeps_the_estimate_exact(tmp_path):
     system = well()
     sampler = nfe.learn_protocol(system, objective="variance", steps=16, seed=0)
     times = torch.linspace(0, 1, 17, dtype=torch.float64)
     assert (sampler.system.schedule(times) - times).abs().max() > 0.05
     assert torch.equal(system.schedule(times), times)
-    assert_right(nfe.estimate(sampler, paths=2000, seed=1), 0.02)
+    sampler.save(tmp_path)
+    loaded = nfe.load(tmp_path, system)
+    assert torch.equal(loaded.kernel.lams, sampler.kernel.lams)
+    assert_right(nfe.estimate(loaded, paths=2000, seed=1), 0.02)
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,17 @@ def test_the_optimal_weights_vary_only_by_the_step(solution):
     assert solution.control_error(solution.sampler(1)) < 1e-3
 
 
+def test_bennetts_ratio_gains_from_the_control(solution):
+    results = (
+        nfe.estimate(solution.sampler(32), paths=4000, seed=0),
+        nfe.jarzynski(solution.system, paths=4000, steps=32, seed=0),
+    )
+    controlled, plain = (result.cross_checks["Bennett's ratio"] for result in results)
+    assert 10 * controlled.stderr < plain.stderr < 0.03
+    for bennett in (controlled, plain):
+        assert abs(bennett.delta_f - example1().exact) < 4 * bennett.stderr
+
+
 def test_the_optimal_sampler_follows_a_sigma_that_depends_on_x():
     law = Normal(torch.zeros(1), 0.5**0.5)
     system = nfe.System(
@@ -76,8 +87,8 @@ def test_example_1_has_its_known_spreads(solution):
 
 
 def test_an_infinite_variance_is_found():
-    # A well that widens at once: the weight e^{0.45x²} has no second moment under N(0, 1).
-    system = nfe.System(lambda x, lam: (1 - 0.9 * lam) * x[:, 0] ** 2 / 2, beta=1.0, start=[0.0], duration=0.01)
+    # A well that widens at once: the weight e^{0.3x²} has no second moment under N(0, 1).
+    system = nfe.System(lambda x, lam: (1 - 0.6 * lam) * x[:, 0] ** 2 / 2, beta=1.0, start=[0.0], duration=0.01)
     assert nfe.solve_pde(system, cells=64).spread().weight_sd == math.inf
 
 
