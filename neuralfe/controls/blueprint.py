@@ -16,7 +16,7 @@ from neuralfe.dynamics.level_transport import LevelKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.transport import BridgeKernel, GuidedKernel, Steering
 from neuralfe.dynamics.underdamped import UnderdampedKernel
-from neuralfe.errors import one_of, whole
+from neuralfe.errors import InputError, one_of, whole
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
 
@@ -83,6 +83,12 @@ def _pairs(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kerne
     return UnderdampedKernel(system, plan.steps, plan.persistence, EquivariantSteering(system))
 
 
+def _rotors(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
+    if system.steering is None:
+        raise InputError("This sampler steers a molecule's rotors, and the system has none. Give its own system.")
+    return UnderdampedKernel(system, plan.steps, plan.persistence, system.steering(system))
+
+
 def _with_control(system: Problem, steering: Steering, control: nn.Module | None) -> Steering:
     return steering if control is None else SteeringWithControl(system, steering, control)
 
@@ -95,4 +101,5 @@ KERNELS = {
     "guided": _guided,
     "level": _guided,
     "pairs": _pairs,
+    "rotors": _rotors,
 }

@@ -15,6 +15,8 @@ from neuralfe.systems.probes import check_start_law
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.starts import Samples, sample
 
+_MIXING_ROUNDS = 40
+
 
 class ExactDraws:
     """Independent samples from a start that is a distribution."""
@@ -38,6 +40,25 @@ def first_walkers(system: Problem, run: Run, count: int, budget: Budget, compile
     # Moved samples also show a distribution that covers only part of the state.
     check_start_law(system, walkers.x)
     return walkers
+
+
+def mix_wells(walkers: Walkers, budget: Budget) -> str | None:
+    """Shares the walkers out among the wells that the system's own jumps join; a warning if time cuts that short.
+
+    `settle` cannot see them fill, since wells of like energy leave the energy as it is.
+    """
+    system = walkers.system
+    if system.jump is None or isinstance(system.start, Samples | Distribution):
+        return None
+    done = 0
+    while done < _MIXING_ROUNDS and budget.used(done, _MIXING_ROUNDS) < 1:
+        walkers.move()
+        for _ in range(3 * system.jumps_a_move):
+            walkers.own_jump()
+        done += 1
+    if 2 * done >= _MIXING_ROUNDS:
+        return None
+    return "There was too little time to spread the start over its conformers, so ΔF may lean to it. Give more time."
 
 
 def _positions(system: Problem, run: Run, count: int) -> Tensor:

@@ -11,7 +11,7 @@ from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.level_set import space_of
 from neuralfe.equilibrium.annealing import DeadEndError, Leg, anneal_leg
 from neuralfe.equilibrium.confinement import UnconfinedError, escape_warning, settle, spread
-from neuralfe.equilibrium.first_state import ExactDraws, first_walkers
+from neuralfe.equilibrium.first_state import ExactDraws, first_walkers, mix_wells
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.estimators.populations import Route, agree
 from neuralfe.runtime.budget import Budget
@@ -81,6 +81,9 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
     compiled = repays(run.budget.seconds and run.budget.seconds / (2 if costly else 8))
     count, fineness = _afford(system, run, budget, largest)
     first = first_walkers(system, run, count, budget.part(0.15), compiled)
+    left = budget.left
+    unmixed = mix_wells(first, run.budget.part(0.2))
+    budget = budget if system.jump is None else Budget(left)
     run.monitor.progress("scout", 0.15)
     before = run.effort
     leg = anneal_leg(first, (0, 1), (1, 1), budget.part(0.25), fineness, system.profile_shares[1:].tolist())
@@ -103,7 +106,7 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
         route, ends = hot, (cooled[0], cooled[-1])
     for index, walkers in enumerate(ends):
         settle(walkers, budget.part(1 / (2 - index)), rounds=24)
-    warnings = [escape_warning(walkers) for walkers in ends] + [_failure_warning(system, leg)]
+    warnings = [escape_warning(walkers) for walkers in ends] + [_failure_warning(system, leg), unmixed]
     run.monitor.progress("scout", 1.0)
     found = tuple(filter(None, warnings))[:1]
     heat = heat if hot else 1.0

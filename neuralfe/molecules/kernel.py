@@ -38,7 +38,10 @@ class Kernel:
         with torch.enable_grad():
             graph = make_fx(with_gradient)(*inputs)
         with torch.no_grad():
-            self.compiled: Any = _inductor.compile(graph, inputs, _OPTIONS)
+            # Unlike _inductor.compile, this keeps all of its work on disk, so a molecule's second run starts sooner.
+            self.compiled: Any = _inductor.standalone_compile(
+                graph, inputs, dynamic_shapes="from_example_inputs", options={"config_patches": _OPTIONS}
+            )
         self.number = next(_NUMBERS)
         _KERNELS[self.number] = self
 

@@ -10,8 +10,7 @@ from neuralfe.equilibrium.scout import scout
 from neuralfe.estimators.populations import agree
 from neuralfe.molecules.coordinates import Dihedral, InternalCoordinate
 from neuralfe.molecules.molecule import Molecule
-from neuralfe.molecules.rotors import conformer_rotors
-from neuralfe.molecules.systems import InUnit, checked_ends, compile_forces, coordinate_system, system_of
+from neuralfe.molecules.systems import InUnit, checked_ends, compile_forces, coordinate_system, equip, system_of
 from neuralfe.molecules.turned import TurnedEnergy, rotor_of
 from neuralfe.result import Estimate, Result, with_error
 from neuralfe.runtime.compiler import repays
@@ -64,8 +63,8 @@ class Scan:
         self.system: Problem
         if isinstance(coordinate, Dihedral) and (rotor := rotor_of(molecule, coordinate)):
             self.turned = TurnedEnergy(molecule, coordinate, rotor)
-            others = conformer_rotors(molecule, keeping=coordinate.indices)
-            self.system = system_of(molecule, InUnit(self.turned, unit), others, ends, temperature, compiled=False)
+            self.system = system_of(molecule, InUnit(self.turned, unit), ends, temperature)
+            equip(self.system, [molecule], coordinate.indices, compiled=False)
             self.system.wants_profile = True
         else:
             self.system = coordinate_system(

@@ -100,26 +100,37 @@ class Turns:
         return x
 
 
-def conformer_rotors(molecule: Molecule, *others: Molecule, keeping: Collection[int] = ()) -> list[Rotor]:
-    """The bonds whose turns lead to other conformers, in all these forms of one molecule: none in a ring, none that
-    spins a methyl group or its like, none that separates isomers, and none that deforms the atoms `keeping`.
+def all_rotors(*forms: Molecule) -> list[Rotor]:
+    """One for each bond that lies neither in a ring nor at an end, in any of these forms of one molecule."""
+    bonded = _bonded_in_any(forms)
+    bonds = [(base, tip) for base, tips in enumerate(bonded) for tip in sorted(tips) if base < tip]
+    inner = (bond for bond in bonds if all(len(bonded[atom]) > 1 for atom in bond))
+    return list(filter(None, (Rotor.about(bonded, *bond) for bond in inner)))
+
+
+def conformer_rotors(*forms: Molecule, keeping: Collection[int] = ()) -> list[Rotor]:
+    """The rotors whose turns lead to other conformers: none that spins a methyl group or its like, none that separates
+    isomers, and none that deforms the atoms `keeping`.
     """
-    forms = (molecule, *others)
-    bonded = [set().union(*sets) for sets in zip(*map(neighbours, forms), strict=True)]
+    molecule, bonded = forms[0], _bonded_in_any(forms)
 
     def only_spins(base: int, tip: int) -> bool:
         ends = bonded[tip] - {base}
-        alike = all(len(bonded[end]) == 1 for end in ends) and len({molecule.masses[end].item() for end in ends}) == 1
-        return not ends or (len(ends) == 3 and alike)
+        masses = {molecule.masses[end].item() for end in ends}
+        return len(ends) == 3 and len(masses) == 1 and all(len(bonded[end]) == 1 for end in ends)
 
-    bonds = [(base, tip) for base, tips in enumerate(bonded) for tip in sorted(tips) if base < tip]
-    found = [Rotor.about(bonded, *bond) for bond in bonds if not (only_spins(*bond) or only_spins(*bond[::-1]))]
     torsions = [_torsion_forces(form) for form in forms]
     return [
         rotor
-        for rotor in filter(None, found)
-        if rotor.keeps(keeping) and all(_barrier(molecule, rotor, forces) < _ISOMER_BARRIER for forces in torsions)
+        for rotor in all_rotors(*forms)
+        if not (only_spins(rotor.base, rotor.tip) or only_spins(rotor.tip, rotor.base))
+        and rotor.keeps(keeping)
+        and all(_barrier(molecule, rotor, forces) < _ISOMER_BARRIER for forces in torsions)
     ]
+
+
+def _bonded_in_any(forms: Sequence[Molecule]) -> list[set[int]]:
+    return [set().union(*sets) for sets in zip(*map(neighbours, forms), strict=True)]
 
 
 def _torsion_forces(molecule: Molecule) -> OpenMMForces:

@@ -1,77 +1,85 @@
-"""A learned control on a molecule's torsions, which are its slow motions."""
+"""A learned control on a molecule's torsions and bends, which are its slow and soft motions."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from neuralfe.controls.networks import Clock, Trunk
-from neuralfe.dynamics.space import Node, State
-from neuralfe.dynamics.transport import Steering
+from neuralfe.dynamics.space import Node
+from neuralfe.dynamics.underdamped import FieldSteering
 from neuralfe.molecules.layout import cross, dot
 from neuralfe.molecules.rotors import Rotor
 from neuralfe.systems.problem import Problem
 
 _WIDTH = 32
-_TORQUE, _TURN = 5.0, 2.0  # What an output of 1 means: kT a radian, and radians over the whole path.
+# What an output of 1 means: kT a radian, and radians of twist and of bend over the whole path.
+_TORQUE, _TWIST, _BEND = 5.0, 2.0, 0.3
 
 
-class TorsionSteering(Steering):
-    """From the sine and cosine of each rotor's dihedral φ_k, and the time, a network gives a torque τ_k and a rate ω_k.
+class TorsionSteering(FieldSteering):
+    """A network from the sine and cosine of each rotor's dihedral φ_k, and the time, to a force and an escort.
 
-    Both directions feel the force Σ τ_k ∇φ_k. The escort turns each rotor rigidly at the rate ω_k, which strains no
-    bond and no angle, and backward steps undo it. Both turn with the molecule, and ignore where it is.
+    The force is Σ τ_k ∇φ_k. The escort turns each rotor rigidly: about its bond, and across it at either end. That
+    strains no bond. Both turn with the molecule, and ignore where it is. The dihedral about the bond `idle`, which
+    the energy ignores, is hidden from the network.
     """
 
     chains: Tensor
     leads: Tensor
     ends: Tensor
-    step: Tensor
+    seen: Tensor
 
-    def __init__(self, system: Problem, rotors: Sequence[Rotor]) -> None:
+    def __init__(self, system: Problem, rotors: Sequence[Rotor], idle: Collection[int] = ()) -> None:
         super().__init__()
-        atoms, shape = system.shape[0], system.coordinate_scales().float()
+        atoms, masses = system.shape[0], system.coordinate_scales().float()[::3, None] ** -2
         self.cost = system.dim + _WIDTH
         self.clock = Clock(2 * _WIDTH)
-        self.trunk = Trunk(2 * len(rotors), _WIDTH, 2 * len(rotors), depth=3)
+        self.trunk = Trunk(2 * len(rotors), _WIDTH, 6 * len(rotors), depth=3)
         chains = torch.tensor([rotor.dihedral for rotor in rotors]).T
         sides = torch.tensor([[float(atom in rotor.side) for rotor in rotors] for atom in range(atoms)])
-        masses = shape[::3, None] ** -2
         constants = {
             "chains": chains,
+            "seen": torch.tensor([[float({rotor.base, rotor.tip} != set(idle))] for rotor in rotors] * 2),
             "ends": nn.functional.one_hot(chains.flatten(), atoms).T.float(),
             # The two sides turn against each other, and the lighter one the more.
             "leads": sides - (masses * sides).sum(0) / masses.sum(),
-            # About the kernel's step along each coordinate, in nm. The network learns what that misses.
-            "step": shape * (system.widths.float() / shape).median() / 4,
         }
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
 
     def nodes(self, shares: Tensor) -> Node:
-        evenly = torch.linspace(0, 1, len(shares), device=shares.device)
-        return {"timing": self.clock(evenly), "turn": torch.full_like(evenly, _TURN / (len(shares) - 1))}
+        units = shares.new_tensor([_TORQUE, _TWIST, *[_BEND] * 4]).float()
+        units[1:] /= len(shares) - 1
+        return {"timing": self.clock(shares), "units": units[:, None, None].expand(len(shares), -1, -1, -1)}
 
-    def forward(self, state: State, node: Node) -> tuple[Tensor, Tensor, Tensor]:
-        x = state["x"].float().T.unflatten(0, (-1, 3)).transpose(0, 1).contiguous()  # (3, atoms, paths)
-        points = [x.index_select(1, atoms) for atoms in self.chains]
-        a, b, c = ((points[k + 1] - points[k]).unbind() for k in range(3))
-        near, far, squared = cross(a, b), cross(b, c), dot(b, b)
-        length, near_area, far_area = squared.sqrt(), dot(near, near) + 1e-10, dot(far, far) + 1e-10
-        features = torch.stack([dot(near, far), dot(a, far) * length]) * (near_area * far_area).rsqrt()
-        torque, rate = self.trunk(features.flatten(0, 1).T, node["timing"]).T.chunk(2)
+    def fields(self, x: Tensor, motion: Tensor | None, node: Node) -> tuple[Tensor, Tensor]:
+        y = x.float().T.unflatten(0, (-1, 3)).transpose(0, 1).contiguous()  # (3, atoms, paths)
+        first, base, tip, last = (y.index_select(1, atoms) for atoms in self.chains)
+        before, bond, after = base - first, tip - base, last - tip
+        near, far = _cross(before, bond), _cross(bond, after)
+        squared, near_area, far_area = _dot(bond, bond), _dot(near, near) + 1e-10, _dot(far, far) + 1e-10
+        length = squared.sqrt()
+        features = torch.stack([_dot(near, far), _dot(before, far) * length]) * (near_area * far_area).rsqrt()
+        features = features.flatten(0, 1) * self.seen
+        torque, twist, *bends = self.trunk(features.T, node["timing"]).T.unflatten(0, (6, -1)) * node["units"]
 
-        # ∇φ at its four atoms, by the formulas of Blondel and Karplus (1996).
-        first = torch.stack(tuple(near)) * (-_TORQUE * torque * length / near_area)
-        last = torch.stack(tuple(far)) * (_TORQUE * torque * length / far_area)
-        inner = last * (dot(c, b) / squared) - first * (dot(a, b) / squared)
-        force = self.ends @ torch.cat([first, inner - first, -inner - last, last], 1)
+        # ∇φ at its four atoms, by the formulas of Blondel and Karplus.
+        on_first, on_last = near * (-torque * length / near_area), far * (torque * length / far_area)
+        inner = (on_last * _dot(after, bond) - on_first * _dot(before, bond)) / squared
+        force = self.ends @ torch.cat([on_first, inner - on_first, -inner - on_last, on_last], 1)
 
-        spin = torch.stack(b) * (node["turn"] * rate / length)
-        spins, offsets = (self.leads @ torch.cat([spin, torch.stack(tuple(cross(spin.unbind(), points[2].unbind())))])).chunk(2)
-        escort = torch.stack(tuple(cross(spins.unbind(), x.unbind()))) - offsets
+        axis, near, far = bond / length, near * near_area.rsqrt(), far * far_area.rsqrt()
+        at_base = twist * axis + bends[0] * near + bends[1] * _cross(axis, near)
+        at_tip = bends[2] * far + bends[3] * _cross(axis, far)
+        spins, offsets = self.leads @ (at_base + at_tip), self.leads @ (_cross(at_base, base) + _cross(at_tip, tip))
+        escort = _cross(spins, y) - offsets
+        return force.permute(2, 1, 0).flatten(1).to(x), escort.permute(2, 1, 0).flatten(1).to(x)
 
-        force, escort = (field.permute(2, 1, 0).flatten(1) for field in (force, escort))
-        force, escort = force * (self.step / 2), escort / self.step
-        nothing = state["x"].new_zeros(1, 2, 1)
-        return torch.stack([force + escort, force - escort], 1).to(nothing), nothing, nothing
+
+def _cross(a: Tensor, b: Tensor) -> Tensor:
+    return torch.stack(tuple(cross(a.unbind(), b.unbind())))
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return dot(a.unbind(), b.unbind())

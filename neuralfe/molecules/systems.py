@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,8 @@ from neuralfe.files.units import beta_in, conversion, unit_named
 from neuralfe.molecules.coordinates import InternalCoordinate
 from neuralfe.molecules.energy import ForceField, MixedEnergy, MolecularEnergy, ParameterEnergy
 from neuralfe.molecules.molecule import Molecule
-from neuralfe.molecules.rotors import Rotor, Turns, conformer_rotors
+from neuralfe.molecules.rotors import Turns, all_rotors, conformer_rotors
+from neuralfe.molecules.steering import TorsionSteering
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.particles import SYMMETRIES
@@ -21,6 +23,7 @@ UNITS = ("kJ/mol", "kcal/mol")
 # Masses do not enter the free energy of the positions, and heavy hydrogens allow steps twice as long.
 _LIGHTEST = 4.0
 _MAX_HEAT = 2.0  # Much hotter, and peptide bonds and chiral centres flip.
+_MOST_JUMPS = 16  # A move's own leapfrog steps cost as much.
 
 
 def coordinate_system(
@@ -40,7 +43,7 @@ def coordinate_system(
     energy = InUnit(MolecularEnergy(molecule), unit)
     declared = _declarations(molecule, energy(_moved(molecule)), temperature, unit)
     system = CoordinateSystem(energy, coordinate, between=ends, period=coordinate.period, **declared)
-    _equip(system, molecule, conformer_rotors(molecule, keeping=coordinate.indices), compiled)
+    equip(system, [molecule], coordinate.indices, compiled=compiled)
     return system
 
 
@@ -60,12 +63,14 @@ def alchemical_system(
     """
     energy: ForceField
     if isinstance(change, str):
-        energy, rotors = ParameterEnergy(molecule, change), conformer_rotors(molecule)
+        energy, forms = ParameterEnergy(molecule, change), [molecule]
     elif isinstance(change, Molecule):
-        energy, rotors = MixedEnergy(molecule, change), conformer_rotors(molecule, change)
+        energy, forms = MixedEnergy(molecule, change), [molecule, change]
     else:
         raise InputError(f"change is a {type(change).__name__}; give a Molecule, or the name of a global parameter.")
-    return system_of(molecule, InUnit(energy, unit), rotors, _two_numbers(between), temperature, compiled)
+    system = system_of(molecule, InUnit(energy, unit), _two_numbers(between), temperature)
+    equip(system, forms, compiled=compiled)
+    return system
 
 
 class InUnit(nn.Module):
@@ -78,13 +83,9 @@ class InUnit(nn.Module):
         return self.factor * self.forces(x, *lam)
 
 
-def system_of(
-    molecule: Molecule, energy: InUnit, rotors: list[Rotor], ends: Sequence[float], temperature: float, compiled: bool
-) -> System:
+def system_of(molecule: Molecule, energy: InUnit, ends: Sequence[float], temperature: float) -> System:
     probed = sum(energy(_moved(molecule), end) for end in ends)
-    system = System(energy, between=ends, **_declarations(molecule, probed, temperature, energy.unit))
-    _equip(system, molecule, rotors, compiled)
-    return system
+    return System(energy, between=ends, **_declarations(molecule, probed, temperature, energy.unit))
 
 
 def compile_forces(system: Problem, device: torch.device | str) -> None:
@@ -138,10 +139,15 @@ def _declarations(molecule: Molecule, moved_energies: Tensor, temperature: float
     }
 
 
-def _equip(system: Problem, molecule: Molecule, rotors: list[Rotor], compiled: bool) -> None:
+def equip(system: Problem, forms: Sequence[Molecule], held: Sequence[int] = (), *, compiled: bool) -> None:
+    """Gives the system its unit, jumps that keep the shape of the atoms `held`, and a control on its rotors."""
     assert isinstance(system.energy, InUnit)
     system.unit = system.energy.unit
-    if rotors:
-        system.jump = Turns(rotors, molecule.atoms).jump
+    if rotors := conformer_rotors(*forms, keeping=held):
+        system.jump = Turns(rotors, forms[0].atoms).jump
+        system.jumps_a_move = min(2 * len(rotors) + 1, _MOST_JUMPS)
+    if rotors := all_rotors(*forms):
+        turned = held[1:3] if isinstance(system, System) else ()
+        system.steering = partial(TorsionSteering, rotors=rotors, idle=turned)
     if compiled:
         compile_forces(system, "cuda" if torch.cuda.is_available() else "cpu")

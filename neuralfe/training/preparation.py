@@ -44,6 +44,9 @@ def design(
 ) -> Blueprint:
     dim = survey.system.dim
     width = 32 if dim <= 3 else 64 if dim <= 16 else 128
+    if kernel == "guided" and not own_control and survey.system.steering is not None:
+        # Torsions swing a hundred times slower than the bonds that limit the step, and the friction must let them.
+        return Blueprint("rotors", steps or 256, width, start_map, 0.99)
     if kernel == "guided" and not own_control and pair_species(survey.system) is not None:
         return Blueprint("pairs", steps or particle_steps(survey), width, start_map, PERSISTENCE)
     if kernel in ("physical", "escort"):
@@ -125,5 +128,6 @@ def _adapt_guided(kernel: GuidedKernel, survey: Survey) -> None:
         length = leg.lengths / max(leg.lengths[-1], 1e-12) + 0.25 * leg.shares
         shares = np.interp(np.linspace(0, length[-1], kernel.steps + 1), length, leg.shares)
         kernel.lams.copy_(survey.system.route(torch.as_tensor(shares)))
-        if isinstance(kernel, UnderdampedKernel) and (species := pair_species(survey.system)) is not None:
+        by_pairs = isinstance(kernel, UnderdampedKernel) and survey.system.steering is None
+        if by_pairs and (species := pair_species(survey.system)) is not None:
             kernel.sizes.copy_(step_sizes(survey, species, shares[1:]))
