@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 
 from torch import nn
 
-from neuralfe.controls.equivariant import EquivariantControl, EquivariantSteering, pair_species
+from neuralfe.controls.equivariant import EquivariantControl, EquivariantEscort, pair_species
 from neuralfe.controls.escort import LearnedEscort
 from neuralfe.controls.frames import LARGEST_DENSE
 from neuralfe.controls.level_maps import LEVEL_MAPS
@@ -80,7 +80,7 @@ def _guided(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kern
 
 
 def _pairs(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:
-    return UnderdampedKernel(system, plan.steps, plan.persistence, EquivariantSteering(system))
+    return UnderdampedKernel(system, plan.steps, plan.persistence, EquivariantEscort(system))
 
 
 def _rotors(plan: Blueprint, system: Problem, control: nn.Module | None) -> Kernel:

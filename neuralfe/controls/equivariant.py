@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.space import Node
-from neuralfe.dynamics.underdamped import FieldSteering
+from neuralfe.dynamics.underdamped import Escorting
 from neuralfe.errors import InputError
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.exchange import species_of
@@ -16,7 +16,7 @@ _REACH = 2.25  # In distances between nearest neighbours.
 _KNOTS, _RADIAL_BUMPS, _TIME_BUMPS = 48, 12, 6
 _MOST_SPECIES, _MOST_PAIRS = 4, 4096
 _FEW = 8  # So few particles in an outside field are better served by a network of their positions.
-_FORCE, _DRAG = 10.0, 2.0  # What a φ of 1 means: kT a neighbour distance, and a share of the imposed motion.
+_FORCE = 10.0  # What a φ of 1 means in a control: this many kT a neighbour distance.
 
 
 def pair_species(system: Problem) -> Tensor | None:
@@ -40,7 +40,7 @@ def _bumps(shares: Tensor, count: int) -> Tensor:
 
 
 class PairField(nn.Module):
-    """v_i = Σ_j φ_{s(i), s(j)}(r_ij, t)·(x_i − x_j)/r_ij, over nearest images, for each of `channels` fields.
+    """v_i = Σ_j φ_{s(i), s(j)}(r_ij, t)·(x_i − x_j)/r_ij, over nearest images, where s is a particle's species.
 
     It is a gradient, as the optimal control is. It is unchanged by translation and turns with the configuration, and
     like particles exchange their rows. No parameter depends on the number of particles. Each φ is smooth, ends at a few
@@ -85,6 +85,8 @@ class PairField(nn.Module):
         distances = self._gaps(x[:: max(len(x) // 64, 1)], some).norm(dim=0)
         nearest = distances.masked_fill(distances == 0, math.inf).amin(1).median()
         self.length.copy_(nearest if nearest.isfinite() else 1.0)
+        if self.box is not None:  # A field that reached half the box would jump where the nearest image changes.
+            self.length.clamp_(max=self.box.min() / 2 / _REACH)
 
     def table(self, shares: Tensor) -> Tensor:
         """Each φ and its slope at the knots, for times in [0, 1]: (..., channels, 2, pairs of species × knots)."""
@@ -92,9 +94,8 @@ class PairField(nn.Module):
         return torch.stack([values[..., :-1], values.diff()], -3).flatten(-2)
 
     def forward(self, x: Tensor, table: Tensor, motion: Tensor | None = None) -> Tensor:
-        """From flat x to (paths, channels, dim).
-
-        With a flat `motion`, the last φ is multiplied by the rate at which that closes the pair, and joins the one before.
+        """From flat x to the flat field. With a flat `motion` u, the table has two more channels, χ and ψ, and a pair
+        also adds χ·(Δu·r̂)r̂ + ψ·Δu: the flow of a fluid around a moving body.
         """
         gaps = (self._gaps(x, self.solutes) / self.length).float()
         # Softened, so that the field is smooth where two particles coincide.
@@ -103,13 +104,14 @@ class PairField(nn.Module):
         knot = place.detach().floor().clamp(max=_KNOTS - 1)
         index = (self.rows + knot.long()).flatten().expand(*table.shape[:2], -1)
         value, slope = table.gather(-1, index).unflatten(-1, knot.shape).unbind(1)
-        sizes = torch.addcmul(value, slope, place - knot) / distances
-        if motion is not None:
-            closing = -(self._differences(motion.float(), self.solutes) * gaps).sum(0) / distances
-            sizes = torch.cat([sizes[:-2], torch.addcmul(sizes[-2:-1], sizes[-1:], closing)])
-        pulls = sizes[:, None] * gaps
-        field = pulls.sum(2).index_add(2, self.solutes, -pulls.sum(3))
-        return field.permute(3, 0, 2, 1).flatten(2).to(x.dtype)
+        sizes, directions = torch.addcmul(value, slope, place - knot), gaps / distances
+        if motion is None:
+            pulls = sizes[0] * directions
+        else:
+            relative = -self._differences(motion.float(), self.solutes)
+            pulls = torch.addcmul(sizes[0], sizes[1], (relative * directions).sum(0)) * directions + sizes[2] * relative
+        field = pulls.sum(1).index_add(1, self.solutes, -pulls.sum(2))
+        return field.permute(2, 1, 0).flatten(1).to(x.dtype)
 
     def _differences(self, x: Tensor, origins: Tensor) -> Tensor:
         """From each of `origins` to every particle: (d, origins, particles, paths)."""
@@ -132,23 +134,21 @@ class EquivariantControl(nn.Module):
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         table = self.field.table(torch.as_tensor(t, device=x.device) / self.duration)
-        return _FORCE / (self.beta * self.field.length) * self.field(x.flatten(1), table)[:, 0]
+        return _FORCE / (self.beta * self.field.length) * self.field(x.flatten(1), table)
 
 
-class EquivariantSteering(FieldSteering):
-    """A force and an escort. Along a coordinate, the escort also makes way for the particles that the constraint moves."""
+class EquivariantEscort(Escorting):
+    """A pair field that carries each equilibrium towards the next."""
 
     def __init__(self, system: Problem) -> None:
         super().__init__()
-        self.field = PairField(system, channels=2 + isinstance(system, CoordinateSystem))
+        self.field = PairField(system, channels=3 if isinstance(system, CoordinateSystem) else 1)
         self.cost = self.field.cost
 
     def nodes(self, shares: Tensor) -> Node:
-        table, length = self.field.table(shares), self.field.length.float()
-        # Paths begin and end in the true equilibria, so the extra force fades there.
-        fade = (math.pi * shares.float()).sin().clamp(min=0).sqrt()
-        units = [_FORCE / length * fade, (length / (len(shares) - 1)).expand_as(fade), torch.full_like(fade, _DRAG)]
-        return {"table": table * torch.stack(units[: table.shape[1]], 1)[..., None, None]}
+        table = self.field.table(shares)
+        # A φ of 1 moves a particle by one neighbour distance over the whole path.
+        return {"table": torch.cat([table[:, :1] * (self.field.length.float() / (len(shares) - 1)), table[:, 1:]], 1)}
 
-    def fields(self, x: Tensor, motion: Tensor | None, node: Node) -> tuple[Tensor, ...]:
-        return self.field(x, node["table"], motion).unbind(1)
+    def escort(self, x: Tensor, motion: Tensor | None, node: Node) -> Tensor:
+        return self.field(x, node["table"], motion)

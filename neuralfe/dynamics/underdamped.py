@@ -1,4 +1,4 @@
-"""Underdamped Langevin steps for particles, under a learned force and a learned escort."""
+"""Underdamped Langevin steps for particles, under a learned escort."""
 
 import torch
 from torch import Tensor
@@ -11,11 +11,11 @@ from neuralfe.systems.problem import Problem
 _WILDEST_KICK = 8.0
 
 
-class FieldSteering(Steering):
+class Escorting(Steering):
     """Steering in the system's own units, so that it means the same at any step size."""
 
-    def fields(self, x: Tensor, motion: Tensor | None, node: Node) -> tuple[Tensor, ...]:
-        """An extra force, in kT a length, and one step's escort; each (paths, dim), like flat `x`.
+    def escort(self, x: Tensor, motion: Tensor | None, node: Node) -> Tensor:
+        """What one step adds to flat `x`, (paths, dim).
 
         On a level set, `motion` is how far the constraint moves each coordinate in one step.
         """
@@ -23,13 +23,13 @@ class FieldSteering(Steering):
 
 
 class UnderdampedKernel(GuidedKernel):
-    """Leapfrog steps with mean = sd²/2·(force + extra force) ± escort, and a noise scale that is not learned.
+    """Leapfrog steps with mean = sd²/2·force ± escort. Backward steps undo the escort.
 
-    Both directions feel the extra force, and backward steps undo the escort. Its divergence needs no computing: where
-    the escort expands the fluid the velocities shrink, and the weight sees that.
+    Its divergence needs no computing: where it expands the fluid the velocities shrink, and the weight sees that. No
+    force is learned. With little friction a force acts by changing the paths, which a loss on given paths cannot see.
     """
 
-    steering: FieldSteering
+    steering: Escorting
 
     def __init__(self, system: Problem, steps: int, persistence: float, steering: Steering) -> None:
         super().__init__(system, steps, persistence, steering)
@@ -40,8 +40,7 @@ class UnderdampedKernel(GuidedKernel):
 
     def annotate(self, state: State, node: Node) -> State:
         motion = self.scale * (node["pace"].reshape(-1, 1) * state["dual"]).sum(1) if "dual" in state else None
-        force, escort = self.steering.fields(state["x"], motion, node)
+        escort = self.steering.escort(state["x"], motion, node) / self.scale
         sd = torch.stack([node["ahead"], node["behind"]])
-        kick = (sd / 2 * (state["force"] + self.scale * force)[:, None]).clamp(-_WILDEST_KICK, _WILDEST_KICK)
-        escort = escort / self.scale
+        kick = (sd / 2 * state["force"][:, None]).clamp(-_WILDEST_KICK, _WILDEST_KICK)
         return {"mean": sd * kick + torch.stack([escort, -escort], 1), "sd": sd.expand(len(kick), -1, -1)}

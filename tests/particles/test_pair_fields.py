@@ -24,7 +24,7 @@ def cluster(count=5, **declared):
 
 
 def random_field(system):
-    """A function of configurations and of an imposed motion, which returns (paths, channels, particles, d)."""
+    """A function of configurations and of an imposed motion, which returns (paths, particles, d)."""
     field = PairField(system, channels=3)
     field.weights.data.normal_(generator=SEED(1))
     table = field.table(torch.tensor(0.4))
@@ -53,9 +53,9 @@ def test_a_field_respects_the_box_and_the_exchange_of_like_particles(system):
     images = torch.randint(-2, 3, x.shape, generator=SEED(4)) * system.particles.box.float()
     assert close(field(x, motion), field(x + images + 0.3, motion))
     order = torch.cat([torch.arange(2), 2 + torch.randperm(len(x[0]) - 2, generator=SEED(5))])
-    assert close(field(x, motion)[:, :, order], field(x[:, order], motion[:, order]))
+    assert close(field(x, motion)[:, order], field(x[:, order], motion[:, order]))
     unlike = torch.arange(len(x[0])).roll(1)
-    assert not close(field(x, motion)[:, :, unlike], field(x[:, unlike], motion[:, unlike]))
+    assert not close(field(x, motion)[:, unlike], field(x[:, unlike], motion[:, unlike]))
 
 
 def test_species_are_found_where_they_are_not_declared():
