@@ -1,0 +1,75 @@
+"""What the package promises as a whole: its names, its layers and its README."""
+
+import ast
+import inspect
+import json
+import re
+from pathlib import Path
+
+import pytest
+from checks import assert_right
+
+import neuralfe as nfe
+from neuralfe import molecules
+from neuralfe.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PROMISED = json.loads((ROOT / "tests" / "fixtures" / "public_surface.json").read_text())
+# From the bottom up. Names that share a layer may import each other.
+LAYERS = [
+    "errors result version",
+    "runtime",
+    "systems",
+    "dynamics estimators exact",
+    "controls",
+    "equilibrium",
+    "training",
+    "workflow files plots catalog molecules",
+    "cli __init__ __main__",
+]
+
+
+def test_imports_point_down():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    upward = []
+    for file in (ROOT / "neuralfe").rglob("*.py"):
+        own = file.relative_to(ROOT / "neuralfe").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{file} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, *parts in ((prefix + alias.name).split(".") for alias in node.names):
+                    if package == "neuralfe" and height[parts[0] if parts else "__init__"] > height[own]:
+                        upward.append(f"{file}:{node.lineno}")
+    assert not upward
+
+
+def surface():
+    """Every exported name with its arguments, and every command with its options."""
+    found = {}
+    for module in (nfe, molecules):
+        for name in set(module.__all__) - {"__version__", "InputError", "Sampler"}:
+            found[f"{module.__name__}.{name}"] = list(inspect.signature(getattr(module, name)).parameters)
+    for name, command in main.commands.items():
+        found[f"neuralfe {name}"] = [text for parameter in command.params for text in parameter.opts]
+    return found
+
+
+def test_the_exported_names_arguments_and_flags_are_those_promised():
+    """Add to the fixture with a new name or argument. Nothing may ever leave it."""
+    assert surface() == PROMISED
+    assert issubclass(nfe.InputError, ValueError) and callable(nfe.Sampler.save)
+
+
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{file.name}" for file in sorted(ROOT.glob("docs/*.md")))])
+def test_links_in_the_docs_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)]*\)", (ROOT / page).read_text(encoding="utf-8"))
+    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
+
+
+def test_the_readmes_example_gives_the_exact_answer(capsys):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    names = {"__name__": "__main__"}
+    exec(code, names)
+    assert_right(names["result"], -0.3442439170, cap=2e-5)
+    assert "(reliable)" in capsys.readouterr().out
