@@ -43,7 +43,9 @@ class Fluid:
             accepted = self.rng.standard_exponential(len(before)) > after - before
             self.x[:, particle] = np.where(accepted, new, old)
 
-    def _energy(self, energy_of: Callable[[int, np.ndarray], np.ndarray], particle: int, point: np.ndarray) -> np.ndarray:
+    def _energy(
+        self, energy_of: Callable[[int, np.ndarray], np.ndarray], particle: int, point: np.ndarray
+    ) -> np.ndarray:
         squares = self.squared_distances(point)
         squares[particle] = self.side**2
         return energy_of(particle, squares)

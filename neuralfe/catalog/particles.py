@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
 
 _CLOSEST = 0.01  # Squared distances are held above this, where the energy is 4e12, so that float32 cannot overflow.
+# Collisions limit an Euler step to about 1e-4, so the physical process is short.
+_COMMON: dict[str, Any] = {"between": (0.0, 1.0), "duration": 0.2, "symmetries": "translation"}
 
 
 def dimer(count: int = 16) -> CoordinateSystem:
@@ -33,9 +36,7 @@ def dimer(count: int = 16) -> CoordinateSystem:
     start = _lattice(count, [(0.0, 0.0)]) * side
     start[1, 1] = compact
     species = ["dimer"] * 2 + ["solvent"] * (count - 2)
-    return CoordinateSystem(
-        energy, coordinate, beta=1.0, start=start, between=(0, 1), box=side, species=species, symmetries="translation"
-    )
+    return CoordinateSystem(energy, coordinate, beta=1.0, start=start, box=side, species=species, **_COMMON)
 
 
 def insertion(count: int = 32) -> System:
@@ -56,7 +57,7 @@ def insertion(count: int = 32) -> System:
     sites = _lattice(count, [(0.0, 0.0, 0.0), (0.0, 0.5, 0.5), (0.5, 0.0, 0.5), (0.5, 0.5, 0.0)])
     start = torch.cat([sites[1:2] * torch.tensor([0.0, 0.0, 1.0]), sites]) * side
     species = ["solute"] + ["solvent"] * count
-    return System(energy, beta=1 / 1.5, start=start, box=side, species=species, symmetries="translation")
+    return System(energy, beta=1 / 1.5, start=start, box=side, species=species, **_COMMON)
 
 
 def _in_box(x: Tensor, side: float) -> Tensor:

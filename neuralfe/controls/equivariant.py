@@ -13,7 +13,7 @@ from neuralfe.systems.exchange import species_of
 from neuralfe.systems.problem import Problem
 
 _REACH = 2.25  # In distances between nearest neighbours.
-_KNOTS, _RADIAL_BUMPS, _TIME_BUMPS = 48, 12, 6
+_KNOTS, _RADIAL_BUMPS, _TIME_BUMPS = 48, 10, 5
 _MOST_SPECIES, _MOST_PAIRS = 4, 4096
 _FEW = 8  # So few particles in an outside field are better served by a network of their positions.
 _FORCE = 10.0  # What a φ of 1 means in a control: this many kT a neighbour distance.

@@ -7,6 +7,7 @@ from itertools import islice
 from torch import Tensor
 
 from neuralfe.controls.sampler import Sampler
+from neuralfe.dynamics.underdamped import UnderdampedKernel
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.runtime.budget import Budget
 from neuralfe.training.bridges import bridge_losses
@@ -36,7 +37,7 @@ STAGES = {
     "switch": (Stage("fit", 0.2, 300, 5e-3, 512, "cross-entropy"), Stage("polish", 1.0, 1200, 3e-3, 512)),
     "bridge": (Stage("fit", 0.6, 2500, 4e-3, 0, "bridges"), Stage("polish", 1.0, 600, 1.5e-3, 128)),
     "guided": (Stage("train", 1.0, 800, 5e-3, 64),),
-    "pairs": (Stage("train", 1.0, 480, 2e-2, 16, parts=16, passes=2),),
+    "pairs": (Stage("train", 1.0, 256, 3e-2, 16, parts=16, passes=2),),
     "rotors": (Stage("train", 1.0, 640, 6e-3, 32, parts=16, passes=2),),
     "level": (Stage("train", 1.0, 800, 6e-3, 64, parts=16, passes=2),),
     "escort": (Stage("train", 1.0, 600, 5e-3, 64),),
@@ -98,6 +99,8 @@ def train_stage(
 def _losses(source: PathSource, stage: Stage, objective: str, with_profile: bool) -> Iterator[Tensor]:
     if stage.objective == "bridges":
         return bridge_losses(source)
+    # The cuts of a long, underdamped path tell which of its steps to blame.
+    with_profile |= isinstance(source.sampler.kernel, UnderdampedKernel)
     batch = Batch(stage.paths, 0.25 if stage.objective is None else 0.5, float(with_profile), stage.parts, stage.passes)
     losses = OBJECTIVES[stage.objective or objective](source, batch)
     return _feeding_back(source, losses, stage.paths) if source.sampler.steps == 1 else losses

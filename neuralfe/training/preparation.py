@@ -22,7 +22,7 @@ from neuralfe.equilibrium.metric import axis_widths
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.runtime.noise import seeded_globally
 from neuralfe.training.level_steps import level_steps, safe_sd
-from neuralfe.training.particle_steps import PERSISTENCE, particle_steps, step_sizes
+from neuralfe.training.particle_steps import PERSISTENCE, collision_steps, particle_steps, step_sizes
 from neuralfe.training.paths import PathSource
 
 _SAMPLES = 16384
@@ -33,6 +33,8 @@ def stable_steps(survey: Survey, least: int, most: int, kernel: PhysicalKernel |
     system = survey.system
     kernel = (kernel or physical_kernel(system, 1)).to(survey.run.device)
     wanted = 4 * system.duration * max(kernel.stiffness(walkers.x, end) for end, walkers in enumerate(survey.ends))
+    if pair_species(system) is not None:
+        wanted = max(wanted, collision_steps(survey, kernel))
     if survey.ends[0].constrained:
         variance = 2 * system.duration / system.beta
         wanted = max(wanted, variance / safe_sd(kernel.space, survey, math.sqrt(variance / least)) ** 2 - 1)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+from neuralfe.controls.equivariant import pair_species
 from neuralfe.equilibrium.scout import Survey
 from neuralfe.errors import positive
 from neuralfe.estimators.populations import agree
@@ -20,6 +21,7 @@ from neuralfe.workflow.measurement import Observable, Request
 from neuralfe.workflow.opening import open_run
 
 _SCOUTING, _TRAINING = 0.2, 0.68  # Shares of the time that is left.
+_TRAINING_PAIRS = 0.25  # Pair fields have few parameters, and gain little from more.
 _LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the scout's legs took.
 _WILDEST = 200.0  # A sampler whose weights have a larger variance is not used.
 _MOST_PATHS = 10**9  # Towards a target, where there is no clock.
@@ -74,7 +76,7 @@ def _learn_or_anneal(survey: Survey, target: float | None, observable: Observabl
         return by_annealing("the learned sampler was no better")
     paths = None if run.budget.seconds is not None else USUAL_PATHS if target is None else _MOST_PATHS
     # Unless its trial left no doubt, part of the time is held back in case the sampler fails its audit.
-    share = 0.97 if trial.variance < 1 else 0.6
+    share = 0.97 if trial.variance < 1 else 0.6 if pair_species(survey.system) is None else 0.85
     learned = measure(sampler, survey, run.budget.part(share), Request(paths, target, observable=observable))
     if run.team.agree(learned.reliable or bool(survey.warnings)):
         return learned
@@ -84,7 +86,7 @@ def _learn_or_anneal(survey: Survey, target: float | None, observable: Observabl
 
 def _training_budget(survey: Survey, target: float | None) -> Budget:
     """With a target, training takes no longer than annealing alone would need to reach it."""
-    budget = survey.run.budget.part(_TRAINING)
+    budget = survey.run.budget.part(_TRAINING if pair_species(survey.system) is None else _TRAINING_PAIRS)
     if target is None or budget.seconds is None:
         return budget
     annealing = survey.leg_effort * (survey.direct.end.stderr / target) ** 2
