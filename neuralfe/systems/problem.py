@@ -29,7 +29,7 @@ class Problem(ABC):
     # A symmetric Monte Carlo proposal for (paths, *shape) that keeps volume and ξ, where the system knows a good one.
     jump: Callable[[Tensor, torch.Generator], Tensor] | None = None
     jumps_a_move = 3
-    # Builds the `FieldSteering` of guided steps, where the system knows better features than its coordinates.
+    # Builds the `Escorting` of guided steps, where the system knows better features than its coordinates.
     steering: Callable[["Problem"], Any] | None = None
 
     def __init__(
