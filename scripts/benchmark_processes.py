@@ -80,7 +80,7 @@ def bennett():
     methods = {
         "uncontrolled": lambda seed: nfe.jarzynski(entry.system, paths=paths, steps=sampler.steps, seed=seed),
         "controlled": lambda seed: nfe.estimate(sampler, paths=paths, seed=seed),
-        "learned both ways": lambda seed: nfe.estimate(transport, paths=paths, seed=seed),
+        "transport": lambda seed: nfe.estimate(transport, paths=paths, seed=seed),
     }
     for name, method in methods.items():
         results = [method(seed) for seed in range(1, runs + 1)]

@@ -125,6 +125,15 @@ def draw_starts(law: Normal, count: int, noise: torch.Generator, widened: bool) 
     return law.mean + 2 * law.stddev * normal[:, None], 2 * (-1.5 * normal.double() ** 2).exp().numpy()
 
 
+def exact_sd(sampler: nfe.Sampler, solution: PDESolution) -> float | None:
+    """None where it is infinite, or where the control is too steep for the PDE."""
+    try:
+        relative = solution.spread(sampler).weight_sd
+    except nfe.InputError:
+        return None
+    return relative * math.exp(-solution.system.beta * solution.delta_f) if relative < math.inf else None
+
+
 @torch.no_grad()
 def measure(key: Key, method: Method, solution: PDESolution, paths: int, seed: int, widened: bool) -> Outcome:
     sampler, beta, physical = method.sampler, solution.system.beta, method.sampler.kind == "physical"
@@ -143,14 +152,13 @@ def measure(key: Key, method: Method, solution: PDESolution, paths: int, seed: i
     by_run = (weights * shares).reshape(len(cuts), RUNS, -1).sum(-1) / shares.reshape(RUNS, -1).sum(-1)
     profiles, mean = -np.log(by_run) / beta, partial(np.average, weights=shares)
     sd = math.sqrt(np.cov(weights[-1], aweights=shares))
-    exact_sd = solution.spread(sampler).weight_sd * math.exp(-beta * solution.delta_f) if physical else None
     row = {
         "start": key[0],
         "control": key[1],
         "weight": method.weight,
         "mean_i": mean(weights[-1]),
         "sd_i": sd,
-        "exact_sd_i": None if exact_sd == math.inf else exact_sd,
+        "exact_sd_i": exact_sd(sampler, solution) if physical else None,
         "mean_delta_f": profiles[-1].mean(),
         "sd_delta_f": profiles[-1].std(ddof=1),
         "mean_work": mean(work) if physical else None,

@@ -20,6 +20,7 @@ FIRST_CELLS = {1: 256, 2: 32}
 INSTANT = 1e-6  # Of the duration. A protocol may jump at either end, and has done so this far from it.
 _MOST_CELLS = {1: 16384, 2: 256}
 _MOST_EVALUATIONS = 100_000
+_MOST_WITH_CONTROL = 6_000  # A control that a grid resolves takes a few hundred.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Moment:
         """On one grid, to second order in its spacing. Without `shares`, at the times that the integrator chose."""
         landscape, power, system = self.landscape, self.power, self.landscape.system
         fixed = Links.of(grid, np.eye(system.dim)[None]) if system.sigma is None else None
-        evaluations = 0
+        evaluations, most = 0, _MOST_EVALUATIONS if self.control is None else _MOST_WITH_CONTROL
 
         @lru_cache(maxsize=1)
         def terms(left: float) -> tuple[Links, Array, Array, Array | float]:
@@ -77,8 +78,8 @@ class Moment:
 
         def slope(left: float, unknown: Array) -> Array:
             nonlocal evaluations
-            if (evaluations := evaluations + 1) > _MOST_EVALUATIONS:
-                raise _stalled(f"{_MOST_EVALUATIONS:,} evaluations reached only t = {(1 - left) * system.duration:g}")
+            if (evaluations := evaluations + 1) > most:
+                raise self._stalled(f"{most:,} evaluations reached only t = {(1 - left) * system.duration:g}")
             links, rates, heights, growth = terms(left)
             return links.apply(rates, unknown + heights) + system.duration * growth
 
@@ -101,7 +102,7 @@ class Moment:
             max_step=1 / 32,
         )
         if not run.success:
-            raise _stalled(run.message)
+            raise self._stalled(run.message)
         shares = 1 - run.t[::-1] if shares is None else shares
         levels = (landscape.heights(grid, share) for share in shares)
         energies = np.stack([heights + (lowest - least) for heights, lowest in levels])
@@ -142,9 +143,11 @@ class Moment:
             if error < tolerance or fine.grid.cells >= most:
                 return best, error
 
-
-def _stalled(cause: str) -> InputError:
-    return InputError(
-        f"The PDE's integration in time stalled ({cause}). The energy, the protocol or the control may jump, or be "
-        "too steep for a grid. Smooth it, or give a smaller `domain`."
-    )
+    def _stalled(self, cause: str) -> InputError:
+        remedy = (
+            "The energy or the protocol may jump, or be too steep for a grid. Smooth it, or give a smaller `domain`."
+            if self.control is None
+            else "The control is too steep for a grid, as a network can be far from its paths, and the exact variance "
+            "may be infinite. Bound the control, or read the sampled weight_sd from estimate(sampler)."
+        )
+        return InputError(f"The PDE's integration in time stalled ({cause}). {remedy}")

@@ -10,6 +10,7 @@ import neuralfe as nfe
 from neuralfe.catalog.small import example1
 from neuralfe.controls.maps import Shift
 from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.exact import moments
 from neuralfe.systems.starts import sample
 
 
@@ -95,6 +96,18 @@ def test_an_infinite_variance_is_found():
 class Push(torch.nn.Module):
     def forward(self, x, t):
         return torch.full_like(x, 0.8)
+
+
+class Cliff(torch.nn.Module):
+    def forward(self, x, t):
+        return -40 * x**2
+
+
+def test_a_control_too_steep_for_the_grid_is_named(solution, monkeypatch):
+    monkeypatch.setattr(moments, "_MOST_WITH_CONTROL", 1000)
+    assert solution.spread(solution.sampler(1)).weight_sd < 0.05
+    with pytest.raises(nfe.InputError, match="control is too steep"):
+        solution.spread(nfe.Sampler(physical_kernel(solution.system, 4, Cliff())))
 
 
 def test_phi_and_its_parts_match_a_closed_form():
