@@ -45,7 +45,7 @@ def errors(name: str, seconds: float, seed: int) -> None:
     gap = found - wanted
     print(
         f"{name}, seed {seed}: error at the end {system.beta * gap[-1]:+.3f} ± {system.beta * stderr[-1]:.3f}; largest "
-        f"{system.beta * np.abs(gap).max():.3f}, and {np.abs(gap / np.hypot(stderr, doubt)).max():.1f} standard errors; "
+        f"{system.beta * np.abs(gap).max():.3f}, and {np.abs(gap / np.hypot(stderr, doubt)).max():.1f} errors; "
         f"ESS {result.ess_fraction:.2f}; {result.diagnostics['seconds']:.0f} s; {result.method}; "
         f"{'reliable' if result.reliable else result.warnings}",
         flush=True,

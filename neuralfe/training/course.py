@@ -37,7 +37,7 @@ STAGES = {
     "switch": (Stage("fit", 0.2, 300, 5e-3, 512, "cross-entropy"), Stage("polish", 1.0, 1200, 3e-3, 512)),
     "bridge": (Stage("fit", 0.6, 2500, 4e-3, 0, "bridges"), Stage("polish", 1.0, 600, 1.5e-3, 128)),
     "guided": (Stage("train", 1.0, 800, 5e-3, 64),),
-    "pairs": (Stage("train", 1.0, 256, 3e-2, 16, parts=16, passes=2),),
+    "pairs": (Stage("train", 1.0, 256, 3e-2, 16, parts=32),),
     "rotors": (Stage("train", 1.0, 640, 6e-3, 32, parts=16, passes=2),),
     "level": (Stage("train", 1.0, 800, 6e-3, 64, parts=16, passes=2),),
     "escort": (Stage("train", 1.0, 600, 5e-3, 64),),

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.dynamics.space import Space
 from neuralfe.equilibrium.scout import Survey
+from neuralfe.equilibrium.walkers import Walkers
 from neuralfe.result import Array
+from neuralfe.runtime.noise import normal
 
 PERSISTENCE = 0.98
 _STEPS_A_LENGTH = 32
 _LONGEST = 10.0  # Times the usual step.
+_NUDGE = 0.1  # Of a step, for a finite difference.
 
 
 def particle_steps(survey: Survey) -> int:
@@ -28,22 +32,34 @@ def collision_steps(survey: Survey, kernel: PhysicalKernel) -> float:
     return float(survey.system.duration * hardest**2 / (2 * 1.5**2 * survey.system.beta))
 
 
-def step_sizes(survey: Survey, species: Tensor, shares: Array) -> Tensor:
-    """A factor for each step and coordinate, (steps, dim), where the steps reach `shares` of the route.
+def step_sizes(space: Space, survey: Survey, species: Tensor, shares: Array) -> Tensor:
+    """A factor on the space's step for each step and coordinate, (steps, dim), where the steps reach `shares`.
 
     It acts as a mass that changes with λ: a particle that feels little force yet is light, and soon finds a cavity.
     """
     kinds = species.repeat_interleave(survey.system.shape[1])
-    forces = [walkers.state["force"].double().cpu() for walkers in (survey.ends[0], *survey.leg.stops)]
-    usual = np.maximum(_force_sizes(forces[0]), _force_sizes(forces[-1]))
-    if not usual.all():  # Hard walls and nothing else.
+    masks = kinds == kinds.unique()[:, None]
+    forces, curvatures = np.stack([_roughness(space, at, masks) for at in (survey.ends[0], *survey.leg.stops)], 1)
+    usual = np.sqrt(curvatures[[0, -1]] ** 2 @ masks.double().mean(1).numpy()).max()
+    if not usual > 0:  # Hard walls and nothing else.
         return torch.ones(len(shares), len(kinds))
-    stiffness = np.array([[max(_force_sizes(f[:, kinds == kind]) / usual) for f in forces] for kind in kinds.unique()])
-    along = np.stack([np.interp(shares, survey.direct.shares, row) for row in stiffness], 1)
+    # A step must be stable, and must not skip the features of a weak potential, which are force/curvature wide.
+    skipping = np.minimum(curvatures / np.maximum(forces, 1e-300), 1.0)
+    brakes = np.maximum(np.sqrt(curvatures / usual), skipping)
+    # The last trace of a potential has features as narrow as the stop before it shows.
+    brakes[[0, -1]] = np.maximum(brakes[[0, -1]], skipping[[1, -2]])
+    along = np.stack([np.interp(shares, survey.direct.shares, column) for column in brakes.T], 1)
     return 1 / torch.as_tensor(along).clamp(min=1 / _LONGEST)[:, kinds]
 
 
-def _force_sizes(force: Tensor) -> Array:
-    """Its RMS, and its size where it acts: the first alone would take rare, hard collisions for a soft potential."""
-    square = force.square().mean()
-    return torch.stack([square, (force.pow(4).mean() / square).nan_to_num(0.0)]).sqrt().numpy()
+def _roughness(space: Space, walkers: Walkers, masks: Tensor) -> Array:
+    """The RMS force and curvature for each species, (2, species). Unlike a mean, they feel rare, hard collisions."""
+    x, run = walkers.x, walkers.run
+    force = space.evaluate(x, walkers.node)["force"]
+    found = []
+    for mask in masks.to(x.device):
+        nudge = _NUDGE * mask * normal(x.shape, x, run.stream("particle steps"))
+        change = (space.evaluate(x + space.stretch(nudge), walkers.node)["force"] - force) / _NUDGE
+        found.append([float(part[:, mask].double().square().mean().sqrt()) for part in (force, change)])
+    run.evaluations += len(x) * (len(masks) + 1)
+    return np.array(found).T

@@ -75,6 +75,8 @@ def prepare(blueprint: Blueprint, survey: Survey, control: nn.Module | None = No
         _adapt_guided(kernel, survey)
     if isinstance(kernel, LevelKernel):
         kernel.scale *= min(safe_sd(kernel.space, survey, LARGEST_SD) / LARGEST_SD, 1.0)
+    if isinstance(kernel, UnderdampedKernel) and survey.ends[0].constrained:
+        kernel.scale *= safe_sd(kernel.space, survey, 1.0)
     for module in sampler.modules():
         if isinstance(module, PairField):
             module.adapt(torch.cat([first, last]))
@@ -132,4 +134,4 @@ def _adapt_guided(kernel: GuidedKernel, survey: Survey) -> None:
         kernel.lams.copy_(survey.system.route(torch.as_tensor(shares)))
         by_pairs = isinstance(kernel, UnderdampedKernel) and survey.system.steering is None
         if by_pairs and (species := pair_species(survey.system)) is not None:
-            kernel.sizes.copy_(step_sizes(survey, species, shares[1:]))
+            kernel.sizes.copy_(step_sizes(kernel.space, survey, species, shares[1:]))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralfe.dynamics.underdamped import UnderdampedKernel
 from neuralfe.estimators.audit import LARGEST_UNSEEN
 from neuralfe.runtime.budget import Budget
 from neuralfe.training.objectives import balance
@@ -31,6 +32,8 @@ def try_out(source: PathSource, budget: Budget, *, with_profile: bool = False) -
     sampler, run = source.sampler, source.run
     wanted = min(max(2**23 // (sampler.steps * (sampler.kernel.cost + sampler.start_map.cost)), 512), 2**15)
     size = min(batch_size(sampler, run.device), wanted // 4 // 32 * 32)
+    if isinstance(sampler.kernel, UnderdampedKernel):  # In smaller batches their many steps would look too costly.
+        size = min(batch_size(sampler, run.device), 512)
     cuts = profile_cuts(sampler, 8 if with_profile else 1)
     forward: list[Tensor] = []
     reverse: list[Tensor] = []
