@@ -63,7 +63,11 @@ def anneal_leg(
             state, log_weights, failures = _reweight(walkers, node, coldness, leap)
             # A failed projection loses weight at every stage anew, so the first sign of one shortens the leap.
             leap = max(leap / 2, _LEAP / 64) if failures else min(1.02 * leap, _LEAP)
-            variance = float(len(walkers) * log_weights.softmax(0).square().sum() - 1)
+            variance = _variance(log_weights)
+            if walkers.constrained and begin[0] != end[0] and variance > target and not failures:
+                # Where the level set bends, the leap scatters the weights by itself, which no shorter stride cures.
+                own = _variance(_reweight(walkers, dict(walkers.node), coldness, leap)[1])
+                leap = max(leap / 2, _LEAP / 64) if own > target / 4 else leap
             stride = share - shares[-1]
             # However late it is, a level set must not be given up for a stride that was only too long.
             reach = stride / 3 if failures > 0.5 else min(2 * reach, 1.0)
@@ -96,6 +100,10 @@ def anneal_leg(
         at_stops.append(log_z.cpu().numpy().copy())
         copies.append(walkers.clone())
     return Leg(np.array(at_stops), copies, np.array(shares), np.array(lengths), *worst)
+
+
+def _variance(log_weights: Tensor) -> float:
+    return float(len(log_weights) * log_weights.softmax(0).square().sum() - 1)
 
 
 def _place(walkers: Walkers, begin: Place, end: Place, share: float) -> tuple[Node, float]:

@@ -71,7 +71,8 @@ def energy_drift(walkers: Walkers, budget: Budget) -> tuple[float, int]:
     after, middle = walkers.state["energy"], before.median()
     changes = torch.stack([after - before, (after - middle).abs() - (before - middle).abs()])
     changes = changes.reshape(2, -1, GROUPS).mean(1)
-    return float((changes.mean(1).abs() / changes.std(1)).nan_to_num(0.0, 0.0).max()) * math.sqrt(GROUPS), moves
+    scatter = changes.std(1) + 1e-3  # An energy that is the same all over a level set changes only by rounding.
+    return float((changes.mean(1).abs() / scatter).nan_to_num(0.0, 0.0).max()) * math.sqrt(GROUPS), moves
 
 
 def _runaway(walkers: Walkers) -> str:

@@ -41,9 +41,9 @@ def test_start_ratio_averages_to_the_share_that_the_map_covers_also_where_it_fol
     sampler = Sampler(physical_kernel(case.system, 1), bent("flow", case.system, size))
     z, log_weights = case.points(case.system.between[0])
     z, weights = z.float(), log_weights.softmax(0)
-    covered = weights @ sampler.start_map.inverse(z)[1].isfinite().double()
+    covered = float(weights @ sampler.start_map.inverse(z)[1].isfinite().double())
     assert covered > 0.999 if size == 0.1 else 0.1 < covered < 0.9
-    assert weights @ sampler.run(z, torch.Generator()).girsanov.exp() == pytest.approx(covered, abs=0.01)
+    assert float(weights @ sampler.run(z, torch.Generator()).girsanov.exp()) == pytest.approx(covered, abs=0.01)
 
 
 @pytest.mark.parametrize("direction", ["forward", "inverse"])
