@@ -1,7 +1,7 @@
 """Alanine dipeptide in vacuum at 300 K, against the OpenMM references that molecule_reference.py wrote.
 
-    python scripts/molecule_accuracy.py profile alanine-dipeptide.prmtop alanine-dipeptide.crd --seconds 900
-    python scripts/molecule_accuracy.py charges alanine-dipeptide.prmtop alanine-dipeptide.crd --seconds 300
+    python scripts/molecule_accuracy.py profile alanine-dipeptide.prmtop alanine-dipeptide.crd --seconds 240
+    python scripts/molecule_accuracy.py charges alanine-dipeptide.prmtop alanine-dipeptide.crd --seconds 180
 
 `--seconds` covers reading and compiling too. A profile is fixed only up to a constant, so the two are compared after
 the shift that makes their Boltzmann weights sum to the same; the errors are checked with both set to 0 at −180°.
@@ -45,7 +45,7 @@ def profile(molecule: molecules.Molecule, seconds: float, seed: int, picture: Pa
         above.plot(at, exact, color="#d55e00", label="OpenMM, reweighted metadynamics")
         above.plot(at, shifted, "o", markersize=3, color="#0072b2", label="neuralfe")
         above.legend(frameon=False, loc="upper left", fontsize="small")
-        above.set(ylabel="F (kT)")
+        above.set(ylabel="F (kT)", ylim=(-1, 17))
         below.fill_between(at, -2 * exact_error, 2 * exact_error, color="#d55e00", alpha=0.25, linewidth=0)
         below.errorbar(at, gap, 2 * error, fmt="o", markersize=2, linewidth=0.7, color="#0072b2")
         below.set(xlabel="φ (degrees)", ylabel="difference, ± 2 SE", xticks=range(-180, 181, 60))

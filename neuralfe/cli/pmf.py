@@ -61,7 +61,13 @@ def pmf(
             click.echo(f"{molecule}, along the {scan.axis}", err=True)
         result = scan.measure(run)
     job.finish(result, as_json, settings, scan.axis)
-    if job.leads and out is not None and result.samples is not None:
+    if not job.leads:
+        return
+    if scan.closes:
+        click.echo("The profile is a whole turn, so the ΔF between its ends is a check: it should be 0.", err=True)
+    if out is None:
+        click.echo("With --out DIR, the profile is also written as a CSV file and a plot.", err=True)
+    elif result.samples is not None:
         molecules.write_structures(out / _STRUCTURES, molecule, result.samples.x, result.samples.weights.log())
 
 

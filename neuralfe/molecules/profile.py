@@ -6,13 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from neuralfe.dynamics.level_set import space_of
 from neuralfe.equilibrium.scout import scout
+from neuralfe.equilibrium.walkers import GROUPS
 from neuralfe.estimators.populations import agree
 from neuralfe.molecules.coordinates import Dihedral, InternalCoordinate
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.systems import InUnit, checked_ends, compile_forces, coordinate_system, equip, system_of
 from neuralfe.molecules.turned import TurnedEnergy, rotor_of
 from neuralfe.result import Estimate, Result, with_error
+from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.compiler import repays
 from neuralfe.runtime.run import Device, Run
 from neuralfe.systems.problem import Problem
@@ -21,6 +24,7 @@ from neuralfe.workflow.opening import open_run
 
 _SCOUTING = 0.2  # Of the time.
 _DEGREES_A_STRETCH, _FEWEST_STRETCHES, _MOST_STRETCHES = 5.0, 32, 144
+_FORCES_A_STRETCH = 200  # Three passes of one move, with time left for all else.
 
 
 def pmf(
@@ -76,6 +80,8 @@ class Scan:
     def measure(self, run: Run) -> Result:
         if repays(run.budget.seconds, math.inf):
             compile_forces(self.system, run.device)
+        if run.budget.left is not None:
+            self.system.profile_stretches = run.team.agree(self._affordable_stretches(run))
         result = anneal_from(scout(self.system, run, run.budget.part(_SCOUTING)), run.budget.part(0.97))
         profile, samples = result.profile, result.samples
         assert profile is not None and samples is not None
@@ -84,6 +90,18 @@ class Scan:
         profile = dataclasses.replace(profile, at=np.round(profile.at / self.scale, 10) + 0.0)
         result = dataclasses.replace(result, profile=profile, samples=samples)
         return audit_closure(result) if self.closes else result
+
+    def _affordable_stretches(self, run: Run) -> int:
+        """Every pass makes a move at each point, however late it is, so a short job must report fewer points."""
+        system, timings = self.system, []
+        x = system.examples.to(run.device).repeat(4 * GROUPS, 1)
+        for _ in range(3):
+            clock = Budget(None)
+            space_of(system).evaluate(x, {"lam": system.end(0, x)})["energy"].sum().item()
+            timings.append(clock.elapsed)
+        most = (run.budget.left or math.inf) / (_FORCES_A_STRETCH * min(timings))
+        wanted = system.profile_stretches
+        return max((count for count in range(4, wanted + 1, 4) if wanted % count == 0 and count <= most), default=4)
 
 
 def audit_closure(result: Result) -> Result:
