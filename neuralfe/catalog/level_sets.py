@@ -38,7 +38,10 @@ def radius(dim: int, **options: Any) -> Charted:
         y = torch.nn.functional.pad(r * torch.stack([phi.cos(), phi.sin()], -1), (0, dim - 2))
         return y, (dim - 1) * r.log() + (dim - 2) * phi.sin().abs().log()
 
-    settings = {"start": torch.ones(dim), "between": (0.6 * math.sqrt(dim), 1.5 * math.sqrt(dim))} | options
+    settings: dict[str, Any] = {
+        "start": torch.ones(dim),
+        "between": (0.6 * math.sqrt(dim), 1.5 * math.sqrt(dim)),
+    } | options
     system = CoordinateSystem(lambda y: y.square().sum(-1) / 2 - y[:, 0], lambda y: y.norm(dim=-1), beta=1, **settings)
     return Charted(system, chart)
 
@@ -57,7 +60,7 @@ def _on_ellipse(z: Tensor, phi: Tensor) -> Tensor:
 
 def ellipse(**options: Any) -> Charted:
     """ξ = y₁²/4 + y₂², whose gradient's length varies twofold along each level set."""
-    settings = {"start": torch.ones(2), "between": (0.5, 2.5)} | options
+    settings: dict[str, Any] = {"start": torch.ones(2), "between": (0.5, 2.5)} | options
     system = CoordinateSystem(_tilted_well, _elliptic, beta=1, **settings)
     return Charted(system, lambda z, phi: (_on_ellipse(z, phi), 0.0))
 
@@ -72,7 +75,7 @@ def two_coordinates(**options: Any) -> Charted:
         y = _on_ellipse(z[0], phi)
         return torch.cat([y, z[1] + y.prod(-1, keepdim=True) / 2], -1), 0.0
 
-    settings = {"start": torch.ones(3), "between": ((0.5, -0.5), (2.0, 1.0))} | options
+    settings: dict[str, Any] = {"start": torch.ones(3), "between": ((0.5, -0.5), (2.0, 1.0))} | options
     return Charted(CoordinateSystem(_tilted_well, coordinate, beta=1, **settings), chart)
 
 

@@ -47,7 +47,7 @@ class LevelShift(StartMap):
         for _ in range(8):
             if self.inverse(target[:256])[1].isfinite().all():
                 return
-            self.shift /= 2
+            self.shift.div_(2)
         self.shift.zero_()
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:

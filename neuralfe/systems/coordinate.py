@@ -159,7 +159,7 @@ class CoordinateSystem(Problem):
 
 
 def _as_periods(period: Any, count: int) -> tuple[float | None, ...]:
-    periods = list(period) if isinstance(period, Sequence) or getattr(period, "ndim", 0) else [period] * count
+    periods = list(period) if isinstance(period, Sequence) or getattr(period, "ndim", False) else [period] * count
     if len(periods) != count:
         raise InputError(f"period has {len(periods)} entries for a coordinate of {count}. Give one, or one for each.")
     return tuple(None if value is None else positive("period", value, "Use None for no period.") for value in periods)
