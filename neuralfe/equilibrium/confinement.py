@@ -5,13 +5,18 @@ import math
 import torch
 from torch import Tensor
 
+from neuralfe.dynamics.space import Space
 from neuralfe.equilibrium.metric import axis_widths
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.errors import InputError
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import normal
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.probes import near_start
+from neuralfe.systems.problem import Problem
 
 _MOST_WELLS = 1e4
+_MOST_AXES = 512
 _REMEDY = (
     "Add a term that confines every coordinate. For a periodic energy give `box`; for particles that may drift or "
     "turn as a whole, declare `symmetries`."
@@ -26,6 +31,27 @@ def spread(walkers: Walkers) -> Tensor:
     """Each coordinate's interquartile range, (dim,)."""
     quartiles = walkers.x[:1024].double().quantile(torch.tensor([0.25, 0.75]).double().to(walkers.x.device), dim=0)
     return quartiles[1] - quartiles[0]
+
+
+@torch.no_grad()
+def check_flat_directions(system: Problem, device: torch.device) -> None:
+    """Refuses a straight line along which the energy stays the same, as a symmetry that was not declared gives.
+
+    Such a line is at right angles to every force, whatever its angle to the axes.
+    """
+    if isinstance(system, CoordinateSystem) or system.particles.unconfined or system.dim > _MOST_AXES:
+        return
+    x, widths = near_start(system, 2 * system.dim + 8).to(device), system.widths.nan_to_num(posinf=1.0).to(device)
+    reach = torch.finfo(system.dtype).eps ** -0.6  # Far, and yet rounding moves a point by little of a width.
+    for lam in system.between.to(x):
+        state = Space(system, widths).evaluate(x, {"lam": lam})
+        line = torch.linalg.svd(state["force"].double(), full_matrices=False)[2][-1].to(x) * widths
+        changes = [system.reduced(x + far * line, lam) - state["energy"] for far in (-reach, reach / 7, reach)]
+        if (torch.stack(changes).abs().median(1).values < 0.1).all():
+            raise UnconfinedError(
+                f"At λ = {lam.tolist()} the energy stays the same along a straight line, so the partition function is "
+                f"infinite and there is no free energy. {_REMEDY}"
+            )
 
 
 def check_bounded(walkers: Walkers) -> None:
@@ -79,6 +105,22 @@ def _runaway(walkers: Walkers) -> str:
     return (
         f"At {walkers.node['lam'].tolist()} the samples run away without bound, so the partition function is infinite "
         f"and there is no free energy. {_REMEDY}"
+    )
+
+
+@torch.no_grad()
+def rounding_warning(walkers: Walkers) -> str | None:
+    """Moves the samples by their last bit. Those that have run away along a valley end up where that is a long way."""
+    x, system = walkers.x[:256], walkers.system
+    sides = normal(x.shape, x, walkers.run.stream("rounding")).sign()
+    changes = system.reduced(x.nextafter(sides * math.inf), walkers.node["lam"]) - walkers.state["energy"][:256]
+    walkers.run.evaluations += len(x)
+    of_energy = torch.finfo(system.dtype).eps * walkers.state["energy"].abs().median()  # Reported in its own right.
+    if not changes.abs().nan_to_num(0.0, 0.0).quantile(0.75) > 0.1 + 8 * of_energy:
+        return None
+    return (
+        f"The samples lie so far out, up to {float(x.abs().max()):.2g}, that {system.dtype} cannot resolve the wells. "
+        f"If they belong there, move the origin or give a float64 start. If not, Z is infinite. {_REMEDY}"
     )
 
 

@@ -10,7 +10,14 @@ from torch.distributions import Distribution
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.level_set import space_of
 from neuralfe.equilibrium.annealing import DeadEndError, Leg, anneal_leg
-from neuralfe.equilibrium.confinement import UnconfinedError, escape_warning, settle, spread
+from neuralfe.equilibrium.confinement import (
+    UnconfinedError,
+    check_flat_directions,
+    escape_warning,
+    rounding_warning,
+    settle,
+    spread,
+)
 from neuralfe.equilibrium.first_state import ExactDraws, first_walkers, mix_wells
 from neuralfe.equilibrium.walkers import GROUPS, Walkers
 from neuralfe.estimators.populations import Route, agree
@@ -38,7 +45,7 @@ class Survey:
     leg_effort: float  # What the direct route took, in the units of `Run.effort`.
     warnings: tuple[str, ...]  # Each makes any result unreliable.
     cooled: tuple[Walkers, ...] = ()  # The hot route's samples at its stations between the ends.
-    hides_channel: bool = False  # Whether paths have shown that those hold something that the direct route lacks.
+    hides_channel: bool = False  # Whether the hot route's samples are known to hold what the direct route lacks.
 
     @property
     def exact_start(self) -> bool:
@@ -77,6 +84,7 @@ class Survey:
 def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> Survey:
     """Anneals from λ₀ to λ₁ twice: directly, and by way of a higher temperature, which crosses barriers."""
     run.monitor.progress("scout", 0.0)
+    check_flat_directions(system, run.device)
     costly = system.particles.unconfined or isinstance(system, CoordinateSystem)
     compiled = repays(run.budget.seconds and run.budget.seconds / (2 if costly else 8))
     count, fineness = _afford(system, run, budget, largest)
@@ -101,16 +109,28 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
             hot, cooled = hot_route(ends, heat, budget.part(0.9), fineness)
         except (UnconfinedError, DeadEndError):
             heat = math.sqrt(heat)
+    deeper = hot is not None and (_lies_deeper(cooled[0], ends[0]) or _lies_deeper(cooled[-1], ends[1]))
     # A well that cold walkers miss may be too light to show in ΔF, so the hot route is preferred unless it is noisy.
-    if hot is not None and (hot.end.stderr < max(0.15, 2 * direct.end.stderr) or not agree(hot.end, direct.end)):
+    if hot and (deeper or hot.end.stderr < max(0.15, 2 * direct.end.stderr) or not agree(hot.end, direct.end)):
         route, ends = hot, (cooled[0], cooled[-1])
     for index, walkers in enumerate(ends):
         settle(walkers, budget.part(1 / (2 - index)), rounds=24)
-    warnings = [escape_warning(walkers) for walkers in ends] + [_failure_warning(system, leg), unmixed]
+    warnings = [check(walkers) for check in (escape_warning, rounding_warning) for walkers in ends]
+    warnings += [_failure_warning(system, leg), unmixed]
     run.monitor.progress("scout", 1.0)
     found = tuple(filter(None, warnings))[:1]
-    heat = heat if hot else 1.0
-    return Survey(system, run, ends, route, direct, leg, heat, hot, fineness, effort, found, tuple(cooled[1:-1]))
+    heat, between = heat if hot else 1.0, tuple(cooled[1:-1])
+    return Survey(system, run, ends, route, direct, leg, heat, hot, fineness, effort, found, between, deeper)
+
+
+def _lies_deeper(cooled: Walkers, cold: Walkers) -> bool:
+    """Whether some population has cooled into a well far below nearly all of `cold`.
+
+    Few hot walkers meet a deep, narrow well, so it makes their ΔF too noisy to disagree with anything.
+    """
+    low, middle = np.quantile(cold.state["energy"].cpu().numpy(), [0.02, 0.5])
+    found, known = ((part.state["energy"] < low - (middle - low) / 2 - 1).double().mean() for part in (cooled, cold))
+    return bool(found > 0.5 / GROUPS + 2 * known)
 
 
 def hot_route(
@@ -134,7 +154,10 @@ def hot_route(
         limit = _WIDEST_HEAT * math.sqrt(heat) * torch.maximum(*map(spread, cold)).max()
         # Far wells widen the hot state rightly, so the test is whether it goes on widening, or has no bound.
         if not walkers.drifting and (spread(walkers).max() > 4 * limit or escape_warning(walkers)):
-            raise UnconfinedError
+            raise UnconfinedError(
+                f"At {heat:.2g} times the temperature the samples spread without bound, so the partition function may "
+                "be infinite. Add a term that confines every coordinate, or lower `max_heat`."
+            )
         walkers.met_wall |= cold[end].met_wall
         return walkers
 

@@ -85,8 +85,10 @@ def test_a_bad_call_is_refused_before_any_work(call, message):
         lambda x, lam: ((1 - 2 * lam) * x**2).sum(-1),
         lambda x, lam: -(8 + 4 * lam) * (-(x**2).sum(-1)).exp(),
         lambda x, lam: ((1 - lam) * x**2 + lam * (30 * x**2 - x**3)).sum(-1),
+        lambda x, lam: (1 + lam) * (x[:, 0] - 3 * x[:, 1]) ** 2,
+        lambda x, lam: (1 + lam) * (x[:, 0] - x[:, 1]) ** 2 + (-x.sum(-1)).exp(),
     ],
-    ids=["flat", "inverted", "finite depth", "metastable"],
+    ids=["flat", "inverted", "finite depth", "metastable", "oblique line", "oblique ray"],
 )
 def test_an_infinite_partition_function_never_gives_a_trusted_number(energy):
     try:

@@ -85,3 +85,13 @@ def test_annealing_matches_quadrature_along_the_profile():
 def test_annealing_finds_wells_behind_a_barrier(trap):
     entry = trap()
     assert_right(nfe.anneal(entry.system, seed=8), entry.exact, cap=0.03)
+
+
+def test_a_deep_and_narrow_well_that_only_heat_finds_is_not_passed_over():
+    def energy(x, lam):
+        needle = ((x - 3.5) / 0.05).square().sum(-1) / 2 + 2 * math.log(0.05) + 30 - 32 * lam
+        return -torch.logaddexp(-x.square().sum(-1) / 2, -needle)
+
+    result = nfe.anneal(nfe.System(energy, beta=1.0, start=torch.zeros(2)), seed=9)
+    assert "higher temperature" in result.method
+    assert abs(result.delta_f + math.log(1 + math.exp(2))) < 4 * result.stderr < 2  # Missed, it is 2.13.
