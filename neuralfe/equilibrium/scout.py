@@ -102,9 +102,10 @@ def scout(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> 
 
     heat, hot = system.max_heat, None
     cooled: list[Walkers] = []
-    if first.constrained and not system.particles.unconfined and budget.left is not None:
-        budget = Budget(max(budget.left, 3 * effort))  # Only heat shows a second channel, so it is never left out.
-    while heat > 1.2 and hot is None and budget.used(0, 1) < 0.9:
+    while heat > 1.2 and hot is None:
+        # Only heat shows a hidden well or a second channel, so it runs however late it is.
+        if budget.left is not None:
+            budget = Budget(max(budget.left, (1 if system.particles.unconfined else 3) * effort))
         try:
             hot, cooled = hot_route(ends, heat, budget.part(0.9), fineness)
         except (UnconfinedError, DeadEndError):
@@ -188,10 +189,10 @@ def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[in
         return (min(timings) + 2e-4) * forces_a_move * _USUAL_MOVES * max(1, system.dim / 8) ** 0.5
 
     walkers = 4 * GROUPS
-    needed = seconds_needed(walkers)
+    needed = least = seconds_needed(walkers)
     while walkers < count:
         doubled = seconds_needed(2 * walkers)
-        if doubled > max(budget.left, 1.4 * needed):
+        if doubled > max(budget.left, 1.5 * least):
             break
         walkers, needed = 2 * walkers, doubled
     return walkers, min(max(budget.left / needed, 0.5), 4.0)

@@ -20,7 +20,6 @@ class Batch:
     profile_share: float  # How much the weights cut on the way count, beside the whole paths'.
     parts: int = 4  # Simulation is cheaper in large batches, so each is shared out over this many updates,
     passes: int = 1  # and is gone through this often.
-    compiled: bool = False
 
 
 def balance(log_weights: Tensor, reverse_share: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,7 +80,7 @@ def _living_paths(source: PathSource, batch: Batch) -> tuple[State, Tensor]:
     count = batch.paths * batch.parts
     backwards = int(count * batch.reverse_share)
     parts = [
-        source.draw(size, reverse=reverse, keep=True, compiled=batch.compiled)
+        source.draw(size, reverse=reverse, keep=True)
         for reverse, size in ((False, count - backwards), (True, backwards))
     ]
     alive = torch.cat([part.log_weight for part in parts]).isfinite()
