@@ -9,6 +9,6 @@ from neuralfe.catalog import built_in
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path(__file__).resolve().parents[1] / "checkpoints" / "example2")
 folder = parser.parse_args().out
-sampler = nfe.train(built_in("example2").system, seconds=80, seed=1)
+sampler = nfe.train(built_in("example2").system, seconds=60, seed=1)
 sampler.save(folder, overwrite=True)
 print(nfe.estimate(sampler, seed=2))

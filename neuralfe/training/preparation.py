@@ -74,6 +74,9 @@ def prepare(blueprint: Blueprint, survey: Survey, control: nn.Module | None = No
     if isinstance(kernel, GuidedKernel):
         _adapt_guided(kernel, survey)
     if isinstance(kernel, LevelKernel):
+        # One noise scale serves a whole tangent space, so as that turns, slight differences between axes only scatter.
+        usual = kernel.scale.median()
+        kernel.scale.copy_(torch.where((kernel.scale / usual).log().abs() < math.log(2), usual, kernel.scale))
         kernel.scale *= min(safe_sd(kernel.space, survey, LARGEST_SD) / LARGEST_SD, 1.0)
     if isinstance(kernel, UnderdampedKernel) and survey.ends[0].constrained:
         kernel.scale *= safe_sd(kernel.space, survey, 1.0)
