@@ -24,6 +24,7 @@ _SCOUTING, _TRAINING = 0.2, 0.68  # Shares of the time that is left.
 _TRAINING_PAIRS = 0.25  # Pair fields have few parameters, and gain little from more.
 _LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the scout's legs took.
 _WILDEST = 200.0  # A sampler whose weights have a larger variance is not used.
+_PARTICLE_PATHS = 20_000  # Where there is no clock. Each takes a hundred or more evaluations of a costly energy.
 _MOST_PATHS = 10**9  # Towards a target, where there is no clock.
 
 
@@ -74,7 +75,8 @@ def _learn_or_anneal(survey: Survey, target: float | None, observable: Observabl
     sampler, trial = best_transport(survey, _training_budget(survey, target), "log-variance")
     if run.team.agree(not _pays(trial, survey)):
         return by_annealing("the learned sampler was no better")
-    paths = None if run.budget.seconds is not None else USUAL_PATHS if target is None else _MOST_PATHS
+    usual = USUAL_PATHS if pair_species(survey.system) is None else _PARTICLE_PATHS
+    paths = None if run.budget.seconds is not None else usual if target is None else _MOST_PATHS
     # Unless its trial left no doubt, part of the time is held back in case the sampler fails its audit.
     share = 0.97 if trial.variance < 1 else 0.6 if pair_species(survey.system) is None else 0.85
     learned = measure(sampler, survey, run.budget.part(share), Request(paths, target, observable=observable))
