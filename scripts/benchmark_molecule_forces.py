@@ -4,7 +4,7 @@
 
 Without files it takes the built-in dichloroethane. OpenMM runs on whichever of its Reference and CPU platforms is
 faster. Errors are the largest over the batch, against the Reference platform, relative to the largest value.
-"eager" is the energy as built, "compiled" follows compile_forces(), and "traced" is that inside a compiled caller.
+"eager" is the energy as built, and "compiled" follows compile_forces().
 """
 
 import argparse
@@ -16,7 +16,6 @@ import numpy as np
 import openmm
 import torch
 from torch import Tensor
-from torch.fx.experimental.proxy_tensor import make_fx
 
 from neuralfe.molecules import MolecularEnergy, dichloroethane, read_molecule
 
@@ -87,8 +86,6 @@ def main() -> None:
             x = configurations[:batch].to(dtype)
             report("eager", with_forces(MolecularEnergy(molecule)), x)
             report("compiled", with_forces(compiled), x)
-            if not compiled.black_box_forces:
-                report("traced", torch.compile(make_fx(with_forces(compiled))(x), dynamic=False), x)
 
 
 if __name__ == "__main__":

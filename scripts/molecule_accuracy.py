@@ -28,7 +28,9 @@ def profile(molecule: molecules.Molecule, seconds: float, seed: int, picture: Pa
     result = molecules.pmf(molecule, phi, between=(-180, 180), temperature=300, seconds=seconds, seed=seed)
     reference = json.loads((REFERENCES / "alanine_profile.json").read_text())
     at, kt = result.profile.at, reference["kT_kJ_per_mol"]
-    exact, exact_error = (np.interp(at, reference["phi_degrees"], reference[k]) for k in ("free_energy_kT", "stderr_kT"))
+    exact, exact_error = (
+        np.interp(at, reference["phi_degrees"], reference[k]) for k in ("free_energy_kT", "stderr_kT")
+    )
     found, error = result.profile.delta_f / kt, result.profile.stderr / kt
     shifted = found + logsumexp(-found[:-1]) - logsumexp(-exact[:-1])
     low = exact < HIGHEST
@@ -37,7 +39,9 @@ def profile(molecule: molecules.Molecule, seconds: float, seed: int, picture: Pa
     print(f"{low.sum()} of {len(at)} points lie below {HIGHEST:g} kT. There, in kT:")
     print(f"  difference: largest {abs(gap[low]).max():.3f}, RMS {np.sqrt(np.mean(gap[low] ** 2)):.3f}")
     print(f"  largest standard error: ours {error[low].max():.3f}, the reference's {exact_error[low].max():.3f}")
-    print(f"  difference over its error: largest {abs(sigmas[low]).max():.1f}, RMS {np.mean(sigmas[low] ** 2) ** 0.5:.1f}")
+    print(
+        f"  difference over its error: largest {abs(sigmas[low]).max():.1f}, RMS {np.mean(sigmas[low] ** 2) ** 0.5:.1f}"
+    )
     print(f"A whole turn: {found[-1]:.3f} ± {error[-1]:.3f} kT")
     if picture is not None:
         figure = Figure(figsize=(6.5, 4.5), layout="constrained")

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from neuralfe.controls.networks import Clock, Trunk
 from neuralfe.dynamics.space import Node

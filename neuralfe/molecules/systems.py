@@ -128,7 +128,7 @@ def _moved(molecule: Molecule) -> Tensor:
 
 
 def _declarations(molecule: Molecule, moved_energies: Tensor, temperature: float, unit: str) -> dict:
-    # An external restraint breaks both symmetries, and a periodic box that under rotation.
+    # An external restraint may break both symmetries, and a periodic box that under rotation.
     kept = torch.isclose(moved_energies[1:], moved_energies[0], rtol=1e-6, atol=1e-3).tolist()
     return {
         "beta": beta_in(unit, temperature),

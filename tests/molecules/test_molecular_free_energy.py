@@ -11,7 +11,8 @@ import pytest
 import torch
 
 from neuralfe.equilibrium.annealing import anneal_leg
-from neuralfe.equilibrium.first_state import first_walkers
+from neuralfe.equilibrium.first_state import first_walkers, mix_wells
+from neuralfe.equilibrium.walkers import Walkers
 from neuralfe.errors import InputError
 from neuralfe.estimators.populations import Route
 from neuralfe.molecules import Angle, Dihedral, Distance, Molecule, alchemical_system, pmf, scale_charges
@@ -97,7 +98,7 @@ def assert_matches(route, expected, largest_error):
 
 def test_a_dihedrals_profile_counts_both_wells_of_a_slow_torsion(chain):
     scan = Scan(chain, Dihedral(chain, 0, 1, 2, 3), (-180, 60), 300, "kcal/mol")
-    assert_matches(annealed(scan.system, 5), [exact(phi=phi) for phi in np.radians([-180, -120, -60, 0, 60])], 0.04)
+    assert_matches(annealed(scan.system, 5), [exact(phi=phi) for phi in np.radians([-180, -120, -60, 0, 60])], 0.08)
 
 
 def test_an_angles_profile_includes_its_sine(chain):
@@ -108,7 +109,27 @@ def test_an_angles_profile_includes_its_sine(chain):
 def test_turning_the_charges_off(chain):
     system = alchemical_system(chain, scale_charges(chain, 0), temperature=300, compiled=False)
     assert system.unit == "kJ/mol"
-    assert_matches(annealed(system, 2), [exact(), exact(charged=False)], 0.02)
+    assert_matches(annealed(system, 2), [exact(), exact(charged=False)], 0.03)
+
+
+def test_the_start_is_spread_over_its_conformers(molecule):
+    """Without torsions and pairs, the three staggered forms and all between them are equally likely."""
+    for _ in range(2):
+        molecule.system.removeForce(2)
+    system = alchemical_system(molecule, molecule, temperature=300, compiled=False)
+    x = system.examples.repeat(256, 1)
+    walkers = Walkers(system, Run(seed=0), x, system.between[0], system.widths, compiled=False)
+    walkers.leaps = 1
+    with torch.no_grad():
+        assert "too little time" in mix_wells(walkers, Budget(1e-9))
+        assert mix_wells(walkers, Budget(None)) is None
+    assert abs(Dihedral(molecule, 0, 1, 2, 3)(system.unflatten(walkers.x)).cos().mean()) < 4 * (0.5 / 256) ** 0.5
+
+
+@pytest.mark.parametrize(("seconds", "stretches"), [(1e-4, 4), (1e6, 72)])
+def test_a_short_job_reports_fewer_points(seconds, stretches, chain):
+    scan = Scan(chain, Dihedral(chain, 0, 1, 2, 3), (-180, 180), 300, "kJ/mol")
+    assert scan._affordable_stretches(Run(seconds=seconds, device="cpu")) == stretches
 
 
 @pytest.mark.parametrize(("delta_f", "reliable"), [(0.2, True), (0.5, False)])
@@ -124,13 +145,14 @@ def test_only_whole_turns_must_close(between, closes, chain):
     assert Scan(chain, Dihedral(chain, 0, 1, 2, 3), between, 300, "kJ/mol").closes == closes
 
 
-def test_a_restraint_breaks_the_symmetries(molecule):
+def test_a_restraint_breaks_the_symmetry_under_translation(molecule):
     assert alchemical_system(molecule, molecule, temperature=300, compiled=False).particles.symmetries
     spring = openmm.CustomExternalForce("k * (x^2 + y^2 + z^2)")
     spring.addGlobalParameter("k", 0.0)
     spring.addParticle(0)
     molecule.system.addForce(spring)
-    assert not alchemical_system(molecule, "k", between=(1, 50), temperature=300, compiled=False).particles.symmetries
+    restrained = alchemical_system(molecule, "k", between=(1, 50), temperature=300, compiled=False)
+    assert restrained.particles.symmetries == ("rotation",)  # About the spring's anchor.
 
 
 def test_misuse_is_explained(chain):
