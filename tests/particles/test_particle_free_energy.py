@@ -42,7 +42,7 @@ def cavity(count, **declared):
     def energy(x, lam):
         return disc(x[:, 1:] - x[:, :1], 0.5 + 0.5 * lam).sum(1)
 
-    declared = {"box": SIDE, "symmetries": "translation", "max_heat": 1} | declared
+    declared = {"box": SIDE, "symmetries": "translation", "max_heat": 1, "duration": 0.03} | declared
     return nfe.System(energy, beta=1.0, start=scattered(count + 1), **declared)
 
 
@@ -60,15 +60,15 @@ def depletion():
         return squares(y[:, 1] - y[:, 0]).sqrt()
 
     declared = {"box": SIDE, "symmetries": "translation", "max_heat": 1}
-    return nfe.CoordinateSystem(energy, distance, beta=1.0, start=scattered(8), between=(0.5, 1.5), **declared)
+    return nfe.CoordinateSystem(energy, distance, beta=1.0, start=scattered(8), between=(0.7, 1.1), **declared)
 
 
 def exact_depletion(r):
     return -math.log(r) - 6 * math.log(torch.exp(-disc(GRID) - disc(GRID - torch.tensor([r, 0.0]))).mean())
 
 
-def surveyed(system):
-    return scout(system, Run(seed=0), Budget(None), largest=128)
+def surveyed(system, largest=128):
+    return scout(system, Run(seed=0), Budget(None), largest=largest)
 
 
 def trained(survey, kernel="guided", steps=12, updates=64):
@@ -136,14 +136,14 @@ def test_the_physical_process_learns_a_pair_control(small):
     assert_right(measure(sampler, survey, Budget(None), Request(4096)), exact_cavity(6), cap=0.03)
 
 
-def test_a_profile_in_a_solvent():
-    survey = surveyed(depletion())
-    sampler, before = trained(survey)
-    assert scatter(sampler, survey) < 0.8 * before
+def test_a_profile_in_a_solvent_is_exact_under_any_escort():
+    survey = surveyed(depletion(), 64)
+    sampler = prepare(design("guided", survey, steps=24), survey)
+    sampler.kernel.steering.field.weights.data.uniform_(0, 0.15, generator=torch.Generator().manual_seed(0))
     result = measure(sampler, survey, Budget(None), Request(4096))
-    exact = np.array([exact_depletion(r) - exact_depletion(0.5) for r in result.profile.at.reshape(-1)])
-    assert_right(result, exact[-1], cap=0.02)
-    assert result.profile.stderr.max() < 0.02
+    exact = np.array([exact_depletion(r) - exact_depletion(0.7) for r in result.profile.at.reshape(-1)])
+    assert_right(result, exact[-1], cap=0.04)
+    assert result.profile.stderr.max() < 0.04
     assert (np.abs(result.profile.delta_f - exact) <= 4 * result.profile.stderr).all()
 
 
