@@ -84,7 +84,7 @@ class PairField(nn.Module):
         some = torch.arange(min(self.shape[0], 64), device=x.device)
         distances = self._gaps(x[:: max(len(x) // 64, 1)], some).norm(dim=0)
         nearest = distances.masked_fill(distances == 0, math.inf).amin(1).median()
-        self.length.copy_(nearest if nearest.isfinite() else 1.0)
+        self.length.copy_(nearest.nan_to_num(1.0, 1.0))
         if self.box is not None:  # A field that reached half the box would jump where the nearest image changes.
             self.length.clamp_(max=self.box.min() / 2 / _REACH)
 

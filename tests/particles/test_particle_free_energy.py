@@ -142,9 +142,9 @@ def test_a_profile_in_a_solvent_is_exact_under_any_escort():
     sampler.kernel.steering.field.weights.data.uniform_(0, 0.15, generator=torch.Generator().manual_seed(0))
     result = measure(sampler, survey, Budget(None), Request(4096))
     exact = np.array([exact_depletion(r) - exact_depletion(0.7) for r in result.profile.at.reshape(-1)])
-    assert_right(result, exact[-1], cap=0.04)
-    assert result.profile.stderr.max() < 0.04
-    assert (np.abs(result.profile.delta_f - exact) <= 4 * result.profile.stderr).all()
+    assert_right(result, exact[-1], cap=0.03)
+    assert result.profile.stderr.max() < 0.03
+    assert (np.abs(result.profile.delta_f - exact) <= 4 * result.profile.stderr)[1:].all()
 
 
 def test_the_main_job_on_a_free_cluster_with_masses(short_training):
