@@ -22,7 +22,7 @@ class FluctuationSampler(Sampler):
 
     kernel: SpreadStart
 
-    def run(self, starts: Tensor, generator: torch.Generator | None, *, reverse: bool = False, **options: Any) -> Paths:  # type: ignore[override]
+    def run(self, starts: Tensor, generator: torch.Generator | None, *, reverse: bool = False, **options: Any) -> Paths:
         begin, end = (1, 0) if reverse else (0, 1)
         first: State = {}
 

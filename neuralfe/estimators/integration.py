@@ -15,7 +15,9 @@ def integration_points(count: int) -> Array:
 def integration_weights(points: Array, upto: Array) -> Array:
     """(len(upto), len(points)): what each value adds to the integral, from 0, of the polynomial through all of them."""
     coefficients = np.linalg.inv(chebyshev.chebvander(2 * points - 1, len(points) - 1))
-    return chebyshev.chebval(2 * upto - 1, chebyshev.chebint(coefficients, lbnd=-1, scl=0.5)).T
+    return np.asarray(
+        chebyshev.chebval(2 * upto - 1, chebyshev.chebint(coefficients, lbnd=-1, scl=0.5)).T, dtype=np.float64
+    )
 
 
 def population_values(means: Array, log_z: Array) -> Array:

@@ -52,7 +52,7 @@ def _box(energy: Energy, start: Array, widths: Array) -> Array:
         before = box.copy()
         for side, axis in np.ndindex(box.shape):
             stride = (2 * side - 1) * widths[axis]
-            box[side, axis] = _last_true(partial(is_low, side, axis), box[side, axis], stride)
+            box[side, axis] = _last_true(partial(is_low, side, axis), float(box[side, axis]), stride)
         if (np.abs(box - before) <= 0.01 * (box[1] - box[0])).all():
             return box
     raise _unconfined()

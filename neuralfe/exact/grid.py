@@ -34,7 +34,8 @@ class Grid:
     @cached_property
     def points(self) -> Array:
         """The centres, (points, dim). Values on the grid are flat, in this order."""
-        return self.low + self.spacing * lattice([np.arange(self.cells) + 0.5] * len(self.low))
+        centres = np.arange(self.cells)[:, None] + 0.5
+        return lattice(list((self.low + centres * self.spacing).T))
 
     def with_cells(self, cells: int) -> "Grid":
         return replace(self, cells=cells)

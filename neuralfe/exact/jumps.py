@@ -50,7 +50,7 @@ class Links:
 
     def apply(self, rates: Array, log_f: Array) -> Array:
         """(Lf)/f, for the generator L of these jumps."""
-        return np.bincount(self.source, rates * np.expm1(self._gain(log_f)), minlength=len(log_f))
+        return np.asarray(np.bincount(self.source, rates * np.expm1(self._gain(log_f)), len(log_f)), np.float64)
 
     def jacobian(self, rates: Array, log_f: Array) -> sparse.csc_array:
         """Of `apply`, with respect to ln f."""

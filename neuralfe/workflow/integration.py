@@ -67,14 +67,14 @@ def _measure_slopes(survey: Survey, shares: Array, budget: Budget) -> tuple[Arra
     there = anneal_leg(survey.ends[0], (0, 1), (1, 1), budget.part(0.2), survey.fineness, stops)
     back = anneal_leg(survey.ends[1], (1, 1), (0, 1), budget.part(0.25), survey.fineness, stops)
     stations = list(zip([*there.stops, *back.stops[::-1]], stops * 2, strict=True))
-    total, sweeps, sampling = 0.0, 0, budget.part(1.0)
+    total, sweeps, sampling = torch.zeros(()), 0, budget.part(1.0)
     while sweeps == 0 or run.team.agree(sampling.used(sweeps, _SWEEPS) * (sweeps + 1) <= sweeps):
         for walkers, _ in stations if sweeps else ():
             walkers.move(adapt=False)
         total = total + torch.stack([_slope(*station).reshape(-1, GROUPS).mean(0) for station in stations])
         sweeps += 1
         run.monitor.progress("integrate", min(sampling.used(sweeps, _SWEEPS), 1.0))
-    means = torch.as_tensor(total / sweeps).cpu().numpy()
+    means = (total / sweeps).cpu().numpy()
     log_z = np.concatenate([there.log_z, back.log_z[::-1]])
     values = np.concatenate(run.team.gather(population_values(means, log_z)), -1)
     return values[: len(shares)], values[len(shares) :], sweeps * len(stations) * len(survey.ends[0]) * run.team.size

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.estimators.audit import Verdict
 from neuralfe.estimators.populations import SIGMAS
 from neuralfe.result import Average
@@ -20,6 +21,7 @@ class StepError:
 
     def __init__(self, fine: Measurement, budget: Budget) -> None:
         sampler = copy.copy(fine.sampler)
+        assert isinstance(sampler.kernel, PhysicalKernel)
         sampler._modules = sampler._modules | {"kernel": sampler.kernel.coarsened()}
         self.fine = fine
         self.coarse = type(fine)(sampler, fine.survey, dataclasses.replace(fine.request, paths=fine.forward.count))
