@@ -1,6 +1,6 @@
 """The learned control beside no control, on alanine dipeptide in vacuum at 300 K.
 
-    python scripts/molecule_control.py phi alanine-dipeptide.prmtop alanine-dipeptide.crd --steps 1024
+    python scripts/molecule_control.py phi alanine-dipeptide.prmtop alanine-dipeptide.crd
 
 `phi` turns φ from −75° to 60°, across the barrier between the wells C7eq and C7ax; `charges` turns the charges off.
 Both samplers take the same underdamped steps from the same starts, so a path costs both the same forces. Without the
@@ -66,7 +66,6 @@ def main() -> None:
     parser.add_argument("task", choices=["phi", "charges"])
     parser.add_argument("files", nargs=2, help="the topology and the coordinates")
     parser.add_argument("--training", type=float, default=100.0, help="seconds")
-    parser.add_argument("--steps", type=int, default=256, help="of the paths that are measured")
     parser.add_argument("--paths", type=int, default=2048, help="in each direction")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
@@ -80,11 +79,10 @@ def main() -> None:
     survey = scout(system, Run(seed=args.seed, device="cpu"), Budget(None))
     print(f"annealing: ΔF {survey.direct.end} kT, from {survey.leg_effort:,} forces")
 
-    trained = prepare(design("guided", survey), survey)
-    train_stages(trained, survey, Budget(args.training), "log-variance")
-    print(f"{trained.progress['updates']} updates on paths of {trained.steps} steps; measured on {args.steps}")
-    plain, steered = (prepare(design("guided", survey, steps=args.steps), survey) for _ in range(2))
-    plain.kernel.steering, steered.kernel.steering = NoSteering(), trained.kernel.steering
+    plain, steered = (prepare(design("guided", survey), survey) for _ in range(2))
+    plain.kernel.steering = NoSteering()
+    train_stages(steered, survey, Budget(args.training), "log-variance")
+    print(f"{steered.progress['updates']} updates, on paths of {steered.steps} steps")
     without, cheap = measure("no control", plain, survey, args.paths)
     learned, costly = measure("learned", steered, survey, args.paths)
     print("variance of       no control   learned   ratio at equal forces   at equal time")

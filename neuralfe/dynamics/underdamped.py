@@ -21,12 +21,17 @@ class Escorting(Steering):
         """
         raise NotImplementedError
 
+    def fields(self, x: Tensor, motion: Tensor | None, node: Node) -> tuple[Tensor | None, Tensor]:
+        """An extra force that both directions feel, in kT a length, if there is one; and the escort."""
+        return None, self.escort(x, motion, node)
+
 
 class UnderdampedKernel(GuidedKernel):
     """Leapfrog steps with mean = sd²/2·force ± escort. Backward steps undo the escort.
 
-    Its divergence needs no computing: where it expands the fluid the velocities shrink, and the weight sees that. No
-    force is learned. With little friction a force acts by changing the paths, which a loss on given paths cannot see.
+    Its divergence needs no computing: where it expands the fluid the velocities shrink, and the weight sees that.
+    Fluids learn no force: with little friction it acts by changing the paths, which a loss on given paths hardly sees.
+    Molecules do, to lower their torsional barriers.
     """
 
     steering: Escorting
@@ -40,7 +45,8 @@ class UnderdampedKernel(GuidedKernel):
 
     def annotate(self, state: State, node: Node) -> State:
         motion = self.scale * (node["pace"].reshape(-1, 1) * state["dual"]).sum(1) if "dual" in state else None
-        escort = self.steering.escort(state["x"], motion, node) / self.scale
+        extra, escort = self.steering.fields(state["x"], motion, node)
+        force, escort = state["force"] if extra is None else state["force"] + self.scale * extra, escort / self.scale
         sd = torch.stack([node["ahead"], node["behind"]])
-        kick = (sd / 2 * state["force"][:, None]).clamp(-_WILDEST_KICK, _WILDEST_KICK)
+        kick = (sd / 2 * force[:, None]).clamp(-_WILDEST_KICK, _WILDEST_KICK)
         return {"mean": sd * kick + torch.stack([escort, -escort], 1), "sd": sd.expand(len(kick), -1, -1)}

@@ -13,7 +13,7 @@ from neuralfe.molecules.coordinates import InternalCoordinate
 from neuralfe.molecules.energy import ForceField, MixedEnergy, MolecularEnergy, ParameterEnergy
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.rotors import Turns, all_rotors, conformer_rotors
-from neuralfe.molecules.steering import RotorEscort
+from neuralfe.molecules.steering import TorsionSteering
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.particles import SYMMETRIES
@@ -148,6 +148,6 @@ def equip(system: Problem, forms: Sequence[Molecule], held: Sequence[int] = (), 
         system.jumps_a_move = min(2 * len(rotors) + 1, _MOST_JUMPS)
     if rotors := all_rotors(*forms):
         turned = held[1:3] if isinstance(system, System) else ()
-        system.steering = partial(RotorEscort, rotors=rotors, idle=turned)
+        system.steering = partial(TorsionSteering, rotors=rotors, idle=turned)
     if compiled:
         compile_forces(system, "cuda" if torch.cuda.is_available() else "cpu")

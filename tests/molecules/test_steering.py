@@ -19,9 +19,9 @@ def steering(molecule):
     return steering
 
 
-def escort_of(steering, x):
+def fields(steering, x):
     node = {name: column[1] for name, column in steering.nodes(torch.linspace(0, 1, 3)).items()}
-    return steering.escort(x.flatten(1), None, node).reshape(x.shape)
+    return [field.reshape(x.shape) for field in steering.fields(x.flatten(1), None, node)]
 
 
 def gradient(coordinate, x):
@@ -29,25 +29,25 @@ def gradient(coordinate, x):
     return torch.autograd.grad(coordinate(x).sum(), x)[0]
 
 
-def test_the_escort_turns_with_the_molecule_and_ignores_its_place(steering, molecule, shaken):
+def test_the_fields_turn_with_the_molecule_and_ignore_its_place(steering, molecule, shaken):
     x = shaken(molecule)
     turn = torch.linalg.matrix_exp(x.new_tensor([[0, 1, 2], [-1, 0, 0.5], [-2, -0.5, 0]]))
-    escort = escort_of(steering, x)
-    assert escort.abs().max() > 0.01
-    torch.testing.assert_close(escort_of(steering, x @ turn + 0.4), escort @ turn, rtol=0, atol=1e-5)
+    for field, moved in zip(fields(steering, x), fields(steering, x @ turn + 0.4), strict=True):
+        assert field.abs().max() > 0.01
+        torch.testing.assert_close(moved, field @ turn, rtol=0, atol=1e-4 * field.abs().max())
 
 
-def test_a_twist_turns_the_dihedral_by_as_much(steering, molecule, shaken):
+def test_the_force_is_a_torque_on_the_dihedral(steering, molecule, shaken):
     x = shaken(molecule)
     steering.trunk.last.weight.zero_()
-    steering.trunk.last.bias[0] = 0.2  # 0.4 radians, in two steps.
-    change = (gradient(Dihedral(molecule, 0, 1, 2, 3), x) * escort_of(steering, x)).sum((1, 2))
-    torch.testing.assert_close(change, torch.full_like(change, 0.2), rtol=1e-4, atol=0)
+    steering.trunk.last.bias[0] = 0.2
+    expected = gradient(Dihedral(molecule, 0, 1, 2, 3), x)
+    torch.testing.assert_close(fields(steering, x)[0], expected, rtol=0, atol=1e-3)
 
 
 def test_the_escort_strains_no_bond(steering, molecule, shaken):
     x = shaken(molecule)
-    escort = escort_of(steering, x)
+    _, escort = fields(steering, x)
 
     def change(*pair):
         return (gradient(Distance(molecule, *pair), x) * escort).sum((1, 2)).abs().max()
@@ -57,7 +57,7 @@ def test_the_escort_strains_no_bond(steering, molecule, shaken):
 
 
 @torch.no_grad()
-def test_weights_stay_exact_under_an_escort(steering, molecule):
+def test_weights_stay_exact_under_a_control(steering, molecule):
     system, run = alchemical_system(molecule, molecule, temperature=300, compiled=False), Run(seed=0)
     walkers = first_walkers(system, run, 512, Budget(None), compiled=False)
     sampler = Blueprint("rotors", 32, 32, persistence=0.99).build(system)
