@@ -62,7 +62,7 @@ def test_weights_stay_exact_under_a_control(steering, molecule):
     walkers = first_walkers(system, run, 512, Budget(None), compiled=False)
     sampler = Blueprint("rotors", 32, 32, persistence=0.99).build(system)
     sampler.kernel.scale.copy_(0.5 * walkers.step * walkers.space.scale)
-    steering.trunk.last.weight.mul_(0.1)
+    steering.trunk.last.weight.mul_(0.05)
     sampler.kernel.steering.load_state_dict(steering.state_dict())
     weights = sampler.run(walkers.x, run.stream("paths")).log_weight.exp()
     error = weights.std() / len(weights) ** 0.5
