@@ -32,7 +32,7 @@ def main(seconds: float, seed: int) -> None:
     for name, case in CASES.items():
         # Only the physical process feels sigma.
         if case.system.sigma_varies:
-            result = nfe.jarzynski(case.system, paths=60_000, seed=seed)
+            result = nfe.jarzynski(case.system, paths=20_000, steps=256, seed=seed)
         else:
             result = nfe.free_energy(case.system, seconds=seconds, seed=seed)
         profile = result.profile

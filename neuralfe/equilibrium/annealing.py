@@ -69,9 +69,9 @@ def anneal_leg(
                 own = _variance(_reweight(walkers, dict(walkers.node), coldness, leap)[1])
                 leap = max(leap / 2, _LEAP / 64) if own > target / 4 else leap
             stride = share - shares[-1]
-            # However late it is, a level set must not be given up for a stride that was only too long.
-            reach = stride / 3 if failures > 0.5 else min(2 * reach, 1.0)
-            if failures > 0.5 and stride > 1e-3:
+            # However late it is, too long a stride is not taken: each failed projection biases ln Z.
+            reach = stride / 3 if failures > 0.01 and stride > 1e-3 else min(2 * reach, 1.0)
+            if failures > 0.01 and stride > 1e-3:
                 stride = reach
                 continue
             if not (variance <= 4 * target and failures < 0.02) and stride > _SHORTEST and lateness < 1:
