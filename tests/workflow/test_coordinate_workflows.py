@@ -59,9 +59,8 @@ def test_the_pdes_control_makes_the_papers_weight_of_example_2_nearly_constant()
 def test_plain_paths_do_the_work_of_the_papers_table():
     system = example2.example2(0.3)
     system.max_heat = 1
-    result = nfe.jarzynski(system, paths=6000, steps=64, weight="paper", seed=0)
-    assert result.record.work.std() / 6000**0.5 < 0.01
-    assert result.mean_work == pytest.approx(0.29, abs=0.03)
+    result = nfe.jarzynski(system, paths=6000, steps=128, weight="paper", seed=0)
+    assert abs(result.mean_work - 0.29) < 4 * result.record.work.std() / 6000**0.5 < 0.04
 
 
 def test_the_main_job_finds_a_profile_and_an_average_on_the_last_level_set(short_training, monkeypatch):
