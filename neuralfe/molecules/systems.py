@@ -84,7 +84,7 @@ class InUnit(nn.Module):
 
 
 def system_of(molecule: Molecule, energy: InUnit, ends: Sequence[float], temperature: float) -> System:
-    probed = sum(energy(_moved(molecule), end) for end in ends)
+    probed = energy(_moved(molecule), ends[0]) + energy(_moved(molecule), ends[1])
     return System(energy, between=ends, **_declarations(molecule, probed, temperature, energy.unit))
 
 
