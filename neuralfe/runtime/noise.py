@@ -48,7 +48,8 @@ class BulkNormals:
         self._blocks: list[Tensor] = []
 
     def __call__(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        parts, missing = [], math.prod(shape)
+        parts: list[Tensor] = []
+        missing = math.prod(shape)
         while missing or not parts:
             if not self._blocks:
                 # Converted here, since the compiler would do it one number at a time.

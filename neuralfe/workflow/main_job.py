@@ -82,7 +82,7 @@ def _learn_or_anneal(survey: Survey, target: float | None, observable: Observabl
     learned = measure(sampler, survey, run.budget.part(share), Request(paths, target, observable=observable))
     if run.team.agree(learned.reliable or bool(survey.warnings)):
         return learned
-    survey = dataclasses.replace(survey, hides_channel=learned.diagnostics.get(HIDDEN, False))
+    survey = dataclasses.replace(survey, hides_channel=survey.hides_channel or learned.diagnostics.get(HIDDEN, False))
     return _after_failure(by_annealing("the learned sampler failed its audit"), learned)
 
 
