@@ -18,6 +18,8 @@ from neuralfe.systems.probes import NAN_REMEDY
 
 Place = tuple[float, float]  # The share of the way from λ₀ to λ₁, and the coldness T₀/T.
 _VARIANCE = 0.04  # Of one stage's weights, at fineness 1.
+_WIDEST = 0.3  # The same, between level sets, when time has run out.
+_BENT = 6.0  # A leap that loses this much of its log-weight to its velocity counts as failed.
 _LONGEST, _SHORTEST = 0.08, 1e-9
 _LEAP = 0.25  # The step that carries walkers to the next level set, as a share of their usual one.
 _STAGES = 500  # The allowance of a leg that has no clock.
@@ -52,7 +54,7 @@ def anneal_leg(
     # Near an end the last trace of one potential may be all that confines the walkers, and no weight shows it.
     crowds_ends = begin[0] != end[0] and not (walkers.constrained or walkers.system.particles.unconfined)
     stride, worst = (0.003 if crowds_ends else 0.02) / fineness, (0.0, 0.0)
-    leap, reach = _LEAP, 1.0
+    leap, reach, crosses_levels = _LEAP, 1.0, walkers.constrained and begin[0] != end[0]
     for stop in stops:
         while shares[-1] < stop:
             lateness = budget.used(len(shares), _STAGES * fineness)
@@ -61,22 +63,22 @@ def anneal_leg(
             share = stop if stop - share < 0.2 * stride else share
             node, coldness = _place(walkers, begin, end, share)
             state, log_weights, failures = _reweight(walkers, node, coldness, leap)
-            # A failed projection loses weight at every stage anew, so the first sign of one shortens the leap.
-            leap = max(leap / 2, _LEAP / 64) if failures else min(1.02 * leap, _LEAP)
-            variance = _variance(log_weights)
-            if walkers.constrained and begin[0] != end[0] and variance > target and not failures:
-                # Where the level set bends, the leap scatters the weights by itself, which no shorter stride cures.
-                own = _variance(_reweight(walkers, dict(walkers.node), coldness, leap)[1])
-                leap = max(leap / 2, _LEAP / 64) if own > target / 4 else leap
-            stride = share - shares[-1]
-            # However late it is, too long a stride is not taken: each failed projection biases ln Z.
-            reach = stride / 3 if failures > 0.01 and stride > 1e-3 else min(2 * reach, 1.0)
-            if failures > 0.01 and stride > 1e-3:
+            variance, stride = _variance(log_weights), share - shares[-1]
+            if crosses_levels:
+                allowed = target if walkers.drifting else min(target, _WIDEST)
+                leap = _next_leap(walkers, leap, failures > 0 or variance > allowed, allowed)
+            # However late it is, too long a stride between level sets is not taken: it loses weight, and biases ln Z.
+            wild = crosses_levels and (failures > 0.01 or (variance > _WIDEST and not walkers.drifting))
+            reach = stride / 2 if wild and stride > 1e-3 else min(1.5 * reach, 1.0)
+            if wild and stride > 1e-3:
                 stride = reach
                 continue
             if not (variance <= 4 * target and failures < 0.02) and stride > _SHORTEST and lateness < 1:
                 stride /= 3
                 continue
+            if crosses_levels and not walkers.drifting:
+                # Drawn anew: keeping only the leaps whose weights look tame would leave out the heavy ones.
+                state, log_weights, _ = _reweight(walkers, node, coldness, leap)
             if not log_weights.isfinite().any():
                 raise DeadEndError(_dead_end(walkers, node))
             previous = walkers.node
@@ -90,6 +92,11 @@ def anneal_leg(
                 inside = _share_inside(walkers, previous)
                 log_z -= inside.log()
                 variance += 4 * float(1 / inside.mean() - 1)
+            if crosses_levels and not walkers.drifting:
+                # What cannot leap back was out of the forward leap's reach, and is missing from its mean weight.
+                unreached = min(_reweight(walkers, previous, coldness, leap)[2], 0.5)
+                log_z -= math.log1p(-unreached)
+                reach = min(reach, max(stride * 0.7, 1e-3)) if unreached > 0.005 else reach
             worst = max(worst, (failures, share))
             shares.append(share)
             lengths.append(lengths[-1] + math.sqrt(max(variance, 0.0)))
@@ -100,6 +107,18 @@ def anneal_leg(
         at_stops.append(log_z.cpu().numpy().copy())
         copies.append(walkers.clone())
     return Leg(np.array(at_stops), copies, np.array(shares), np.array(lengths), *worst)
+
+
+def _next_leap(walkers: Walkers, leap: float, troubled: bool, variance: float) -> float:
+    """Shorter if a leap that stays on its level set fails, or scatters the weights, which no shorter stride would cure.
+
+    Otherwise it must not shrink: the shorter it is, the more a stride's own bend scatters them.
+    """
+    if troubled:
+        _, log_weights, failures = _reweight(walkers, dict(walkers.node), walkers.coldness, leap)
+        if failures or _variance(log_weights) > variance / 4:
+            return max(leap / 2, _LEAP / 64)
+    return min(1.05 * leap, _LEAP)
 
 
 def _variance(log_weights: Tensor) -> float:
@@ -123,7 +142,12 @@ def _reweight(walkers: Walkers, node: Node, coldness: float, leap: float) -> tup
         size = torch.full_like(velocity[:, :1], walkers.step * leap)
         state, reached_velocity, failed = walkers.leap(state, velocity, size, node)
         kinetic = (velocity.square() - reached_velocity.square()).sum(-1) / 2
-        log_weights, failures = (log_weights + kinetic).masked_fill(failed, -math.inf), float(failed.float().mean())
+        log_weights = (log_weights + kinetic).masked_fill(failed, -math.inf)
+        if not walkers.drifting:
+            # Where the level set bends sharply, the leap back would need a velocity that is never drawn.
+            total = log_weights + walkers.log_density(state, coldness)
+            failed = failed | ((kinetic < -_BENT) & (total < total.median() - _BENT))
+        failures = float(failed.float().mean())
     elif node is not walkers.node:
         state = walkers.evaluate(walkers.x, node)
     if coldness == 1 and (state["energy"].isnan() | state["energy"].isneginf()).any():
