@@ -61,7 +61,7 @@ def _entry(name: str) -> Entry:
 
 def run(case: tuple[str, str, int]) -> dict:
     torch.set_num_threads(1)
-    system, estimator, repeat = case
+    system, estimator, _ = case
     entry = _entry(system)
     result = ESTIMATORS[estimator](entry.system, seed=zlib.crc32(repr(case).encode()))
     return {

@@ -37,7 +37,7 @@ def check_output(function: Callable[[Tensor], Tensor], x: Tensor, label: str, ta
     except Exception as error:
         raise InputError(
             f"{label} raised {type(error).__name__} for positions of shape {tuple(x.shape)} and dtype {x.dtype}: "
-            f"{error}\nIt gets a whole batch, (paths, *shape), where shape and dtype are those of one start configuration."
+            f"{error}\nIt gets a whole batch, (paths, *shape), with the shape and dtype of one start configuration."
         ) from error
     if not isinstance(value, Tensor):
         raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause=f"it returned a {type(value).__name__}"))
