@@ -27,6 +27,7 @@ from neuralfe.training.paths import batch_size, profile_cuts
 from neuralfe.workflow.pde import PDESolution
 
 PAPER_STEPS, LEARNED_STEPS, RUNS = 2000, 32, 10
+SHIFT = 1.5  # From μ₀ to the paper's other start.
 BASES = {"cells": nfe.Basis.cells(-1.3, 1.3, 30), "gaussians": nfe.Basis.gaussians([0.0, 1.2], [1.0, 1.5])}
 LEARNED_STARTS = {"equilibrium": "identity", "learned shift": "shift", "learned flow": "flow"}
 OBJECTIVES = ("cross-entropy", "phi", "log-variance")
@@ -74,20 +75,24 @@ class Methods:
         self.solution, self.solving = timed(partial(nfe.solve_pde, self.system))
         self.train = partial(nfe.train, self.system, seed=seed, device="cpu")
         self.fit = partial(nfe.fit_ansatz, self.system, paths=fitting_paths, iterations=2, seed=seed, device="cpu")
-        self.shift = Shift(self.system)
-        self.shift.shift.data.fill_(1.5)
         self.controls = {"none": (None, 0.0)}
+
+    def shifted(self, distance: float) -> Shift:
+        start_map = Shift(self.system)
+        start_map.shift.data.fill_(distance)
+        return start_map
 
     def of_paper(self, start: str, control: str) -> Method:
         if control == "optimal":
             return Method(self.solution.sampler(PAPER_STEPS), self.solving, "paper")
         if control not in self.controls:
-            # The best coefficients do not depend on the start, so both rows share the fit from the better one.
-            fit, seconds = timed(partial(self.fit, BASES[control], steps=200, start_map=self.shift))
+            # The best coefficients do not depend on the start, so both rows share one fit. Its paths start halfway
+            # between the two starts, since from either of them a few paths would decide the other's cells.
+            fit, seconds = timed(partial(self.fit, BASES[control], steps=200, start_map=self.shifted(SHIFT / 2)))
             self.controls[control] = fit.sampler.control, seconds
         module, seconds = self.controls[control]
         kernel = physical_kernel(self.system, PAPER_STEPS, module)
-        return Method(nfe.Sampler(kernel, self.shift if start == "shifted" else None), seconds, "paper")
+        return Method(nfe.Sampler(kernel, self.shifted(SHIFT) if start == "shifted" else None), seconds, "paper")
 
     def learned(self, start: str, control: str) -> Method:
         start_map = LEARNED_STARTS[start]
