@@ -20,6 +20,8 @@ class _ManyFiles(click.Command):
         option = None
         for word in args:
             if word.startswith("-"):
+                if spread and spread[-1] in ("--forward", "--reverse"):
+                    raise click.UsageError(f"{spread[-1]} names no file. Give one or more, or leave it out.", ctx)
                 option = word.partition("=")[0]
             elif option in ("--forward", "--reverse") and spread[-1] != option:
                 spread.append(option)

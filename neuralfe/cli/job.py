@@ -4,7 +4,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,7 +63,9 @@ class Job:
             claim(self.out, writes, overwrite=self.overwrite or resumed, remedy=remedy)
             run.team.gather(None)  # Every rank has looked before the first one writes.
         run.monitor = Bars() if self.leads else Monitor()
+        earlier = None
         if self.leads and self.out is not None and TRAINING_FILES[0] in writes:
+            earlier = None if resumed else _checkpoint_in(self.out)
             run.monitor = FolderMonitor(self.out, run.monitor, resumed=resumed)
         previous = signal.signal(signal.SIGTERM, _interrupt)
         try:
@@ -72,6 +74,8 @@ class Job:
         finally:
             run.monitor.close()
             signal.signal(signal.SIGTERM, previous)
+        if self.out is not None and earlier is not None and earlier == _checkpoint_in(self.out):
+            _remove_training(self.out)  # This job trained nothing, and the old sampler would pass for its own.
 
     def finish(self, result: "Result", as_json: bool, settings: dict[str, Any], axis: str = "λ") -> None:
         """Prints the result, and then writes it, so that a full disk cannot lose it."""
@@ -84,6 +88,23 @@ class Job:
         if self.out is not None:
             write_result(result, self.out, settings | {"seconds": self.seconds, "device": self.device}, axis)
             click.echo(f"Wrote {self.out}", err=True)
+
+
+def _checkpoint_in(folder: Path) -> bytes | None:
+    from neuralfe.files.checkpoints import INDEX
+
+    return (folder / INDEX).read_bytes() if (folder / INDEX).is_file() else None
+
+
+def _remove_training(folder: Path) -> None:
+    from neuralfe.files.checkpoints import INDEX, TENSORS
+
+    tensors = [file for file in folder.iterdir() if TENSORS.fullmatch(file.name)]
+    for file in (folder / INDEX, *tensors, *folder.glob("tensorboard/events.out.tfevents.*")):
+        file.unlink()
+    with suppress(OSError):  # It is missing, or holds a user's files too.
+        (folder / "tensorboard").rmdir()
+    click.echo(f"This job trained no sampler. The earlier job's checkpoint in {folder} is removed.", err=True)
 
 
 def _interrupt(*_: Any) -> None:

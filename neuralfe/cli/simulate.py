@@ -27,6 +27,18 @@ def _named(name: str) -> Iterator["Problem"]:
         yield system
 
 
+def _need_checkpoint(folder: Path, remedy: str) -> None:
+    """Says why `folder` holds no checkpoint, where that is more than a wrong path."""
+    from neuralfe.files.checkpoints import INDEX
+
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give the folder that holds {INDEX}; for work values, use `analyze`.")
+    if not (folder / INDEX).exists():
+        finished = (folder / "result.json").exists()
+        cause = "The job that wrote this folder trained no sampler." if finished else "Check the path."
+        raise InputError(f"There is no checkpoint at {folder / INDEX}. {cause} {remedy}")
+
+
 def _axis(system: "Problem") -> str:
     return "z" if hasattr(system, "coordinate") else "λ"
 
@@ -77,6 +89,8 @@ def train(
     from neuralfe.files.folder import TRAINING_FILES
     from neuralfe.workflow.learning import Choices, train_in
 
+    if resume:
+        _need_checkpoint(options["out"], "To begin training, leave --resume out.")
     with _named(name) as system:
         resumed = load(options["out"], system) if resume else None
         if resumed is not None:
@@ -117,6 +131,7 @@ def estimate(folder: Path, name: str | None, paths: float | None, as_json: bool,
     from neuralfe.workflow.estimation import estimate_in
 
     count = None if paths is None else whole("--paths", paths, 2)
+    _need_checkpoint(folder, "`neuralfe train SYSTEM --out DIR` makes one.")
     saved = read_index(folder).get("system")
     if name is None:
         name = saved.get("name") if isinstance(saved, dict) else None
