@@ -163,12 +163,15 @@ def hot_route(
         return walkers
 
     hot_first = check(leg(cold[0], (0, 1), (0, coldness)).stops[-1], 0)
-    hot_last = check(leg(hot_first, (0, coldness), (1, coldness)).stops[-1], 1)
+    there = leg(hot_first, (0, coldness), (1, coldness))
+    hot_last = check(there.stops[-1], 1)
     back = leg(hot_last, (1, coldness), (0, coldness), *stations[1:])
     starts = [*back.stops[::-1], hot_last]
     cooled = [leg(walkers, (at, coldness), (at, 1)) for walkers, at in zip(starts, stations, strict=True)]
     log_z = np.concatenate([back.log_z[::-1], np.zeros((1, GROUPS))]) + [part.log_z[-1] for part in cooled]
-    return Route(stations, log_z), [part.stops[-1] for part in cooled]
+    # A hurried leg loses weight in every population alike, which only the way there and back shows.
+    loop = Route.along(stations[[0, -1]], there.log_z + back.log_z[-1]).end
+    return Route(stations, log_z, max(loop.delta_f - 2 * loop.stderr, 0.0) / 2), [part.stops[-1] for part in cooled]
 
 
 def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[int, float]:

@@ -27,6 +27,7 @@ class Route:
 
     shares: Array
     log_z: Array
+    doubt: float = 0.0  # An error at the end that all populations share.
 
     @classmethod
     def along(cls, shares: Array, log_ratios: Array) -> "Route":
@@ -55,7 +56,7 @@ class Route:
         logs = np.maximum(self.log_z, self.log_z.max(1, keepdims=True) - 1e3)
         scatter = np.minimum(logs.var(1, ddof=1) + logs[0].var(ddof=1), (logs - logs[0]).var(1, ddof=1))
         hidden = np.minimum(np.expm1(np.minimum(scatter, 50)) - scatter, scatter**2 * count / 16) / count
-        return np.sqrt(variance + hidden)
+        return np.sqrt(variance + hidden + self.doubt**2 * self.shares)
 
     def at(self, index: int) -> Estimate:
         return Estimate(float(self.delta_f[index]), float(self.stderr[index]))

@@ -46,15 +46,15 @@ def anneal_from(
     direct = team.agree(survey.routes_agree or (survey.route is survey.direct and not survey.hides_channel))
     shares = (survey.direct if direct else survey.best_profile).shares
     legs = 2 if direct else 2 * len(shares) + 3
-    rounds: list[list[Array]] = []
+    rounds: list[list[Route]] = []
     last = survey.ends[1]
     whole, budget = budget, budget.part(0.92)
     while True:
         clock = Budget(None)
         fineness = _fineness(survey, budget, legs, target, len(rounds))
-        log_z, last = _direct_round(survey, budget, fineness) if direct else _hot_round(survey, budget, fineness)
-        rounds.append(log_z)
-        routes = _pooled(rounds, shares, survey)
+        found, last = _direct_round(survey, budget, fineness) if direct else _hot_round(survey, budget, fineness)
+        rounds.append(found)
+        routes = _pooled(rounds, survey)
         delta_f, stderr = _combined(routes)
         run.monitor.progress("anneal", min(budget.used(1, 1), 1.0))
         if budget.left is not None:
@@ -107,24 +107,25 @@ def _fresh(survey: Survey, end: int) -> Walkers:
     return survey.ends[end]
 
 
-def _direct_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Array], Walkers]:
+def _direct_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Route], Walkers]:
     stops = survey.direct.shares[1:].tolist()
     there = anneal_leg(_fresh(survey, 0), (0, 1), (1, 1), budget.part(0.5), fineness, stops)
     survey.run.monitor.progress("anneal", min(budget.used(1, 2), 1.0))
     back = anneal_leg(_fresh(survey, 1), (1, 1), (0, 1), budget.part(1.0), fineness, stops)
-    forward, reverse = (Route.along(survey.direct.shares, leg.log_z).log_z for leg in (there, back))
-    return [forward, reverse[::-1]], there.stops[-1]
+    forward, reverse = (Route.along(survey.direct.shares, leg.log_z) for leg in (there, back))
+    return [forward, Route(reverse.shares, reverse.log_z[::-1])], there.stops[-1]
 
 
-def _hot_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Array], Walkers]:
+def _hot_round(survey: Survey, budget: Budget, fineness: float) -> tuple[list[Route], Walkers]:
     route, ends = hot_route((_fresh(survey, 0), survey.ends[1]), survey.heat, budget.part(1.0), fineness)
-    return [route.log_z], ends[-1]
+    return [route], ends[-1]
 
 
-def _pooled(rounds: list[list[Array]], shares: Array, survey: Survey) -> list[Route]:
+def _pooled(rounds: list[list[Route]], survey: Survey) -> list[Route]:
     """Each population's mean over the rounds, which share its starts; and every rank's populations side by side."""
-    log_z = logsumexp(np.array(rounds), axis=0) - math.log(len(rounds))
-    return [Route(shares, part) for part in np.concatenate(survey.run.team.gather(log_z), -1)]
+    log_z = logsumexp([[route.log_z for route in found] for found in rounds], axis=0) - math.log(len(rounds))
+    doubt = float(np.mean(survey.run.team.gather(np.mean([found[0].doubt for found in rounds]))))
+    return [Route(rounds[0][0].shares, part, doubt) for part in np.concatenate(survey.run.team.gather(log_z), -1)]
 
 
 def _combined(routes: list[Route]) -> tuple[Array, Array]:

@@ -68,7 +68,10 @@ def _check(jobs: list[Result]) -> list[int]:
         )
     for one, other in combinations(jobs, 2):
         if found := difference(one.diagnostics["system"], other.diagnostics["system"]):
-            raise InputError(f"These results are not of one system with one start: {found}. Merge only like jobs.")
+            raise InputError(
+                f"These results are not of one system with one start: {found}. Merge only like jobs. The test points "
+                "lie about the start, so a start that is drawn at random needs a fixed seed."
+            )
     seeds = [seed for job in jobs for seed in job.diagnostics.get("seeds", [job.seed])]
     if repeated := {seed for seed in seeds if seeds.count(seed) > 1}:
         raise InputError(
