@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 
 import neuralfe as nfe
 from neuralfe.catalog.particles import dimer, insertion
@@ -38,10 +39,8 @@ def errors(name: str, seconds: float, seed: int) -> None:
     found, stderr = np.array([result.delta_f]), np.array([result.stderr])
     wanted, doubt = reference["delta_f"], reference["stderr"]
     if "at" in reference:
-        at = result.profile.at.reshape(-1)
-        found, stderr = (np.interp(reference["at"], at, row) for row in (result.profile.delta_f, result.profile.stderr))
-        on_grid = np.abs(np.subtract.outer(reference["at"], at)).min(1) <= np.diff(at).min() / 2 + 1e-6
-        found, stderr, wanted, doubt = (np.array(row)[on_grid][1:] for row in (found, stderr, wanted, doubt))
+        at, found, stderr = result.profile.at.reshape(-1)[1:], result.profile.delta_f[1:], result.profile.stderr[1:]
+        wanted, doubt = CubicSpline(reference["at"], wanted)(at), np.interp(at, reference["at"], doubt)
     gap = found - wanted
     print(
         f"{name}, seed {seed}: error at the end {system.beta * gap[-1]:+.3f} ± {system.beta * stderr[-1]:.3f}; largest "
