@@ -19,8 +19,9 @@ _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
 def claim(folder: Path, names: tuple[str, ...], *, overwrite: bool, remedy: str = "") -> None:
     """Makes the folder, and refuses it if any of `names` is there already. Both happen before any work is done."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for --out.")
+    for path in (folder, *folder.parents):
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file. Give a folder for --out.")
     taken = [name for name in names if (folder / name).exists()]
     if taken and not overwrite:
         raise InputError(

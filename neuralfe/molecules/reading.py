@@ -103,7 +103,10 @@ def _from_amber(path: Path, solvent: str | None) -> tuple[openmm.System, app.Top
 def _from_structure(path: Path, fields: list[str], solvent: str | None) -> tuple[openmm.System, app.Topology | None]:
     _, topology = _read_coordinates(path)
     if not fields:
-        raise InputError(f"{path} holds no force field. Name one of OpenMM's, such as amber14-all.xml.")
+        raise InputError(
+            f"{path} holds no force field. Name one of OpenMM's, such as amber14-all.xml, with force_field= or "
+            "--force-field."
+        )
     _refuse_solvent_box(path, topology)
     with _explained(
         f"Cannot load the force field {', '.join(fields)}", "Name one of OpenMM's, such as amber14-all.xml."

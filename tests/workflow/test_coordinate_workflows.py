@@ -93,7 +93,7 @@ def test_annealing_and_the_mean_force_give_the_profile(method):
 def test_the_fluctuation_theorem_holds_under_a_driving_field():
     field = nfe.FeedbackProtocol(lambda y, z, t: 0.6 + 0.3 * torch.tanh(y[:, 1]) - 0.5 * (z - 0.5 - 0.6 * t))
     case = part_of("ellipse", 0.3, protocol=field, tau=10.0, max_heat=1)
-    result = nfe.fluctuation_theorem(case.system, paths=3000, steps=24, seed=0)
+    result = nfe.fluctuation_theorem(case.system, paths=6000, steps=24, seed=0)
     assert_right(result, float(case.profile([1.1])), 0.04)
 
 
