@@ -65,7 +65,7 @@ class Compiled:
         except Exception as error:
             return self._give_up(f"{type(error).__name__}: {error}", arguments)
         self._calls += 1
-        if self._calls in self._CHECKED_CALLS and not _alike(result, self.function(*arguments)):
+        if self._calls in self._CHECKED_CALLS and not alike(result, self.function(*arguments)):
             return self._give_up("the compiled step differs from the eager one", arguments)
         return result
 
@@ -101,7 +101,7 @@ class Compiled:
         return run
 
 
-def _alike(first: Any, second: Any) -> bool:
+def alike(first: Any, second: Any) -> bool:
     """Equal up to rounding on nearly all paths: a few sit on a threshold, and fall to either side."""
     for one, other in zip(pytree.tree_leaves(first), pytree.tree_leaves(second), strict=True):
         one, other = one.double(), other.double()

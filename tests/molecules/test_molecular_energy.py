@@ -184,6 +184,15 @@ def test_compiled_and_traced_forces_are_openmms_at_any_batch_size(molecule, shak
     assert torch.autograd.gradgradcheck(compiled, inputs, eps=1e-7, rtol=1e-5, fast_mode=True)
 
 
+def test_wrongly_compiled_forces_are_not_used(molecule, monkeypatch):
+    def miscompile(graph, *args, **options):
+        return lambda *inputs: [2 * part for part in graph(*inputs)]
+
+    monkeypatch.setattr("torch._inductor.standalone_compile", miscompile)
+    with pytest.warns(UserWarning, match="uncompiled.*differ"):
+        assert MolecularEnergy(molecule).compile_forces().kernel is None
+
+
 def test_a_vanishing_atom_is_warned_of(molecule):
     other = dichloroethane()
     pairs = force_of(other, openmm.NonbondedForce)
