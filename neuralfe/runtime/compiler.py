@@ -33,7 +33,7 @@ def is_tracing() -> bool:
 
 
 class Compiled:
-    """Compiles `function`, whose arguments are nests of tensors, once for each set of shapes.
+    """Compiles `function`, whose arguments are tensors or dicts of them, once for each set of shapes.
 
     The function is first recorded operation by operation, which takes in the user's Python and the autograd call for
     the force. A recording freezes whatever passed through Python numbers, so calls on other arguments are compared with
@@ -43,8 +43,8 @@ class Compiled:
 
     _CHECKED_CALLS = (2, 8)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any] | None = None) -> None:
+        self.function, self.options = function, options
         self.failure: str | None = None
         self._graphs: dict[Any, Callable[..., Any]] = {}
         self._calls = 0
@@ -56,11 +56,13 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         if self.failure is not None:
             return self.function(*arguments)
-        leaves, layout = pytree.tree_flatten(arguments)
+        # Sorted, so that the order in which a state was built does not call for a second compile.
+        ordered = tuple(dict(sorted(part.items())) if isinstance(part, dict) else part for part in arguments)
+        leaves = [leaf for part in ordered for leaf in (part.values() if isinstance(part, dict) else (part,))]
         key = (torch.get_num_threads(), *((leaf.shape, leaf.dtype, leaf.device) for leaf in leaves))
         try:
             if key not in self._graphs:
-                self._graphs[key], self._calls = self._compile(leaves, layout), 0
+                self._graphs[key], self._calls = self._compile(ordered), 0
             result = self._graphs[key](leaves)
         except Exception as error:
             return self._give_up(f"{type(error).__name__}: {error}", arguments)
@@ -74,10 +76,11 @@ class Compiled:
         self.failure = reason
         return self.function(*arguments)
 
-    def _compile(self, leaves: list[torch.Tensor], layout: Any) -> Callable[..., Any]:
+    def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         from torch import _inductor
         from torch.fx.experimental.proxy_tensor import make_fx
 
+        leaves, layout = pytree.tree_flatten(arguments)
         result_layouts = []
 
         def flat(*tensors: torch.Tensor) -> list[torch.Tensor]:
@@ -92,7 +95,7 @@ class Compiled:
             graph.graph.eliminate_dead_code()
             graph.recompile()
             # The backend of `torch.compile`, without its front end, whose guards cost more than a small step does.
-            compiled = _inductor.compile(graph, list(examples))
+            compiled = _inductor.compile(graph, list(examples), self.options)
             compiled(*examples)
 
         def run(tensors: list[torch.Tensor]) -> Any:

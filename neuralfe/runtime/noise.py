@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from neuralfe.runtime.compiler import Compiled
 
 _BLOCK = 2**17
+_ROTATIONS, _KEY_PARITY = (13, 15, 26, 6, 17, 29, 16, 24), 0x1BD11BDA
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -37,24 +37,48 @@ def box_muller(radial: Tensor, angular: Tensor) -> tuple[Tensor, Tensor]:
     return radius * series(0), radius * angle * series(1)
 
 
-_compiled_box_muller = Compiled(box_muller)
+def threefry(key: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Threefry-2×32: two random words from a key, (2,), and two counters, all int32.
+
+    With 13 rounds it passes BigCrush (Salmon, Moraes, Dror and Shaw, 2011). No word depends on another counter's, so it
+    compiles to vector instructions on every thread.
+    """
+    words = key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY
+    for index in range(13):
+        group, turn = index // 4, _ROTATIONS[index % 8]
+        if index % 4 == 0:
+            first, second = first + words[group % 3], second + (words[(group + 1) % 3] + group)
+        first = first + second
+        second = first ^ ((second << turn) | ((second >> (32 - turn)) & (2**turn - 1)))
+    return first, second
+
+
+def _blocks_from(key: Tensor, counters: Tensor) -> tuple[Tensor, Tensor]:
+    radial, angular = threefry(key[:2], counters, key[2])
+    return box_muller(radial.float(), angular.float())
+
+
+# Each round uses the one before several times. Left to inline them all, the compiler takes minutes.
+_normal_blocks = Compiled(_blocks_from, {"realize_opcount_threshold": 12})
 
 
 class BulkNormals:
     """Standard normal numbers for compiled steps on a CPU, where `torch.randn` would take longer than the step."""
 
     def __init__(self, generator: torch.Generator | None) -> None:
-        self._bits = np.random.SFC64(int(torch.randint(2**62, (), generator=generator)))
+        self._generator = generator
+        self._counters = torch.arange(_BLOCK, dtype=torch.int32)
         self._blocks: list[Tensor] = []
 
     def __call__(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        if _normal_blocks.failure is not None:
+            return normal(shape, like, self._generator)
         parts: list[Tensor] = []
         missing = math.prod(shape)
         while missing or not parts:
             if not self._blocks:
-                # Converted here, since the compiler would do it one number at a time.
-                bits = torch.from_numpy(self._bits.random_raw(_BLOCK).view(np.int32)).float()
-                self._blocks = list(_compiled_box_muller(bits[:_BLOCK], bits[_BLOCK:]))
+                key = torch.randint(-(2**31), 2**31, (3,), generator=self._generator, dtype=torch.int32)
+                self._blocks = list(_normal_blocks(key, self._counters))
             block = self._blocks.pop()
             parts.append(block[:missing])
             if len(block) > missing:

@@ -8,7 +8,7 @@ from neuralfe.catalog import built_in
 from neuralfe.controls.blueprint import Blueprint
 from neuralfe.dynamics.kernel import rows
 from neuralfe.runtime.compiler import Compiled
-from neuralfe.runtime.noise import BulkNormals, box_muller
+from neuralfe.runtime.noise import BulkNormals, box_muller, threefry
 
 
 @torch.no_grad()
@@ -33,6 +33,13 @@ def test_a_function_that_branches_on_values_runs_eagerly():
     assert not step.active
 
 
+def test_dicts_are_matched_by_name_not_by_order():
+    step = Compiled(lambda state: state["a"] - state["b"])
+    a, b = torch.tensor([5.0]), torch.tensor([2.0])
+    assert [step(state).item() for state in ({"a": a, "b": b}, {"b": b, "a": a})] == [3.0, 3.0]
+    assert step.active
+
+
 def test_the_transform_of_bits_is_box_and_mullers_to_rounding():
     bits = torch.randint(-(2**31), 2**31, (2, 10000), generator=torch.Generator().manual_seed(0)).int()
     bits[:, :4] = torch.tensor([-(2**31), -1, 0, 2**31 - 1])
@@ -40,6 +47,19 @@ def test_the_transform_of_bits_is_box_and_mullers_to_rounding():
     radius = signed.sign() * (-2 * (signed.abs() / 2**31).log()).sqrt()
     expected = radius * angle.cos(), radius * angle.sin()
     torch.testing.assert_close(box_muller(*bits.float()), expected, atol=3e-6, rtol=0, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    "words",  # Key, counters and result: the known answers that the Random123 library publishes.
+    [
+        [0, 0, 0, 0, 0x9D1C5EC6, 0x8BD50731],
+        [*[0xFFFFFFFF] * 4, 0xFD36D048, 0x2D17272C],
+        [0x13198A2E, 0x03707344, 0x243F6A88, 0x85A308D3, 0xBA3E4725, 0xF27D669E],
+    ],
+)
+def test_threefry_gives_its_known_answers(words):
+    words = torch.tensor(words).int()
+    assert torch.equal(torch.stack(threefry(words[:2], words[2], words[3])), words[4:])
 
 
 def test_bulk_noise_is_normal_independent_and_repeats_with_its_seed():
