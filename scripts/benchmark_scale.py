@@ -59,7 +59,9 @@ def second_run() -> None:
 
 
 def two_ranks() -> None:
-    one, two = (job("estimate", 100_000_000, ranks=ranks, OMP_NUM_THREADS="1")["seconds"] for ranks in (1, 2))
+    """The least of three turns each, since a virtual machine's speed wanders."""
+    turns = [job("estimate", 100_000_000, ranks=ranks, OMP_NUM_THREADS="1")["seconds"] for ranks in (1, 2) * 3]
+    one, two = min(turns[::2]), min(turns[1::2])
     print(f"one rank of one thread: {one:.1f} s; two: {two:.1f} s, {one / two:.2f} times as fast")
 
 

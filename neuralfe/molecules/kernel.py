@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from neuralfe.runtime.compiler import alike
+from neuralfe.runtime.compiler import machine_code
 
 Energy = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
@@ -28,9 +28,6 @@ class Kernel:
     """`energy(x, shares)` with `mixed` shares, for x like `example`. Other batches are cut or padded to its size."""
 
     def __init__(self, energy: Energy, example: Tensor, mixed: int) -> None:
-        from torch import _inductor  # Takes seconds to import. Unlike torch.compile, its result runs inside a trace.
-        from torch._inductor.cpu_vec_isa import pick_vec_isa
-
         def with_gradient(x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
             x = x.detach().requires_grad_()
             energies = energy(x, shares.unbind())
@@ -40,15 +37,7 @@ class Kernel:
         inputs: list = [example, example.new_ones(mixed)]
         with torch.enable_grad():
             graph = make_fx(with_gradient)(*inputs)
-        # Named, so that the key of PyTorch's cache has it: code that was made for another vector width gives nonsense.
-        options = _OPTIONS | {"cpp.simdlen": pick_vec_isa().bit_width()}
-        with torch.no_grad():
-            # Unlike _inductor.compile, this keeps all of its work on disk, so a molecule's second run starts sooner.
-            self.compiled: Any = _inductor.standalone_compile(
-                graph, inputs, dynamic_shapes="from_example_inputs", options={"config_patches": options}
-            )
-            if not alike(self.compiled(*inputs), graph(*inputs)):
-                raise RuntimeError("the compiled forces differ from the plain ones")
+        self.compiled = machine_code(graph, inputs, _OPTIONS)
         self.number = next(_NUMBERS)
         _KERNELS[self.number] = self
 

@@ -32,13 +32,38 @@ def is_tracing() -> bool:
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
 
 
+def machine_code(
+    graph: torch.fx.GraphModule, examples: list[Any], options: dict[str, Any] | None = None
+) -> Callable[..., Any]:
+    """`graph` for inputs like `examples`, by the backend of `torch.compile`, or from its cache on disk.
+
+    The front end is left out: its guards cost more than a small step does, and it cannot run inside a trace.
+    """
+    from torch import _inductor  # Takes seconds to import.
+    from torch._inductor.cpu_vec_isa import pick_vec_isa
+
+    # Named, so that the cache's key has it: code that was made for another vector width gives nonsense.
+    patches = {"cpp.simdlen": pick_vec_isa().bit_width(), **(options or {})}
+    with torch.no_grad():
+        expected = graph(*examples)
+        compiled = _inductor.standalone_compile(
+            graph,
+            list(examples),
+            dynamic_shapes="from_example_inputs",
+            options={"config_patches": patches},
+            donate_graph_module=True,  # A copy would not follow the parameters as they are trained.
+        )
+        if not _alike(compiled(*examples), expected):
+            raise RuntimeError("the compiled results differ from the plain ones")
+    return compiled
+
+
 class Compiled:
     """Compiles `function`, whose arguments are tensors or dicts of them, once for each set of shapes.
 
     The function is first recorded operation by operation, which takes in the user's Python and the autograd call for
     the force. A recording freezes whatever passed through Python numbers, so calls on other arguments are compared with
-    eager ones before it is trusted. PyTorch keeps the machine code on disk for the next run. No gradient flows through
-    the compiled function.
+    eager ones before it is trusted. No gradient flows through the compiled function.
     """
 
     _CHECKED_CALLS = (2, 8)
@@ -67,7 +92,7 @@ class Compiled:
         except Exception as error:
             return self._give_up(f"{type(error).__name__}: {error}", arguments)
         self._calls += 1
-        if self._calls in self._CHECKED_CALLS and not alike(result, self.function(*arguments)):
+        if self._calls in self._CHECKED_CALLS and not _alike(result, self.function(*arguments)):
             return self._give_up("the compiled step differs from the eager one", arguments)
         return result
 
@@ -77,7 +102,6 @@ class Compiled:
         return self.function(*arguments)
 
     def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        from torch import _inductor
         from torch.fx.experimental.proxy_tensor import make_fx
 
         leaves, layout = pytree.tree_flatten(arguments)
@@ -94,9 +118,7 @@ class Compiled:
             graph = make_fx(flat)(*examples)
             graph.graph.eliminate_dead_code()
             graph.recompile()
-            # The backend of `torch.compile`, without its front end, whose guards cost more than a small step does.
-            compiled = _inductor.compile(graph, list(examples), self.options)
-            compiled(*examples)
+            compiled = machine_code(graph, examples, self.options)
 
         def run(tensors: list[torch.Tensor]) -> Any:
             return pytree.tree_unflatten(compiled(*(tensor.contiguous() for tensor in tensors)), result_layouts[0])
@@ -104,7 +126,7 @@ class Compiled:
         return run
 
 
-def alike(first: Any, second: Any) -> bool:
+def _alike(first: Any, second: Any) -> bool:
     """Equal up to rounding on nearly all paths: a few sit on a threshold, and fall to either side."""
     for one, other in zip(pytree.tree_leaves(first), pytree.tree_leaves(second), strict=True):
         one, other = one.double(), other.double()
