@@ -88,7 +88,7 @@ class GeneralKernel(PhysicalKernel):
 
     def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
         length, sign = (node["behind"], -1) if reverse else (node["ahead"], 1)
-        sd = (2 * length / self.system.beta).sqrt()
+        sd = node["sd_behind" if reverse else "sd_ahead"]
         root = (node | state).get("root")
         force = state["force"] if root is None else times(root, times(root.mT, state["force"]))
         drift = (force + state.get("div_a", 0.0)) / self.system.beta + sign * state.get("flux", 0.0)

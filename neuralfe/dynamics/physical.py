@@ -53,7 +53,10 @@ class PhysicalKernel(GaussianKernel):
         return float(self.space.tangent(state, state["force"]).double().square().mean(0).max()) / self.system.beta
 
     def nodes(self) -> Node:
-        return super().nodes() | step_lengths(self.times)
+        lengths = step_lengths(self.times)
+        # Tabulated, or a compiled step would take these roots anew for every few paths.
+        sds = {f"sd_{side}": (2 * length / self.system.beta).sqrt() for side, length in lengths.items()}
+        return super().nodes() | lengths | sds
 
     def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
         state = super().begin(x, node, generator, reverse)
@@ -72,11 +75,10 @@ class PhysicalKernel(GaussianKernel):
         return u
 
     def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
-        length = node["behind" if reverse else "ahead"]
-        sd = (2 * length / self.system.beta).sqrt()
-        mean = tame(length / self.system.beta * state["force"], WILDEST_PUSH * sd)
+        sd = node["sd_behind" if reverse else "sd_ahead"]
+        mean = tame(sd * sd / 2 * state["force"], WILDEST_PUSH * sd)
         if self.control is not None and not reverse:
-            mean = mean + length * state["control"]
+            mean = mean + node["ahead"] * state["control"]
         return Gaussian(self.space.tangent(state, mean), sd)
 
     def shift(self, state: State, node: Node) -> Tensor:

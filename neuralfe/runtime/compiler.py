@@ -118,7 +118,8 @@ class Compiled:
             graph = make_fx(flat)(*examples)
             graph.graph.eliminate_dead_code()
             graph.recompile()
-            compiled = machine_code(graph, examples, self.options)
+            # The shapes are in our key, and the inputs are made contiguous, so a second check would only cost time.
+            compiled = machine_code(graph, examples, {"size_asserts": False, **(self.options or {})})
 
         def run(tensors: list[torch.Tensor]) -> Any:
             return pytree.tree_unflatten(compiled(*(tensor.contiguous() for tensor in tensors)), result_layouts[0])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralfe.runtime.compiler import Compiled
 
-_BLOCK = 2**17
+_COUNTERS = 2**17
 _ROTATIONS, _KEY_PARITY = (13, 15, 26, 6, 17, 29, 16, 24), 0x1BD11BDA
 
 
@@ -53,13 +53,13 @@ def threefry(key: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor
     return first, second
 
 
-def _blocks_from(key: Tensor, counters: Tensor) -> tuple[Tensor, Tensor]:
-    radial, angular = threefry(key[:2], counters, key[2])
-    return box_muller(radial.float(), angular.float())
+def _block_from(key: Tensor, counters: Tensor) -> Tensor:
+    radial, angular = threefry(key[:2], counters.int(), key[2])
+    return torch.cat(box_muller(radial.float(), angular.float()))
 
 
 # Each round uses the one before several times. Left to inline them all, the compiler takes minutes.
-_normal_blocks = Compiled(_blocks_from, {"realize_opcount_threshold": 12})
+_normal_block = Compiled(_block_from, {"realize_opcount_threshold": 12})
 
 
 class BulkNormals:
@@ -67,23 +67,22 @@ class BulkNormals:
 
     def __init__(self, generator: torch.Generator | None) -> None:
         self._generator = generator
-        self._counters = torch.arange(_BLOCK, dtype=torch.int32)
-        self._blocks: list[Tensor] = []
+        # Floats, since compiled code loads integers slowly under AVX2.
+        self._counters = torch.arange(_COUNTERS, dtype=torch.float32)
+        self._unused = self._counters[:0]
 
     def __call__(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        if _normal_blocks.failure is not None:
+        if _normal_block.failure is not None:
             return normal(shape, like, self._generator)
         parts: list[Tensor] = []
         missing = math.prod(shape)
         while missing or not parts:
-            if not self._blocks:
+            if not self._unused.numel():
                 key = torch.randint(-(2**31), 2**31, (3,), generator=self._generator, dtype=torch.int32)
-                self._blocks = list(_normal_blocks(key, self._counters))
-            block = self._blocks.pop()
-            parts.append(block[:missing])
-            if len(block) > missing:
-                self._blocks.append(block[missing:])
-            missing -= len(parts[-1])
+                self._unused = _normal_block(key, self._counters)
+            part, self._unused = self._unused.tensor_split([missing])
+            parts.append(part)
+            missing -= part.numel()
         return (parts[0] if len(parts) == 1 else torch.cat(parts)).view(*shape).to(like.dtype)
 
 
