@@ -91,14 +91,22 @@ def energy_drift(walkers: Walkers, budget: Budget) -> tuple[float, int]:
     """How far further moves shift the energy's mean or spread, in standard errors; and the number of moves."""
     walkers, moves = walkers.clone(), 0
     before = walkers.state["energy"]
-    while moves < 8 or (moves < 1000 and budget.used(moves, 100) < 1):
-        walkers.move(adapt=False)
-        moves += 1
-    after, middle = walkers.state["energy"], before.median()
+    while True:
+        for _ in range(4):
+            walkers.move(adapt=False)
+        moves += 4
+        drift = _shift(before, walkers.state["energy"])
+        # A hint of drift is followed up however late it is: hurried walkers are the ones that lag.
+        if moves >= (64 if 1.5 < drift < 6 else 8) and (moves >= 1000 or budget.used(moves, 100) >= 1):
+            return drift, moves
+
+
+def _shift(before: Tensor, after: Tensor) -> float:
+    middle = before.median()
     changes = torch.stack([after - before, (after - middle).abs() - (before - middle).abs()])
     changes = changes.reshape(2, -1, GROUPS).mean(1)
     scatter = changes.std(1) + 1e-3  # An energy that is the same all over a level set changes only by rounding.
-    return float((changes.mean(1).abs() / scatter).nan_to_num(0.0, 0.0).max()) * math.sqrt(GROUPS), moves
+    return float((changes.mean(1).abs() / scatter).nan_to_num(0.0, 0.0).max()) * math.sqrt(GROUPS)
 
 
 def _runaway(walkers: Walkers) -> str:
