@@ -84,7 +84,7 @@ class PhysicalKernel(GaussianKernel):
     def shift(self, state: State, node: Node) -> Tensor:
         """How far the control moves a forward step, in units of its noise."""
         # Only the tangent part of a control moves the path; the rest would add noise to the weight.
-        return self.space.tangent(state, state["control"]) * (node["ahead"] * self.system.beta / 2).sqrt()
+        return self.space.tangent(state, state["control"]) * (node["sd_ahead"] * self.system.beta / 2)
 
     def step_work(self, state: State, reached: State, here: Node, there: Node) -> Tensor:
         # Two like calls, so that a protocol that stands still does no work, to the last bit.

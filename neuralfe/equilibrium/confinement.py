@@ -91,14 +91,16 @@ def energy_drift(walkers: Walkers, budget: Budget) -> tuple[float, int]:
     """How far further moves shift the energy's mean or spread, in standard errors; and the number of moves."""
     walkers, moves = walkers.clone(), 0
     before = walkers.state["energy"]
-    while True:
+    while (
+        moves < 8
+        or (moves < 1000 and budget.used(moves, 100) < 1)
+        # A hint of drift is followed up however late it is: hurried walkers are the ones that lag.
+        or (moves < 64 and 1.5 < _shift(before, walkers.state["energy"]) < 6)
+    ):
         for _ in range(4):
             walkers.move(adapt=False)
         moves += 4
-        drift = _shift(before, walkers.state["energy"])
-        # A hint of drift is followed up however late it is: hurried walkers are the ones that lag.
-        if moves >= (64 if 1.5 < drift < 6 else 8) and (moves >= 1000 or budget.used(moves, 100) >= 1):
-            return drift, moves
+    return _shift(before, walkers.state["energy"]), moves
 
 
 def _shift(before: Tensor, after: Tensor) -> float:
