@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from neuralfe.version import __version__
 
 if TYPE_CHECKING:
-    from neuralfe.controls.ansatz import Basis as Basis
-    from neuralfe.controls.sampler import Sampler as Sampler
     from neuralfe.errors import InputError as InputError
-    from neuralfe.files.checkpoints import load as load
     from neuralfe.files.results import load_result as load_result
     from neuralfe.plots.work import work_figure as work_figure
     from neuralfe.result import Result as Result
+    from neuralfe.samplers.ansatz import Basis as Basis
+    from neuralfe.samplers.checkpoints import load as load
+    from neuralfe.samplers.sampler import Sampler as Sampler
     from neuralfe.systems.alchemical import System as System
     from neuralfe.systems.black_box import black_box as black_box
     from neuralfe.systems.coordinate import CoordinateSystem as CoordinateSystem
@@ -21,45 +21,45 @@ if TYPE_CHECKING:
     from neuralfe.systems.random_protocols import NoisyProtocol as NoisyProtocol
     from neuralfe.systems.starts import Samples as Samples
     from neuralfe.workflow.analyze import analyze as analyze
-    from neuralfe.workflow.annealing import anneal as anneal
+    from neuralfe.workflow.anneal import anneal as anneal
     from neuralfe.workflow.ansatz import fit_ansatz as fit_ansatz
-    from neuralfe.workflow.estimation import estimate as estimate
+    from neuralfe.workflow.estimate import estimate as estimate
     from neuralfe.workflow.fluctuation import fluctuation_theorem as fluctuation_theorem
+    from neuralfe.workflow.free_energy import free_energy as free_energy
     from neuralfe.workflow.integration import thermodynamic_integration as thermodynamic_integration
     from neuralfe.workflow.jarzynski import jarzynski as jarzynski
-    from neuralfe.workflow.learning import train as train
-    from neuralfe.workflow.main_job import free_energy as free_energy
-    from neuralfe.workflow.merging import merge as merge
+    from neuralfe.workflow.merge import merge as merge
     from neuralfe.workflow.pde import solve_pde as solve_pde
     from neuralfe.workflow.protocol_learning import learn_protocol as learn_protocol
+    from neuralfe.workflow.train import train as train
 
 # Names load on first use, so that the command line can start without torch.
 _HOMES = {
-    "Basis": "controls.ansatz",
+    "Basis": "samplers.ansatz",
     "CoordinateSystem": "systems.coordinate",
     "FeedbackProtocol": "systems.random_protocols",
     "InputError": "errors",
     "NoisyProtocol": "systems.random_protocols",
     "ODEProtocol": "systems.protocols",
     "Result": "result",
-    "Sampler": "controls.sampler",
+    "Sampler": "samplers.sampler",
     "Samples": "systems.starts",
     "System": "systems.alchemical",
     "analyze": "workflow.analyze",
-    "anneal": "workflow.annealing",
+    "anneal": "workflow.anneal",
     "black_box": "systems.black_box",
-    "estimate": "workflow.estimation",
+    "estimate": "workflow.estimate",
     "fit_ansatz": "workflow.ansatz",
     "fluctuation_theorem": "workflow.fluctuation",
-    "free_energy": "workflow.main_job",
+    "free_energy": "workflow.free_energy",
     "jarzynski": "workflow.jarzynski",
     "learn_protocol": "workflow.protocol_learning",
-    "load": "files.checkpoints",
+    "load": "samplers.checkpoints",
     "load_result": "files.results",
-    "merge": "workflow.merging",
+    "merge": "workflow.merge",
     "solve_pde": "workflow.pde",
     "thermodynamic_integration": "workflow.integration",
-    "train": "workflow.learning",
+    "train": "workflow.train",
     "work_figure": "plots.work",
 }
 __all__ = [*_HOMES, "__version__"]

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from neuralfe.catalog import built_in
 from neuralfe.catalog.small import example1_energy as energy
-from neuralfe.controls.blueprint import Blueprint
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.runtime.noise import BulkNormals
+from neuralfe.samplers.architecture import Architecture
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.training.paths import batch_size
 
 BETA, PATHS = 5.0, 100_000
@@ -114,7 +114,7 @@ def noise(steps: int, bulk: bool) -> Job:
 def controlled(name: str, width: int, steps: int, compiled: bool) -> tuple[Job, int]:
     """A physical sampler with the network and the batch that `train` and `estimate` would choose."""
     system = built_in(name).system
-    sampler = Blueprint("physical", steps, width).build(system)
+    sampler = Architecture("physical", steps, width).build(system)
     x = system.start.sample((batch_size(sampler, torch.device("cpu")),))
 
     @torch.no_grad()

@@ -75,14 +75,14 @@ def run(case: tuple[str, str, int]) -> dict:
 
 
 def summary(name: str, rows: list[dict]) -> str:
-    def share(flags: list[bool]) -> str:
+    def fraction(flags: list[bool]) -> str:
         return f"{sum(flags) / len(flags):.1%}" if flags else ""
 
     cells = [
-        share([row["reliable"] for row in rows]),
-        share([row["covers"] for row in rows if row["reliable"]]),
-        share([row["reliable"] and not abs(row["z"]) <= 4 for row in rows]),
-        share([row["reliable"] for row in rows if is_easy(*row["case"][:2])]),
+        fraction([row["reliable"] for row in rows]),
+        fraction([row["covers"] for row in rows if row["reliable"]]),
+        fraction([row["reliable"] and not abs(row["z"]) <= 4 for row in rows]),
+        fraction([row["reliable"] for row in rows if is_easy(*row["case"][:2])]),
     ]
     return f"| {name} | {len(rows)} | {' | '.join(cells)} |"
 

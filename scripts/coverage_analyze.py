@@ -39,18 +39,18 @@ def gamma(shape: float, scale: float) -> Law:
 
 def two_channels(rare: float, depth: float) -> Law:
     """Unit Gaussians, of which a rare one lies `depth` lower."""
-    log_shares = np.log([rare, 1 - rare]) + np.array([depth, 0.0]) + 0.5
+    log_fractions = np.log([rare, 1 - rare]) + np.array([depth, 0.0]) + 0.5
 
-    def draw(z: Array, share: float) -> Array:
+    def draw(z: Array, fraction: float) -> Array:
         u = ndtr(z)
-        within = np.where(u < share, u / share, (u - share) / (1 - share))
-        return ndtri(within) - depth * (u < share)
+        within = np.where(u < fraction, u / fraction, (u - fraction) / (1 - fraction))
+        return ndtri(within) - depth * (u < fraction)
 
     return Law(
         f"rare channel ({rare:g}, {depth:g})",
-        -float(logsumexp(log_shares)),
+        -float(logsumexp(log_fractions)),
         lambda z: draw(z, rare),
-        lambda z: 1 - draw(z, softmax(log_shares)[0]),
+        lambda z: 1 - draw(z, softmax(log_fractions)[0]),
     )
 
 
@@ -58,7 +58,7 @@ def two_channels(rare: float, depth: float) -> Law:
 class Case:
     """`memory` is the correlation of successive paths. `easy` lists the numbers of directions for which it is easy."""
 
-    law: Law
+    distribution: Law
     paths: int
     easy: tuple[int, ...] = ()
     memory: float = 0.0
@@ -114,10 +114,10 @@ def tally(case: Case, directions: int, runs: int, generator: np.random.Generator
     counts = np.zeros(4)
     for _ in range(runs):
         forward, reverse = (normal_series(case.paths, case.memory, generator) for _ in range(2))
-        back = sign * case.law.reverse(reverse) if directions == 2 else None
-        result = analyze(case.law.forward(forward), back, beta=1.0)
-        covers = result.interval[0] <= case.law.delta_f <= result.interval[1]
-        wrong = abs(result.delta_f - case.law.delta_f) > 4 * result.stderr
+        back = sign * case.distribution.reverse(reverse) if directions == 2 else None
+        result = analyze(case.distribution.forward(forward), back, beta=1.0)
+        covers = result.interval[0] <= case.distribution.delta_f <= result.interval[1]
+        wrong = abs(result.delta_f - case.distribution.delta_f) > 4 * result.stderr
         counts += [1, result.reliable, result.reliable and covers, result.reliable and wrong]
     return counts
 
@@ -145,7 +145,7 @@ def main(runs: int, seed: int) -> None:
         counts = np.array([tally(case, ways, runs, generator, sign) for ways, sign in [(1, 1), (2, 1), (2, -1)]])
         total += counts
         easy += counts * [[1 in case.easy], [2 in case.easy], [0]]
-        show(f"{case.law.name:28}{case.paths:>7}{case.memory:>7g}", counts)
+        show(f"{case.distribution.name:28}{case.paths:>7}{case.memory:>7g}", counts)
     show("all", total)
     show("easy", easy)
 

@@ -19,11 +19,11 @@ from torch.distributions import Normal
 
 import neuralfe as nfe
 from neuralfe.catalog.small import example1
-from neuralfe.controls.maps import Shift
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.result import Array
 from neuralfe.runtime.compiler import repays
-from neuralfe.training.paths import batch_size, profile_cuts
+from neuralfe.samplers.maps import Shift
+from neuralfe.training.paths import batch_size, profile_intermediates
 from neuralfe.workflow.pde import PDESolution
 
 PAPER_STEPS, LEARNED_STEPS, RUNS = 2000, 32, 10
@@ -118,16 +118,18 @@ def row_file(folder: Path, key: Key) -> Path:
     return folder / f"{'-'.join(key).replace(' ', '-')}.npz"
 
 
-def draw_starts(law: Normal, count: int, noise: torch.Generator, widened: bool) -> tuple[Tensor, Array]:
+def draw_starts(distribution: Normal, count: int, noise: torch.Generator, widened: bool) -> tuple[Tensor, Array]:
     """Samples for μ₀, and how much each counts in an average.
 
     A few plain samples miss the starts that make the variance, or meet one and overstate it. `widened` ones are
-    stratified over a law twice as wide, and weighted back.
+    stratified over a distribution twice as wide, and weighted back.
     """
     if not widened:
-        return law.mean + law.stddev * torch.randn(count, 1, generator=noise), np.ones(count)
+        return distribution.mean + distribution.stddev * torch.randn(count, 1, generator=noise), np.ones(count)
     normal = torch.special.ndtri((torch.randperm(count, generator=noise) + 0.5) / count)
-    return law.mean + 2 * law.stddev * normal[:, None], 2 * (-1.5 * normal.double() ** 2).exp().numpy()
+    return distribution.mean + 2 * distribution.stddev * normal[:, None], 2 * (
+        -1.5 * normal.double() ** 2
+    ).exp().numpy()
 
 
 def exact_sd(sampler: nfe.Sampler, solution: PDESolution) -> float | None:
@@ -144,19 +146,25 @@ def measure(key: Key, method: Method, solution: PDESolution, paths: int, seed: i
     sampler, beta, physical = method.sampler, solution.system.beta, method.sampler.kind == "physical"
     batches = math.ceil(paths / batch_size(sampler, torch.device("cpu")))
     noise = torch.Generator().manual_seed(seed)
-    points, shares = draw_starts(solution.system.start, batches * math.ceil(paths / batches), noise, widened)
-    starts, shares = points.chunk(batches), shares[:paths]
-    cuts, compiled = profile_cuts(sampler, 10), repays(None, paths * sampler.steps)
-    run = partial(sampler.run, generator=noise, cuts=cuts, paper_cuts=method.weight == "paper", compiled=compiled)
+    points, fractions = draw_starts(solution.system.start, batches * math.ceil(paths / batches), noise, widened)
+    starts, fractions = points.chunk(batches), fractions[:paths]
+    intermediates, compiled = profile_intermediates(sampler, 10), repays(None, paths * sampler.steps)
+    run = partial(
+        sampler.run,
+        generator=noise,
+        intermediates=intermediates,
+        paper_intermediates=method.weight == "paper",
+        compiled=compiled,
+    )
     if compiled:
         run(starts[0])  # Compiling is left out of the time.
     parts, seconds = timed(lambda: [run(batch) for batch in starts])
-    log_weights = torch.cat([part.cuts for part in parts], 1)[:, :paths].numpy()
+    log_weights = torch.cat([part.intermediates for part in parts], 1)[:, :paths].numpy()
     work = torch.cat([part.work for part in parts])[:paths].numpy() if physical else None
     weights = np.exp(log_weights)
-    by_run = (weights * shares).reshape(len(cuts), RUNS, -1).sum(-1) / shares.reshape(RUNS, -1).sum(-1)
-    profiles, mean = -np.log(by_run) / beta, partial(np.average, weights=shares)
-    sd = math.sqrt(np.cov(weights[-1], aweights=shares))
+    by_run = (weights * fractions).reshape(len(intermediates), RUNS, -1).sum(-1) / fractions.reshape(RUNS, -1).sum(-1)
+    profiles, mean = -np.log(by_run) / beta, partial(np.average, weights=fractions)
+    sd = math.sqrt(np.cov(weights[-1], aweights=fractions))
     row = {
         "start": key[0],
         "control": key[1],
@@ -175,8 +183,8 @@ def measure(key: Key, method: Method, solution: PDESolution, paths: int, seed: i
     }
     # Samples understate a heavy tail, and the PDE knows nothing of the step, so the larger SD counts.
     row["variance_time"] = max(sd, row["exact_sd_i"] or 0.0) ** 2 * seconds / paths
-    found = {"at": sampler.kernel.lams[cuts].numpy(), "profiles": profiles}
-    return Outcome(row, found | (curves(sampler, work, shares) if physical else {}))
+    found = {"at": sampler.kernel.lams[intermediates].numpy(), "profiles": profiles}
+    return Outcome(row, found | (curves(sampler, work, fractions) if physical else {}))
 
 
 def as_table(rows: list[dict[str, Any]], columns: dict[str, tuple[str, str]] = COLUMNS) -> str:

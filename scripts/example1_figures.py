@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
 
 from neuralfe.catalog.entry import by_quadrature
-from neuralfe.controls.sampler import Sampler
 from neuralfe.result import Array
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.workflow.pde import PDESolution
 
 X, TIMES, WORK_EDGES = np.linspace(-2, 2, 401), np.linspace(0, 1, 5), np.linspace(-4.5, 2, 86)
@@ -38,7 +38,7 @@ OPTIMAL = ("optimal", "optimal")
 class Outcome:
     """One row of the table, and all that the figures show of it.
 
-    `arrays` has "at", the λ at each cut of the paths; "profiles", ΔF(λ) as (cuts, runs); and what `curves` gives.
+    `arrays` has "at", the λ at each node of the paths; "profiles", ΔF(λ) as (nodes, runs); and what `curves` gives.
     """
 
     row: dict[str, Any]
@@ -60,13 +60,13 @@ Key = tuple[str, str]  # Start and control.
 Outcomes = dict[Key, Outcome]
 
 
-def curves(sampler: Sampler, work: Array, shares: Array) -> dict[str, Array]:
+def curves(sampler: Sampler, work: Array, fractions: Array) -> dict[str, Array]:
     """A physical sampler's starting density on X, its density of work, and its control as (TIMES, X)."""
     x = torch.tensor(X).float()[:, None]
     z, log_det = sampler.start_map.inverse(x)
     found = {
         "start": (sampler.system.start.log_prob(z)[:, 0] + log_det).exp().numpy(),
-        "work": np.histogram(work, WORK_EDGES, weights=shares / shares.sum())[0] / np.diff(WORK_EDGES),
+        "work": np.histogram(work, WORK_EDGES, weights=fractions / fractions.sum())[0] / np.diff(WORK_EDGES),
     }
     if sampler.control is not None:
         found["control"] = np.stack([sampler.control(x, torch.tensor(t).float())[:, 0].numpy() for t in TIMES])

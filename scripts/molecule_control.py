@@ -18,18 +18,18 @@ import torch
 from torch import Tensor
 
 from neuralfe import molecules
-from neuralfe.controls.sampler import Sampler
-from neuralfe.dynamics.space import Node
 from neuralfe.dynamics.underdamped import Escorting
-from neuralfe.equilibrium.scout import Survey, scout
+from neuralfe.geometry.euclidean import Node
 from neuralfe.molecules.profile import Scan
 from neuralfe.molecules.systems import compile_forces
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
-from neuralfe.training.course import train_stages
+from neuralfe.samplers.sampler import Sampler
+from neuralfe.smc.exploration import Exploration, explore
 from neuralfe.training.objectives import balance
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import design, prepare
+from neuralfe.training.stages import train_stages
 
 BATCH = 512
 
@@ -47,9 +47,9 @@ def variances(forward: Tensor, reverse: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def measure(name: str, sampler: Sampler, survey: Survey, paths: int) -> tuple[Tensor, float]:
+def measure(name: str, sampler: Sampler, exploration: Exploration, paths: int) -> tuple[Tensor, float]:
     """The variances of the paths and then of their resamples, and the processor time of one path."""
-    source, batches = PathSource(sampler, survey, name), range(paths // BATCH)
+    source, batches = PathSource(sampler, exploration, name), range(paths // BATCH)
     began = time.process_time()
     forward = torch.cat([source.draw(BATCH).log_weight for _ in batches])
     each = (time.process_time() - began) / len(forward)
@@ -76,15 +76,15 @@ def main() -> None:
         compile_forces(system, "cpu")
     else:
         system = molecules.alchemical_system(molecule, molecules.scale_charges(molecule, 0), temperature=300)
-    survey = scout(system, Run(seed=args.seed, device="cpu"), Budget(None))
-    print(f"annealing: ΔF {survey.direct.end} kT, from {survey.leg_effort:,} forces")
+    exploration = explore(system, Run(seed=args.seed, device="cpu"), Budget(None))
+    print(f"annealing: ΔF {exploration.direct.end} kT, from {exploration.leg_effort:,} forces")
 
-    plain, steered = (prepare(design("guided", survey), survey) for _ in range(2))
+    plain, steered = (prepare(design("guided", exploration), exploration) for _ in range(2))
     plain.kernel.steering = NoSteering()
-    train_stages(steered, survey, Budget(args.training), "log-variance")
+    train_stages(steered, exploration, Budget(args.training), "log-variance")
     print(f"{steered.progress['updates']} updates, on paths of {steered.steps} steps")
-    without, cheap = measure("no control", plain, survey, args.paths)
-    learned, costly = measure("learned", steered, survey, args.paths)
+    without, cheap = measure("no control", plain, exploration, args.paths)
+    learned, costly = measure("learned", steered, exploration, args.paths)
     print("variance of       no control   learned   ratio at equal forces   at equal time")
     for name, old, new in zip(("ln w", "w, forward", "w, both ways"), without.T, learned.T, strict=True):
         ratio = old / new

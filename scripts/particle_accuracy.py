@@ -18,15 +18,15 @@ from scipy.interpolate import CubicSpline
 
 import neuralfe as nfe
 from neuralfe.catalog.particles import dimer, insertion
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.transport import GuidedKernel, Steering
-from neuralfe.equilibrium.scout import Survey, scout
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
-from neuralfe.training.course import best_transport
+from neuralfe.samplers.sampler import Sampler
+from neuralfe.smc.exploration import Exploration, explore
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import design, prepare, stable_steps
+from neuralfe.training.stages import best_transport
 from neuralfe.training.warm_start import inherit
 
 SYSTEMS = {"dimer": (dimer, 25), "insertion": (insertion, 48)}  # With the other size.
@@ -52,12 +52,17 @@ def errors(name: str, seconds: float, seed: int) -> None:
 
 
 @torch.no_grad()
-def show(label: str, sampler: Sampler, survey: Survey, batches: int, paper: bool = False) -> None:
+def show(label: str, sampler: Sampler, exploration: Exploration, batches: int, paper: bool = False) -> None:
     """A variance from few effective paths is too low, since it cannot exceed their number."""
-    source = PathSource(sampler, survey, "comparison")
+    source = PathSource(sampler, exploration, "comparison")
     source.starts(256, 0)
     began = time.process_time()
-    log_weights = torch.cat([source.draw(256, cuts=[sampler.steps], paper_cuts=paper).cuts[0] for _ in range(batches)])
+    log_weights = torch.cat(
+        [
+            source.draw(256, intermediates=[sampler.steps], paper_intermediates=paper).intermediates[0]
+            for _ in range(batches)
+        ]
+    )
     seconds = (time.process_time() - began) / len(log_weights)
     effective = 1 / float(log_weights.softmax(0).square().sum())
     variance = len(log_weights) / effective - 1
@@ -70,22 +75,22 @@ def show(label: str, sampler: Sampler, survey: Survey, batches: int, paper: bool
 
 def variance(name: str, seconds: float, seed: int, batches: int) -> None:
     build, other_count = SYSTEMS[name]
-    survey = scout(build(), Run(seed=seed), Budget(0.8 * seconds))
-    trained, _ = best_transport(survey, Budget(seconds), "log-variance")
-    show("trained", trained, survey, batches)
+    exploration = explore(build(), Run(seed=seed), Budget(0.8 * seconds))
+    trained, _ = best_transport(exploration, Budget(seconds), "log-variance")
+    show("trained", trained, exploration, batches)
 
-    plain = GuidedKernel(survey.system, trained.steps, trained.kernel.persistence, Steering())
+    plain = GuidedKernel(exploration.system, trained.steps, trained.kernel.persistence, Steering())
     plain.scale.copy_(trained.kernel.scale)
     plain.lams.copy_(trained.kernel.lams)
-    show("underdamped, no escort, equal masses", Sampler(plain, kind="transport"), survey, batches)
-    physical = Sampler(physical_kernel(survey.system, stable_steps(survey, 256, 16384)))
-    show("the paths of jarzynski(), with the paper's weight", physical, survey, max(batches // 16, 1), paper=True)
+    show("underdamped, no escort, equal masses", Sampler(plain, kind="transport"), exploration, batches)
+    physical = Sampler(physical_kernel(exploration.system, stable_steps(exploration, 256, 16384)))
+    show("the paths of jarzynski(), with the paper's weight", physical, exploration, max(batches // 16, 1), paper=True)
 
-    survey = scout(build(other_count), Run(seed=seed), Budget(0.8 * seconds))
-    other = prepare(design("guided", survey, steps=trained.steps), survey)
-    show(f"{other_count} particles, untrained", other, survey, batches // 2)
+    exploration = explore(build(other_count), Run(seed=seed), Budget(0.8 * seconds))
+    other = prepare(design("guided", exploration, steps=trained.steps), exploration)
+    show(f"{other_count} particles, untrained", other, exploration, batches // 2)
     inherit(other, trained)
-    show(f"{other_count} particles, with the trained field", other, survey, batches // 2)
+    show(f"{other_count} particles, with the trained field", other, exploration, batches // 2)
 
 
 def main() -> None:

@@ -4,7 +4,7 @@
     python scripts/particle_references.py insertion
 
 It uses NumPy alone and writes the energies anew, so that it shares no code with the library. Error bars come from the
-scatter between independent walkers. The results go to scripts/references/.
+scatter between independent chains. The results go to scripts/references/.
 """
 
 import argparse
@@ -19,17 +19,17 @@ FOLDER = Path(__file__).parent / "references"
 
 
 class Fluid:
-    """Independent walkers, each a periodic box of particles. Positions are (d, particles, walkers)."""
+    """Independent chains, each a periodic box of particles. Positions are (d, particles, chains)."""
 
-    def __init__(self, count: int, dim: int, side: float, walkers: int, rng: np.random.Generator) -> None:
+    def __init__(self, count: int, dim: int, side: float, chains: int, rng: np.random.Generator) -> None:
         cells = int(np.ceil(count ** (1 / dim) - 1e-9))
         sites = np.indices((cells,) * dim).reshape(dim, -1)
         chosen = sites[:, :: sites.shape[1] // count][:, :count]
-        self.x = np.repeat((chosen * side / cells)[..., None], walkers, -1).astype(np.float32)
+        self.x = np.repeat((chosen * side / cells)[..., None], chains, -1).astype(np.float32)
         self.side, self.rng = np.float32(side), rng
 
     def squared_distances(self, point: np.ndarray) -> np.ndarray:
-        """From one point in each box, (d, walkers), to the nearest image of every particle: (particles, walkers)."""
+        """From one point in each box, (d, chains), to the nearest image of every particle: (particles, chains)."""
         gap = self.x - point[:, None]
         gap -= self.side * np.rint(gap / self.side)
         return np.einsum("ijk,ijk->jk", gap, gap)
@@ -60,9 +60,9 @@ def lennard_jones(squares: np.ndarray, cutoff: float) -> np.ndarray:
 
 def dimer(sweeps: int, rng: np.random.Generator) -> dict:
     """−ln of the density of ξ in an unconstrained simulation, from narrow bins centred on 33 values."""
-    side, width, walkers = (16 / 0.7) ** 0.5, 0.35, 2048
+    side, width, chains = (16 / 0.7) ** 0.5, 0.35, 2048
     compact = (side - 4 * width) / 4
-    fluid = Fluid(16, 2, side, walkers, rng)
+    fluid = Fluid(16, 2, side, chains, rng)
 
     def energy_of(particle: int, squares: np.ndarray) -> np.ndarray:
         pairs = lennard_jones(squares, 2 ** (1 / 6))
@@ -71,7 +71,7 @@ def dimer(sweeps: int, rng: np.random.Generator) -> dict:
             pairs[1 - particle] = 2 * (1 - stretch**2) ** 2
         return pairs.sum(0)
 
-    counts = np.zeros((walkers, 65))  # Bins of 1/64; every other one is reported.
+    counts = np.zeros((chains, 65))  # Bins of 1/64; every other one is reported.
     for sweep in range(sweeps):
         fluid.sweep(energy_of, 0.3)
         if sweep >= sweeps // 8:
@@ -84,15 +84,15 @@ def dimer(sweeps: int, rng: np.random.Generator) -> dict:
     return {
         "at": np.linspace(0, 1, 33).tolist(),
         "delta_f": np.log(counts[:, 0].sum() / counts.sum(0)).round(5).tolist(),
-        "stderr": ((relative - relative[:, :1]).std(0, ddof=1) / walkers**0.5).round(5).tolist(),
-        "walkers": walkers,
+        "stderr": ((relative - relative[:, :1]).std(0, ddof=1) / chains**0.5).round(5).tolist(),
+        "walkers": chains,
     }
 
 
 def insertion(sweeps: int, rng: np.random.Generator) -> dict:
     """Widom's method: ΔF = −kT ln⟨e^{−U/kT}⟩, for a test particle put anywhere in the fluid of 32."""
-    side, temperature, walkers, trials = (32 / 0.6) ** (1 / 3), 1.5, 1024, 64
-    fluid = Fluid(32, 3, side, walkers, rng)
+    side, temperature, chains, trials = (32 / 0.6) ** (1 / 3), 1.5, 1024, 64
+    fluid = Fluid(32, 3, side, chains, rng)
 
     def energy_of(particle: int, squares: np.ndarray) -> np.ndarray:
         return lennard_jones(squares, side / 2).sum(0) / temperature
@@ -101,14 +101,14 @@ def insertion(sweeps: int, rng: np.random.Generator) -> dict:
     for sweep in range(sweeps):
         fluid.sweep(energy_of, 0.25)
         if sweep >= sweeps // 8:
-            points = fluid.side * rng.random((trials, 3, walkers), np.float32)
+            points = fluid.side * rng.random((trials, 3, chains), np.float32)
             energies = np.stack([energy_of(-1, fluid.squared_distances(point)) for point in points])
             factors.append(np.exp(-np.minimum(energies, 60).astype(float)).mean(0))
     means = np.mean(factors, 0)
     return {
         "delta_f": round(-temperature * float(np.log(means.mean())), 5),
-        "stderr": round(temperature * float(means.std(ddof=1) / means.mean()) / walkers**0.5, 5),
-        "walkers": walkers,
+        "stderr": round(temperature * float(means.std(ddof=1) / means.mean()) / chains**0.5, 5),
+        "walkers": chains,
     }
 
 

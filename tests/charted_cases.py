@@ -20,10 +20,10 @@ def sheared(y):
     return y.new_tensor([[1.5, 0.0], [0.6, 0.7]]).expand(len(y), 2, 2)
 
 
-def part_of(name, share, **options):
-    """A case that goes only `share` of its way."""
+def part_of(name, fraction, **options):
+    """A case that goes only `fraction` of its way."""
     first, last = CASES[name]().system.between
-    return CASES[name](between=(first, first.lerp(last, share)), **options)
+    return CASES[name](between=(first, first.lerp(last, fraction)), **options)
 
 
 def exact_starts(case, end, count, generator):

@@ -19,12 +19,14 @@ PROMISED = json.loads((ROOT / "tests" / "fixtures" / "public_surface.json").read
 LAYERS = [
     "errors result version",
     "runtime",
-    "systems",
-    "dynamics estimators exact",
-    "controls",
-    "equilibrium",
+    "systems geometry",
+    "dynamics estimators diagnostics exact",
+    "samplers models",
+    "mcmc",
+    "smc",
     "training",
-    "workflow files plots catalog molecules",
+    "routes",
+    "workflow files plots catalog molecules crystals",
     "cli __init__ __main__",
 ]
 

@@ -1,4 +1,6 @@
-"""The field's benchmarks for samplers. Each takes a standard normal law to e^{−U}, with V = (1 − λ)|x|²/2 + λU."""
+"""The field's benchmarks for samplers. Each takes a standard normal distribution to e^{−U}, with V = (1 − λ)|x|²/2 +
+λU.
+"""
 
 import math
 from collections.abc import Callable

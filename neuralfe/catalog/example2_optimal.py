@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from neuralfe.controls.maps import StartMap
-from neuralfe.controls.optimal import OptimalControl, OptimalStart
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.exact.feynman_kac import FeynmanKac
+from neuralfe.samplers.maps import StartMap
+from neuralfe.samplers.optimal import OptimalControl, OptimalStart
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.coordinate import CoordinateSystem
 
 

@@ -52,8 +52,8 @@ def analyze(plot: Path | None, as_json: bool, **options: Any) -> None:
         raise InputError(f"Cannot draw to {plot}. Give --plot a {', '.join(_PICTURES)} file in a folder that exists.")
     result = analyze_files(**options, report=lambda line: click.echo(line, err=True))
     if plot is not None:
-        from neuralfe.files.atomic import write_atomically
         from neuralfe.plots.work import work_figure
+        from neuralfe.runtime.storage import write_atomically
 
         picture = io.BytesIO()
         work_figure(result).savefig(picture, format=plot.suffix[1:].lower(), dpi=150)

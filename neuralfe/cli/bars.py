@@ -13,13 +13,13 @@ class Bars(Monitor):
     def __init__(self) -> None:
         self._bar: tqdm | None = None
 
-    def progress(self, stage: str, share: float) -> None:
-        if self._bar is None or self._bar.desc != stage or 100 * share < self._bar.n - 1:
+    def progress(self, stage: str, fraction: float) -> None:
+        if self._bar is None or self._bar.desc != stage or 100 * fraction < self._bar.n - 1:
             self.close()
             layout = "{desc:>8} {percentage:3.0f}% |{bar:30}| {elapsed}"
             interval = 0.2 if sys.stderr.isatty() else 20
             self._bar = tqdm(total=100, desc=stage, bar_format=layout, mininterval=interval, miniters=0)
-        self._bar.update(int(100 * share) - self._bar.n)
+        self._bar.update(int(100 * fraction) - self._bar.n)
 
     def close(self) -> None:
         if self._bar is not None:

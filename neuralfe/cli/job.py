@@ -49,7 +49,7 @@ class Job:
         """`writes` names the files in `out` that the job will make."""
         from neuralfe.cli.bars import Bars
         from neuralfe.files.folder import TRAINING_FILES, FolderMonitor, claim
-        from neuralfe.runtime.team import leads
+        from neuralfe.runtime.ranks import leads
         from neuralfe.workflow.opening import open_run
 
         seconds = self.seconds
@@ -61,7 +61,7 @@ class Job:
         if self.out is not None:
             remedy = ", go on with --resume" if writes == TRAINING_FILES else ""
             claim(self.out, writes, overwrite=self.overwrite or resumed, remedy=remedy)
-            run.team.gather(None)  # Every rank has looked before the first one writes.
+            run.ranks.gather(None)  # Every rank has looked before the first one writes.
         run.monitor = Bars() if self.leads else Monitor()
         earlier = None
         if self.leads and self.out is not None and TRAINING_FILES[0] in writes:
@@ -91,13 +91,13 @@ class Job:
 
 
 def _checkpoint_in(folder: Path) -> bytes | None:
-    from neuralfe.files.checkpoints import INDEX
+    from neuralfe.samplers.checkpoints import INDEX
 
     return (folder / INDEX).read_bytes() if (folder / INDEX).is_file() else None
 
 
 def _remove_training(folder: Path) -> None:
-    from neuralfe.files.checkpoints import INDEX, TENSORS
+    from neuralfe.samplers.checkpoints import INDEX, TENSORS
 
     tensors = [file for file in folder.iterdir() if TENSORS.fullmatch(file.name)]
     for file in (folder / INDEX, *tensors, *folder.glob("tensorboard/events.out.tfevents.*")):

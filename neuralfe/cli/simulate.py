@@ -29,7 +29,7 @@ def _named(name: str) -> Iterator["Problem"]:
 
 def _need_checkpoint(folder: Path, remedy: str) -> None:
     """Says why `folder` holds no checkpoint, where that is more than a wrong path."""
-    from neuralfe.files.checkpoints import INDEX
+    from neuralfe.samplers.checkpoints import INDEX
 
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give the folder that holds {INDEX}; for work values, use `analyze`.")
@@ -50,13 +50,13 @@ def _axis(system: "Problem") -> str:
 @click.option("--out", type=FOLDER, metavar="DIR", help="Write the result, checkpoint, logs and a figure here.")
 @json_option
 def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -> None:
-    """ΔF of SYSTEM: scout, train, estimate and audit.
+    """ΔF of SYSTEM: exploration, train, estimate and audit.
 
     SYSTEM is FILE.py:NAME, or a built-in name such as example1. An unknown name lists them all.
     """
     job = Job(**options)
     from neuralfe.files.folder import RESULT_FILES, TRAINING_FILES
-    from neuralfe.workflow.main_job import free_energy_in
+    from neuralfe.workflow.free_energy import free_energy_in
 
     with _named(name) as system, job.running(system, RESULT_FILES + TRAINING_FILES) as call:
         result = free_energy_in(call, system, target_stderr)
@@ -85,9 +85,9 @@ def train(
 ) -> None:
     """Train a sampler for SYSTEM, to use with `estimate`."""
     job = Job(**options)
-    from neuralfe.files.checkpoints import load
     from neuralfe.files.folder import TRAINING_FILES
-    from neuralfe.workflow.learning import Choices, train_in
+    from neuralfe.samplers.checkpoints import load
+    from neuralfe.workflow.train import Choices, train_in
 
     if resume:
         _need_checkpoint(options["out"], "To begin training, leave --resume out.")
@@ -95,7 +95,7 @@ def train(
         resumed = load(options["out"], system) if resume else None
         if resumed is not None:
             objective = objective or resumed.progress.get("objective")
-            saved = (resumed.blueprint or {}) | {"kind": resumed.kind}
+            saved = (resumed.architecture or {}) | {"kind": resumed.kind}
             for key, value in {"kind": kind, "start_map": start_map, "steps": steps}.items():
                 if value not in (None, saved[key]):
                     flag = f"--{key.replace('_', '-')}"
@@ -126,9 +126,9 @@ def estimate(folder: Path, name: str | None, paths: float | None, as_json: bool,
     """ΔF from the trained sampler in DIR."""
     job = Job(**options)
     from neuralfe.catalog import BUILDERS
-    from neuralfe.files.checkpoints import load, read_index
     from neuralfe.files.folder import RESULT_FILES
-    from neuralfe.workflow.estimation import estimate_in
+    from neuralfe.samplers.checkpoints import load, read_index
+    from neuralfe.workflow.estimate import estimate_in
 
     count = None if paths is None else whole("--paths", paths, 2)
     _need_checkpoint(folder, "`neuralfe train SYSTEM --out DIR` makes one.")
@@ -159,6 +159,6 @@ def merge(results: tuple[str, ...], as_json: bool) -> None:
     """
     from neuralfe.cli.output import show
     from neuralfe.files.results import load_result
-    from neuralfe.workflow.merging import merge as merge_results
+    from neuralfe.workflow.merge import merge as merge_results
 
     show(merge_results(map(load_result, results)), as_json)

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from neuralfe.dynamics.gaussians import times
 from neuralfe.dynamics.kernel import rows
-from neuralfe.dynamics.mean_force import Diffusive, VaryingDiffusive, diffusive_space
+from neuralfe.dynamics.mean_force import Diffusive, VaryingDiffusive, diffusive_geometry
 from neuralfe.dynamics.physical import PhysicalKernel
-from neuralfe.dynamics.space import Node, State
+from neuralfe.geometry.euclidean import Node, PathState, times
 from neuralfe.systems.coordinate import CoordinateSystem
 
 
@@ -25,32 +24,34 @@ class ConstrainedKernel(PhysicalKernel):
         self.control_size = system.noise_matrix(system.examples[:1]).shape[-1]
         self.default_weight = "paper" if system.sigma_varies else "exact"
         self.cost += system.dim * (system.dim if system.sigma_varies else system.constraints) * 4
-        self._spaces: dict[torch.device, Diffusive] = {}
+        self._geometries: dict[torch.device, Diffusive] = {}
 
     @property
-    def space(self) -> Diffusive:
-        if self.times.device not in self._spaces:
-            self._spaces[self.times.device] = diffusive_space(self.system, self.times)
-        return self._spaces[self.times.device]
+    def geometry(self) -> Diffusive:
+        if self.times.device not in self._geometries:
+            self._geometries[self.times.device] = diffusive_geometry(self.system, self.times)
+        return self._geometries[self.times.device]
 
-    def adopt(self, state: State, u: Tensor) -> Tensor:
+    def adopt(self, state: PathState, u: Tensor) -> Tensor:
         if self.system.sigma is None:
             return u
-        return self.space.frame(state).shrink(times(self.system.noise_matrix(state["x"]), u))
+        return self.geometry.frame(state).shrink(times(self.system.noise_matrix(state["x"]), u))
 
-    def step_work(self, state: State, reached: State, here: Node, there: Node) -> Tensor:
+    def step_work(self, state: PathState, reached: PathState, here: Node, there: Node) -> Tensor:
         return ((state["mean_force"] + reached["mean_force"]) * (there["lam"] - here["lam"])).sum(-1) / 2
 
-    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def tally(
+        self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool
+    ) -> PathState:
         sums = super().tally(state, reached, residual, here, there, reverse)
-        if isinstance(self.space, VaryingDiffusive):
-            slant = self.space.log_slant(reached, state) - self.space.log_slant(state, reached)
+        if isinstance(self.geometry, VaryingDiffusive):
+            slant = self.geometry.log_slant(reached, state) - self.geometry.log_slant(state, reached)
             sums["log_ratio"] = sums["log_ratio"] + slant.nan_to_num(0.0, 0.0, 0.0)
         return sums
 
-    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+    def log_densities(self, trajectory: PathState) -> tuple[Tensor, Tensor]:
         forward, backward = super().log_densities(trajectory)
-        if not isinstance(self.space, VaryingDiffusive):
+        if not isinstance(self.geometry, VaryingDiffusive):
             return forward, backward
         early, late = rows(trajectory, slice(None, -1)), rows(trajectory, slice(1, None))
-        return forward + self.space.log_slant(early, late), backward + self.space.log_slant(late, early)
+        return forward + self.geometry.log_slant(early, late), backward + self.geometry.log_slant(late, early)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from neuralfe.dynamics.constrained import ConstrainedKernel
 from neuralfe.dynamics.kernel import kill
-from neuralfe.dynamics.space import Node, State
 from neuralfe.dynamics.wandering import SpreadStart
+from neuralfe.geometry.euclidean import Node, PathState
 from neuralfe.systems.calculus import divergence, watching
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import FeedbackProtocol
@@ -27,44 +27,44 @@ class DrivenKernel(SpreadStart, ConstrainedKernel):
     def schedule(system: Problem, times: Tensor) -> Tensor:
         return system.route(times / system.duration)
 
-    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
         own = {"lam": self.first_lams(len(x), node, generator, reverse).reshape(len(x), -1)}
-        moved, work = self._slide(self.space.evaluate(x, node), node["lam"], own["lam"])
+        moved, work = self._slide(self.geometry.evaluate(x, node), node["lam"], own["lam"])
         state = super().begin(moved, own, generator, reverse)
         return state | self._own(own["lam"]) | {"log_ratio": kill(state["log_ratio"], ~work.isfinite())}
 
-    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def step(self, state: PathState, noise: Tensor, here: Node, there: Node, reverse: bool) -> PathState:
         z, elapsed = state["lam"].reshape(len(noise), -1), there["t"] - here["t"]
         rate, spreading = self._drive(state, z, here["t"])
         ahead = z + elapsed * rate
         reached = super().step(state, noise, here | {"lam": z}, there | {"lam": ahead}, reverse)
         return reached | self._own(ahead) | {"work": reached["work"] - elapsed * spreading / self.system.beta}
 
-    def switch_work(self, state: State, end: int) -> Tensor:
+    def switch_work(self, state: PathState, end: int) -> Tensor:
         z = state["lam"].reshape(len(state["x"]), -1)
         return self.system.beta * self._slide(state, z, self.system.end(end, z))[1]
 
-    def _own(self, z: Tensor) -> State:
+    def _own(self, z: Tensor) -> PathState:
         return {"lam": z.reshape(len(z), *self.lams.shape[1:])}
 
-    def _drive(self, state: State, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def _drive(self, state: PathState, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """f, (paths, d), and Σ b_γ·∇f_γ, (paths,), in which f depends on y through z too."""
         system, protocol = self.system, self.system.protocol
         assert isinstance(protocol, FeedbackProtocol)
-        normals = self.space.frame(state).stretch(state["dual"])
+        normals = self.geometry.frame(state).stretch(state["dual"])
         with watching(torch.zeros_like(z)) as shift:
             moved = state["x"] + (normals * shift[..., None]).sum(1)
             rate = protocol.drift(system.unflatten(moved), self._own(z + shift)["lam"], t)
             spreading = divergence(rate, shift)
         return rate.detach(), spreading
 
-    def _slide(self, state: State, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    def _slide(self, state: PathState, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
         """Where paths end that slide from z = `first` to `last`, and their work, which is infinite if they fail."""
         slides = max(self.steps // 8, _FEWEST_SLIDES)
         work, here = torch.zeros_like(state["energy"]), {"lam": first}
         for done in range(1, slides + 1):
             there = {"lam": first + (last - first) * (done / slides)}
-            reached, _, failed = self.space.move(state, torch.zeros_like(state["x"]), here, there)
+            reached, _, failed = self.geometry.move(state, torch.zeros_like(state["x"]), here, there)
             assert failed is not None
             work = (work + self.step_work(state, reached, here, there)).masked_fill(failed, math.inf)
             state, here = reached, there

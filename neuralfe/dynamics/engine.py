@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from neuralfe.dynamics.kernel import Kernel
-from neuralfe.dynamics.space import State
+from neuralfe.geometry.euclidean import PathState
 from neuralfe.runtime.noise import BulkNormals, normal
 
-Observer = Callable[[int, State], None]  # Called with each node's index and state, the first included.
+Observer = Callable[[int, PathState], None]  # Called with each node's index and state, the first included.
 
 
 def simulate(
@@ -22,7 +22,7 @@ def simulate(
     origin: int | None = None,
     observers: Sequence[Observer] = (),
     compiled: bool = False,
-) -> tuple[State, State]:
+) -> tuple[PathState, PathState]:
     """Runs paths from flat `x`, (paths, dim), and returns their first and last states.
 
     Reverse paths begin at the node `origin`, by default the last.

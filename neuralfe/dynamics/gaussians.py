@@ -1,9 +1,11 @@
-"""The law of one step's displacement."""
+"""The distribution of one step's displacement."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from neuralfe.geometry.euclidean import times
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,6 @@ class CorrelatedGaussian(Gaussian):
 
     def log_volume(self, freedom: int) -> Tensor:
         return freedom * self.sd.log() + self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Each path's matrix, (paths, a, b) or (1, a, b), times its vector, (paths, b)."""
-    if matrix.shape[-1] == 1:
-        return matrix[..., 0] * vector
-    if len(matrix) == 1:
-        return vector @ matrix[0].mT
-    return (matrix * vector[:, None]).sum(-1)
 
 
 def lower_root(sigma: Tensor) -> Tensor:

@@ -5,22 +5,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from neuralfe.dynamics.gaussians import CorrelatedGaussian, Gaussian, lower_root, times
+from neuralfe.dynamics.gaussians import CorrelatedGaussian, Gaussian, lower_root
 from neuralfe.dynamics.kernel import rows, stack, tame
-from neuralfe.dynamics.physical import WILDEST_PUSH, PhysicalKernel
-from neuralfe.dynamics.space import Node, Space, State, needs_graph
+from neuralfe.dynamics.physical import LARGEST_PUSH, PhysicalKernel
+from neuralfe.geometry.euclidean import Geometry, Node, PathState, needs_graph, times
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.calculus import divergence, watching
 
 Escort = Callable[[Tensor, Tensor, Tensor], Tensor]  # v(x, lam, t), in the shape of x.
 
 
-class Medium(Space):
+class Medium(Geometry):
     """Rⁿ with the system's coefficients in each state: "flux", and what `noise` gives where σ differs between paths."""
 
     system: System
 
-    def evaluate(self, x: Tensor, node: Node) -> State:
+    def evaluate(self, x: Tensor, node: Node) -> PathState:
         system, lam = self.system, node["lam"]
         through, found = needs_graph(x, lam), {}
         with watching(x, through=through) as point:
@@ -32,7 +32,7 @@ class Medium(Space):
                 found["div_a"] = divergence(found["sigma"] @ found["sigma"].mT, point, through=through)
         return super().evaluate(x, node) | {name: part if through else part.detach() for name, part in found.items()}
 
-    def noise(self, x: Tensor, lam: Tensor) -> State:
+    def noise(self, x: Tensor, lam: Tensor) -> PathState:
         """The matrices "sigma", (paths, n, k), and "root", (paths, n, n), with root·rootᵀ = σσᵀ; neither for σ = 1."""
         if self.system.sigma is None:
             return {}
@@ -57,52 +57,56 @@ class GeneralKernel(PhysicalKernel):
         self.cost += getattr(escort, "cost", 0)
         self.shares_sigma = system.sigma is not None and not system.sigma_varies
         if system.sigma is not None:
-            self.control_size = self.space.noise(system.examples[:1], system.end(0, system.examples))["sigma"].shape[-1]
+            self.control_size = self.geometry.noise(system.examples[:1], system.end(0, system.examples))["sigma"].shape[
+                -1
+            ]
         if system.sigma_varies:
             self.default_weight = "paper"
             self.cost += system.dim * self.control_size
 
     @property
-    def space(self) -> Medium:
+    def geometry(self) -> Medium:
         return Medium(self.system)
 
     def nodes(self) -> Node:
         if not self.shares_sigma:
             return super().nodes()
         anywhere = self.system.examples[:1].to(self.lams)
-        return super().nodes() | stack([self.space.noise(anywhere, lam) for lam in self.lams])
+        return super().nodes() | stack([self.geometry.noise(anywhere, lam) for lam in self.lams])
 
     def stiffness(self, x: Tensor, end: int) -> float:
         """The same with σ, and with the rate at which the flux turns a path."""
         node = rows(self.nodes(), -end)
-        state = self.space.evaluate(x, node)
+        state = self.geometry.evaluate(x, node)
         root = (node | state).get("root")
         force, flux = state["force"], self.system.beta * state.get("flux", torch.zeros_like(x))
         if root is not None:
             force, flux = times(root.mT, force), CorrelatedGaussian(flux, x.new_ones(()), root).whiten(flux)
         return float((force.double().square() + flux.double().square()).mean(0).max()) / self.system.beta
 
-    def annotate(self, state: State, node: Node) -> State:
+    def annotate(self, state: PathState, node: Node) -> PathState:
         found = super().annotate(state, node)
         return found if self.escort is None else found | {"escort": self._escort_at(state["x"], node)}
 
-    def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
+    def distribution(self, state: PathState, node: Node, reverse: bool) -> Gaussian:
         length, sign = (node["behind"], -1) if reverse else (node["ahead"], 1)
         sd = node["sd_behind" if reverse else "sd_ahead"]
         root = (node | state).get("root")
         force = state["force"] if root is None else times(root, times(root.mT, state["force"]))
         drift = (force + state.get("div_a", 0.0)) / self.system.beta + sign * state.get("flux", 0.0)
-        mean = tame(length * drift, WILDEST_PUSH * (sd if root is None else sd * root.norm(dim=-1)))
+        mean = tame(length * drift, LARGEST_PUSH * (sd if root is None else sd * root.norm(dim=-1)))
         if self.escort is not None:
             mean = mean + sign * length * state["escort"]
         if self.control is not None and not reverse:
             mean = mean + length * self._push(state, node)
         return Gaussian(mean, sd) if root is None else CorrelatedGaussian(mean, sd, root)
 
-    def shift(self, state: State, node: Node) -> Tensor:
-        return self.law(state, node, False).whiten(node["ahead"] * self._push(state, node))
+    def shift(self, state: PathState, node: Node) -> Tensor:
+        return self.distribution(state, node, False).whiten(node["ahead"] * self._push(state, node))
 
-    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def tally(
+        self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool
+    ) -> PathState:
         sums = super().tally(state, reached, residual, here, there, reverse)
         if self.escort is not None:
             through = needs_graph(state["x"], state["escort"])
@@ -112,7 +116,7 @@ class GeneralKernel(PhysicalKernel):
             sums["work"] = sums["work"] + (there["t"] - here["t"]) * power  # Time runs back in reverse: that is −v.
         return sums
 
-    def _push(self, state: State, node: Node) -> Tensor:
+    def _push(self, state: PathState, node: Node) -> Tensor:
         sigma = (node | state).get("sigma")
         return state["control"] if sigma is None else times(sigma, state["control"])
 

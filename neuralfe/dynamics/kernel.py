@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import Gaussian
-from neuralfe.dynamics.level_set import space_of
-from neuralfe.dynamics.space import Node, Space, State
+from neuralfe.geometry.euclidean import Geometry, Node, PathState
 from neuralfe.runtime.compiler import Compiled
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.problem import Problem
@@ -45,23 +44,23 @@ class Kernel(nn.Module, ABC):
         return {reverse: Compiled(partial(self.step, reverse=reverse)) for reverse in (False, True)}
 
     @property
-    def space(self) -> Space:
-        return space_of(self.system)
+    def geometry(self) -> Geometry:
+        return self.system.geometry()
 
     def nodes(self) -> Node:
         """Every node's values, stacked: each has steps + 1 rows."""
         return {"t": self.times, "lam": self.lams}
 
-    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
-        state = self.space.evaluate(x, node)
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
+        state = self.geometry.evaluate(x, node)
         return state | {"log_ratio": torch.zeros_like(state["energy"])}
 
     @abstractmethod
-    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def step(self, state: PathState, noise: Tensor, here: Node, there: Node, reverse: bool) -> PathState:
         """From node `here` to node `there`, with standard normal `noise`, (paths, noise_dim)."""
 
     @abstractmethod
-    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+    def log_densities(self, trajectory: PathState) -> tuple[Tensor, Tensor]:
         """ln F_k and ln B_k of given paths under the present parameters, each (steps, paths).
 
         `trajectory` holds states stacked in forward order, (steps + 1, paths, ...).
@@ -77,21 +76,21 @@ class Switch(Kernel):
         super().__init__(system, torch.tensor([0.0, system.duration]), system.between)
         self.noise_dim = 0
 
-    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
         energy = self.system.reduced(x, node["lam"])
         return {"x": x, "energy": energy, "log_ratio": torch.zeros_like(energy), "work": torch.zeros_like(energy)}
 
-    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def step(self, state: PathState, noise: Tensor, here: Node, there: Node, reverse: bool) -> PathState:
         energy = self.system.reduced(state["x"], there["lam"])
         return state | {"energy": energy, "work": (energy - state["energy"]) / self.system.beta}
 
-    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+    def log_densities(self, trajectory: PathState) -> tuple[Tensor, Tensor]:
         nothing = torch.zeros_like(trajectory["energy"][1:])
         return nothing, nothing
 
 
 class GaussianKernel(Kernel):
-    """Steps x_{k+1} = move(x_k, mean + sd·r). A subclass gives the law of the displacement in each direction.
+    """Steps x_{k+1} = move(x_k, mean + sd·r). A subclass gives the distribution of the displacement in each direction.
 
     With `persistence` ρ = 0, r is fresh noise and the dynamics is overdamped. Otherwise r is a velocity:
     r = ρ·r_in + √(1 − ρ²)·noise, where −r_in would have led back to x_{k−1}. With a physical mean this is the
@@ -100,48 +99,52 @@ class GaussianKernel(Kernel):
 
     persistence = 0.0
 
-    def annotate(self, state: State, node: Node) -> State:
-        """Whatever is costly in the two laws at a state, to be computed once and kept in it."""
+    def annotate(self, state: PathState, node: Node) -> PathState:
+        """Whatever is costly in the two distributions at a state, to be computed once and kept in it."""
         return {}
 
     @abstractmethod
-    def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
+    def distribution(self, state: PathState, node: Node, reverse: bool) -> Gaussian:
         """The displacement from an annotated state to the next node, or with `reverse` to the one before."""
 
-    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def tally(
+        self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool
+    ) -> PathState:
         """Further sums along the path, after a step that `residual` drove. `reached` holds the new "log_ratio"."""
         return {}
 
-    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
         state = super().begin(x, node, generator, reverse)
         if self.persistence:
             state["velocity"] = normal(x.shape, x, generator)
         return state | self.annotate(state, node)
 
-    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
-        space = self.space
+    def step(self, state: PathState, noise: Tensor, here: Node, there: Node, reverse: bool) -> PathState:
+        geometry = self.geometry
         if self.persistence:
             noise = self.persistence * state["velocity"] + math.sqrt(1 - self.persistence**2) * noise
-        residual = space.tangent(state, noise)
-        ahead = self.law(state, here, reverse)
-        reached, back, failed = space.move(state, ahead.mean + ahead.colour(residual), here, there)
+        residual = geometry.tangent(state, noise)
+        ahead = self.distribution(state, here, reverse)
+        reached, back, failed = geometry.move(state, ahead.mean + ahead.colour(residual), here, there)
         reached |= self.annotate(reached, there)
-        behind = self.law(reached, there, not reverse)
+        behind = self.distribution(reached, there, not reverse)
         residual_back = behind.whiten(back - behind.mean)
-        gain = behind.log_density(residual_back, space.freedom) - ahead.log_density(residual, space.freedom)
+        gain = behind.log_density(residual_back, geometry.freedom) - ahead.log_density(residual, geometry.freedom)
         log_ratio = state["log_ratio"] + gain
         reached["log_ratio"] = log_ratio if failed is None else kill(log_ratio, failed | state["log_ratio"].isneginf())
         if self.persistence:
             reached["velocity"] = -residual_back
         return reached | self.tally(state, reached, residual, here, there, reverse)
 
-    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
-        space, nodes = self.space, self.nodes()
+    def log_densities(self, trajectory: PathState) -> tuple[Tensor, Tensor]:
+        geometry, nodes = self.geometry, self.nodes()
         states = trajectory | self.annotate_all(trajectory, nodes)
 
-        def log_density(state: State, other: State, node: Node, reverse: bool) -> Tensor:
-            law = self.law(state, node, reverse)
-            return law.log_density(law.whiten(space.displacement(state, other) - law.mean), space.freedom)
+        def log_density(state: PathState, other: PathState, node: Node, reverse: bool) -> Tensor:
+            distribution = self.distribution(state, node, reverse)
+            return distribution.log_density(
+                distribution.whiten(geometry.displacement(state, other) - distribution.mean), geometry.freedom
+            )
 
         early, late = slice(None, -1), slice(1, None)
         return (
@@ -151,7 +154,7 @@ class GaussianKernel(Kernel):
             torch.vmap(partial(log_density, reverse=True))(rows(states, late), rows(states, early), rows(nodes, late)),
         )
 
-    def annotate_all(self, trajectory: State, nodes: Node) -> State:
+    def annotate_all(self, trajectory: PathState, nodes: Node) -> PathState:
         """`annotate` at every node: mapped over them at once, or one by one where a user's module does not allow it."""
         try:
             return torch.vmap(self.annotate)(trajectory, nodes)
@@ -172,7 +175,7 @@ def rows(table: dict[str, Tensor], index: int | slice | Tensor) -> dict[str, Ten
     return {name: column[index] for name, column in table.items()}
 
 
-def stack(states: list[State]) -> State:
+def stack(states: list[PathState]) -> PathState:
     return {name: torch.stack([state[name] for state in states]) for name in states[0]}
 
 

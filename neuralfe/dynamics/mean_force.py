@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from neuralfe.dynamics.gaussians import lower_root, times
-from neuralfe.dynamics.level_set import LevelSet, normal_frame
-from neuralfe.dynamics.space import Node, Space, State, needs_graph
+from neuralfe.dynamics.gaussians import lower_root
+from neuralfe.geometry.euclidean import Geometry, Node, PathState, needs_graph, times
+from neuralfe.geometry.level_set import LevelSet, normal_frame
 from neuralfe.systems.calculus import divergence, watching
 from neuralfe.systems.coordinate import CoordinateSystem
 
@@ -17,31 +17,31 @@ class Diffusive(LevelSet):
     (paths, d), is b·∇V − ∇·b/β with b = a∇ξΨ⁻¹. Its average over a level set is ∇F(z).
     """
 
-    def evaluate(self, x: Tensor, node: Node) -> State:
+    def evaluate(self, x: Tensor, node: Node) -> PathState:
         through = needs_graph(x)
-        state = Space(self.system).evaluate(x, node)
+        state = Geometry(self.system).evaluate(x, node)
         with watching(x, through=through) as point:
-            geometry = self.geometry(point)
-            normals = self.frame(geometry).stretch(geometry["dual"])
+            constraint = self.constraint(point)
+            normals = self.frame(constraint).stretch(constraint["dual"])
             spreading = divergence(normals, point, through=through)
-            drift = self.geometric_drift(geometry, point, through)
+            drift = self.geometric_drift(constraint, point, through)
         if not through:
-            geometry, normals = {name: value.detach() for name, value in geometry.items()}, normals.detach()
+            constraint, normals = {name: value.detach() for name, value in constraint.items()}, normals.detach()
         mean_force = -(times(normals, state["force"]) + spreading) / self.system.beta
-        force = self.frame(geometry).pull(state["force"]) + drift.nan_to_num(0.0, 0.0, 0.0)
-        return state | geometry | {"force": force, "mean_force": mean_force}
+        force = self.frame(constraint).pull(state["force"]) + drift.nan_to_num(0.0, 0.0, 0.0)
+        return state | constraint | {"force": force, "mean_force": mean_force}
 
-    def geometric_drift(self, geometry: State, point: Tensor, through: bool) -> Tensor:
+    def geometric_drift(self, constraint: PathState, point: Tensor, through: bool) -> Tensor:
         """For a constant a, P∇·(Pa) = −Pa∇(ln det Ψ)/2."""
-        if not geometry["log_gram"].requires_grad:
+        if not constraint["log_gram"].requires_grad:
             return torch.zeros_like(point)
         (slope,) = torch.autograd.grad(
-            geometry["log_gram"].sum(), point, retain_graph=through, create_graph=through, materialize_grads=True
+            constraint["log_gram"].sum(), point, retain_graph=through, create_graph=through, materialize_grads=True
         )
         return self.pull(-slope / 2)
 
 
-class _Pointwise(Space):
+class _Pointwise(Geometry):
     """A lower triangular scale for each path, (paths, n, n). Vectors are (paths, n) or (paths, d, n)."""
 
     scale: Tensor
@@ -63,29 +63,29 @@ def _as_rows(vectors: Tensor) -> Tensor:
 class VaryingDiffusive(Diffusive):
     """The same where a depends on y. A state also holds L, as "root", and its "log_gram" includes ln det a."""
 
-    def frame(self, state: State) -> Space:
+    def frame(self, state: PathState) -> Geometry:
         return _Pointwise(self.system, state["root"])
 
-    def geometry(self, x: Tensor) -> State:
+    def constraint(self, x: Tensor) -> PathState:
         root = lower_root(self.system.noise_matrix(x))
-        geometry = normal_frame(self.system.jacobian(x, through=needs_graph(x)) @ root)
+        constraint = normal_frame(self.system.jacobian(x, through=needs_graph(x)) @ root)
         log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return geometry | {"root": root, "log_gram": geometry["log_gram"] + 2 * log_volume}
+        return constraint | {"root": root, "log_gram": constraint["log_gram"] + 2 * log_volume}
 
-    def geometric_drift(self, geometry: State, point: Tensor, through: bool) -> Tensor:
-        root = geometry["root"]
-        projected = (root - root @ geometry["dual"].mT @ geometry["gradient"]) @ root.mT
+    def geometric_drift(self, constraint: PathState, point: Tensor, through: bool) -> Tensor:
+        root = constraint["root"]
+        projected = (root - root @ constraint["dual"].mT @ constraint["gradient"]) @ root.mT
         frame = _Pointwise(self.system, root if through else root.detach())
         return frame.shrink(divergence(projected, point, through=through))
 
-    def log_slant(self, state: State, other: State) -> Tensor:
+    def log_slant(self, state: PathState, other: PathState) -> Tensor:
         """ln|det ∇ξ(y′)ᵀa(y)∇ξ(y)|, with y′ at `other`: the part of a projection's Jacobian that does not cancel."""
         normals = state["gradient"] @ state["root"].mT
         gradient = torch.linalg.solve_triangular(other["root"], other["gradient"], upper=False, left=False)
         return torch.linalg.slogdet(gradient @ normals.mT)[1]
 
 
-def diffusive_space(system: CoordinateSystem, like: Tensor) -> Diffusive:
+def diffusive_geometry(system: CoordinateSystem, like: Tensor) -> Diffusive:
     if system.sigma_varies:
         return VaryingDiffusive(system)
     if system.sigma is None:

@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import Gaussian
 from neuralfe.dynamics.kernel import GaussianKernel, kill, rows, step_lengths, tame
-from neuralfe.dynamics.space import Node, State
+from neuralfe.geometry.euclidean import Node, PathState
 from neuralfe.systems.problem import Problem
 
 # The force's part of a step is capped at this many noise SDs. A step small enough to be stable rarely comes near it.
-WILDEST_PUSH = 16.0
+LARGEST_PUSH = 16.0
 
 
 class PhysicalKernel(GaussianKernel):
@@ -49,8 +49,8 @@ class PhysicalKernel(GaussianKernel):
 
     def stiffness(self, x: Tensor, end: int) -> float:
         """The fastest rate of relaxation along an axis, from samples of one end: E[V″] = β·E[V′²]."""
-        state = self.space.evaluate(x, rows(self.nodes(), -end))
-        return float(self.space.tangent(state, state["force"]).double().square().mean(0).max()) / self.system.beta
+        state = self.geometry.evaluate(x, rows(self.nodes(), -end))
+        return float(self.geometry.tangent(state, state["force"]).double().square().mean(0).max()) / self.system.beta
 
     def nodes(self) -> Node:
         lengths = step_lengths(self.times)
@@ -58,39 +58,41 @@ class PhysicalKernel(GaussianKernel):
         sds = {f"sd_{side}": (2 * length / self.system.beta).sqrt() for side, length in lengths.items()}
         return super().nodes() | lengths | sds
 
-    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
         state = super().begin(x, node, generator, reverse)
         sums = ("work",) if self.control is None else ("work", "girsanov")
         return state | {name: torch.zeros_like(state["energy"]) for name in sums}
 
-    def annotate(self, state: State, node: Node) -> State:
+    def annotate(self, state: PathState, node: Node) -> PathState:
         if self.control is None:
             return {}
         x = state["x"]
         u = self.control(self.system.unflatten(x), node["t"]).reshape(x.shape[0], -1).to(x.dtype)
         return {"control": self.adopt(state, u)}
 
-    def adopt(self, state: State, u: Tensor) -> Tensor:
+    def adopt(self, state: PathState, u: Tensor) -> Tensor:
         """A control's value, (paths, control_size), as a state keeps it. Linear in u."""
         return u
 
-    def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
+    def distribution(self, state: PathState, node: Node, reverse: bool) -> Gaussian:
         sd = node["sd_behind" if reverse else "sd_ahead"]
-        mean = tame(sd * sd / 2 * state["force"], WILDEST_PUSH * sd)
+        mean = tame(sd * sd / 2 * state["force"], LARGEST_PUSH * sd)
         if self.control is not None and not reverse:
             mean = mean + node["ahead"] * state["control"]
-        return Gaussian(self.space.tangent(state, mean), sd)
+        return Gaussian(self.geometry.tangent(state, mean), sd)
 
-    def shift(self, state: State, node: Node) -> Tensor:
+    def shift(self, state: PathState, node: Node) -> Tensor:
         """How far the control moves a forward step, in units of its noise."""
         # Only the tangent part of a control moves the path; the rest would add noise to the weight.
-        return self.space.tangent(state, state["control"]) * (node["sd_ahead"] * self.system.beta / 2)
+        return self.geometry.tangent(state, state["control"]) * (node["sd_ahead"] * self.system.beta / 2)
 
-    def step_work(self, state: State, reached: State, here: Node, there: Node) -> Tensor:
+    def step_work(self, state: PathState, reached: PathState, here: Node, there: Node) -> Tensor:
         # Two like calls, so that a protocol that stands still does no work, to the last bit.
         return self.system.potential(state["x"], there["lam"]) - self.system.potential(state["x"], here["lam"])
 
-    def tally(self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def tally(
+        self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool
+    ) -> PathState:
         change = self.step_work(state, reached, here, there)
         # One mask after the other: their union compiles to much slower code.
         log_ratio = kill(kill(reached["log_ratio"], reached["energy"].isposinf()), state["log_ratio"].isneginf())
@@ -99,14 +101,14 @@ class PhysicalKernel(GaussianKernel):
             sums["girsanov"] = state["girsanov"] + self._girsanov(state, reached, residual, here, there, reverse)
         return sums
 
-    def girsanov_between(self, state: State, reached: State, here: Node) -> Tensor:
+    def girsanov_between(self, state: PathState, reached: PathState, here: Node) -> Tensor:
         """ln dP/dP̄ of a given forward step from an annotated `state`."""
-        law = self.law(state, here, False)
-        residual = law.whiten(self.space.displacement(state, reached) - law.mean)
+        distribution = self.distribution(state, here, False)
+        residual = distribution.whiten(self.geometry.displacement(state, reached) - distribution.mean)
         return self._girsanov(state, reached, residual, here, here, False)
 
     def _girsanov(
-        self, state: State, reached: State, residual: Tensor, here: Node, there: Node, reverse: bool
+        self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool
     ) -> Tensor:
         """One step's ln dP/dP̄; in reverse, minus that of the forward step that would undo it."""
         if reverse:

@@ -1,13 +1,11 @@
-"""Steps whose drift, share of the force and noise scale are all learned, in both directions."""
+"""Steps whose drift, fraction of the force and noise scale are all learned, in both directions."""
 
 import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import Gaussian
 from neuralfe.dynamics.kernel import GaussianKernel, step_lengths
-from neuralfe.dynamics.level_set import space_of
-from neuralfe.dynamics.space import Node, Space, State, transform
-from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.geometry.euclidean import Geometry, Node, PathState, transform
 from neuralfe.systems.problem import Problem
 
 
@@ -16,12 +14,13 @@ class Steering(nn.Module):
 
     cost = 0
 
-    def nodes(self, shares: Tensor) -> Node:
+    def nodes(self, fractions: Tensor) -> Node:
         """Whatever depends on time alone, for times scaled to [0, 1]: one row a node."""
         return {}
 
-    def forward(self, state: State, node: Node) -> tuple[Tensor, Tensor, Tensor]:
-        """Drift (in noise SDs), extra share of the force, and log noise scale; each (paths, 2, dim) or (paths, 2, 1).
+    def forward(self, state: PathState, node: Node) -> tuple[Tensor, Tensor, Tensor]:
+        """Drift (in noise SDs), extra fraction of the force, and log noise scale; each (paths, 2, dim) or (paths, 2,
+        1).
 
         Index 0 of the second axis is for the forward step, 1 for the backward one. On a level set the noise scale must
         be (paths, 2, 1).
@@ -47,7 +46,7 @@ class TransportKernel(GaussianKernel):
     def nodes(self) -> Node:
         return super().nodes() | self.baseline() | self.steering.nodes(self.times)
 
-    def annotate(self, state: State, node: Node) -> State:
+    def annotate(self, state: PathState, node: Node) -> PathState:
         drift, gain, scale = self.steering(state, node)
         sd = torch.stack([node["ahead"], node["behind"]]).reshape(2, -1)
         push = sd / 2 * state["force"][:, None]
@@ -56,8 +55,8 @@ class TransportKernel(GaussianKernel):
         mean = sd * (drift + (self.base_gain + gain) * push)
         return {"mean": mean, "sd": (sd * torch.exp(2 * torch.tanh(scale / 2))).expand(mean.shape[0], -1, -1)}
 
-    def law(self, state: State, node: Node, reverse: bool) -> Gaussian:
-        return Gaussian(self.space.tangent(state, state["mean"][:, int(reverse)]), state["sd"][:, int(reverse)])
+    def distribution(self, state: PathState, node: Node, reverse: bool) -> Gaussian:
+        return Gaussian(self.geometry.tangent(state, state["mean"][:, int(reverse)]), state["sd"][:, int(reverse)])
 
 
 class GuidedKernel(TransportKernel):
@@ -77,13 +76,13 @@ class GuidedKernel(TransportKernel):
         super().__init__(system, times, system.route(times), steering)
         self.persistence = persistence
         self.register_buffer("scale", torch.ones(system.dim, dtype=system.dtype))
-        apart = persistence and not isinstance(system, CoordinateSystem)
+        apart = persistence and not system.geometry().constrained
         self.register_buffer("sizes", torch.ones(steps, system.dim if apart else 1, dtype=system.dtype))
         self.log_step = nn.Parameter(torch.zeros(8, dtype=system.dtype), requires_grad=not persistence)
 
     @property
-    def space(self) -> Space:
-        return space_of(self.system, self.scale)
+    def geometry(self) -> Geometry:
+        return self.system.geometry(self.scale)
 
     def baseline(self) -> Node:
         sizes = nn.functional.interpolate(self.log_step[None, None], self.steps, mode="linear", align_corners=True)
@@ -91,29 +90,31 @@ class GuidedKernel(TransportKernel):
         return {"ahead": torch.cat([sizes, sizes[-1:]]), "behind": torch.cat([sizes[:1], sizes])}
 
 
-class TwoFrames(Space):
+class TwoFrames(Geometry):
     """Standardised coordinates y, with x = centre + matrix·y. Early nodes use the first state's frame, late ones the
-    second's, so that a bridge in y always joins two laws of mean 0 and variance 1.
+    second's, so that a bridge in y always joins two distributions of mean 0 and variance 1.
     """
 
     def __init__(self, system: Problem, centres: Tensor, matrices: Tensor, inverses: Tensor) -> None:
         super().__init__(system)
         self.centres, self.matrices, self.inverses = centres, matrices, inverses
 
-    def evaluate(self, x: Tensor, node: Node) -> State:
+    def evaluate(self, x: Tensor, node: Node) -> PathState:
         return self._with_y(x, transform(x - _of_end(self.centres, node), _of_end(self.inverses, node)), node)
 
-    def at(self, y: Tensor, node: Node) -> State:
+    def at(self, y: Tensor, node: Node) -> PathState:
         return self._with_y(_of_end(self.centres, node) + transform(y, _of_end(self.matrices, node)), y, node)
 
-    def _with_y(self, x: Tensor, y: Tensor, node: Node) -> State:
+    def _with_y(self, x: Tensor, y: Tensor, node: Node) -> PathState:
         state = super().evaluate(x, node)
         return state | {"y": y, "force": transform(state["force"], _of_end(self.matrices, node), transposed=True)}
 
-    def move(self, state: State, displacement: Tensor, here: Node, there: Node) -> tuple[State, Tensor, Tensor | None]:
+    def move(
+        self, state: PathState, displacement: Tensor, here: Node, there: Node
+    ) -> tuple[PathState, Tensor, Tensor | None]:
         return self.at(state["y"] + displacement, there), -displacement, None
 
-    def displacement(self, state: State, other: State) -> Tensor:
+    def displacement(self, state: PathState, other: PathState) -> Tensor:
         return other["y"] - state["y"]
 
 
@@ -154,7 +155,7 @@ class BridgeKernel(TransportKernel):
         self.log_volume.copy_(volumes[1] - volumes[0])
 
     @property
-    def space(self) -> TwoFrames:
+    def geometry(self) -> TwoFrames:
         return TwoFrames(self.system, self.centres, self.matrices, self.inverses)
 
     def baseline(self) -> Node:
@@ -163,11 +164,11 @@ class BridgeKernel(TransportKernel):
     def nodes(self) -> Node:
         return super().nodes() | {"late": self.times > 0.5}
 
-    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
         state = super().begin(x, node, generator, reverse)
         # The change of frame half way is a map, and its Jacobian is part of the ratio.
         return state | {"log_ratio": state["log_ratio"] + (-self.log_volume if reverse else self.log_volume)}
 
-    def log_densities(self, trajectory: State) -> tuple[Tensor, Tensor]:
+    def log_densities(self, trajectory: PathState) -> tuple[Tensor, Tensor]:
         forward, backward = super().log_densities(trajectory)
         return forward - self.log_volume / self.steps, backward

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from neuralfe.dynamics.space import Node, State
 from neuralfe.dynamics.transport import GuidedKernel, Steering
+from neuralfe.geometry.euclidean import Node, PathState
 from neuralfe.systems.problem import Problem
 
 # In thermal velocities. A cap that ordinary collisions felt would spoil the leapfrog's conservation of energy.
-_WILDEST_KICK = 8.0
+_LARGEST_KICK = 8.0
 
 
 class Escorting(Steering):
@@ -43,10 +43,10 @@ class UnderdampedKernel(GuidedKernel):
     def nodes(self) -> Node:
         return super().nodes() | {"pace": torch.gradient(self.lams, dim=0)[0]}
 
-    def annotate(self, state: State, node: Node) -> State:
+    def annotate(self, state: PathState, node: Node) -> PathState:
         motion = self.scale * (node["pace"].reshape(-1, 1) * state["dual"]).sum(1) if "dual" in state else None
         extra, escort = self.steering.fields(state["x"], motion, node)
         force, escort = state["force"] if extra is None else state["force"] + self.scale * extra, escort / self.scale
         sd = torch.stack([node["ahead"], node["behind"]])
-        kick = (sd / 2 * force[:, None]).clamp(-_WILDEST_KICK, _WILDEST_KICK)
+        kick = (sd / 2 * force[:, None]).clamp(-_LARGEST_KICK, _LARGEST_KICK)
         return {"mean": sd * kick + torch.stack([escort, -escort], 1), "sd": sd.expand(len(kick), -1, -1)}

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from neuralfe.dynamics.gaussians import times
 from neuralfe.dynamics.general import Escort, GeneralKernel
 from neuralfe.dynamics.physical import PhysicalKernel
-from neuralfe.dynamics.space import Node, State
+from neuralfe.geometry.euclidean import Node, PathState, times
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.calculus import divergence, watching
@@ -39,11 +38,11 @@ class NoisyKernel(GeneralKernel):
     def first_lams(self, count: int, node: Node, generator: torch.Generator | None, reverse: bool) -> Tensor:
         return node["lam"].expand(count, *node["lam"].shape).clone()
 
-    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> State:
+    def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
         own = {"lam": self.first_lams(len(x), node, generator, reverse)}
         return super().begin(x, node | own, generator, reverse) | own
 
-    def step(self, state: State, noise: Tensor, here: Node, there: Node, reverse: bool) -> State:
+    def step(self, state: PathState, noise: Tensor, here: Node, there: Node, reverse: bool) -> PathState:
         noise, jolt = noise.tensor_split([self.system.dim], -1)
         lam, length = state["lam"], (there["t"] - here["t"]).abs()
         drift, alpha, work_rate = self.motion(self.system.unflatten(state["x"]), lam, here["t"], reverse)
@@ -81,7 +80,7 @@ class SpreadStart(PhysicalKernel):
         residual = ((lam - self.centres[end]) / self.spreads[end]).double().reshape(len(lam), -1)
         return -residual.square().sum(-1) / 2 - self.spreads[end].double().log().sum()
 
-    def switch_work(self, state: State, end: int) -> Tensor:
+    def switch_work(self, state: PathState, end: int) -> Tensor:
         """β times the work of taking each path from its own λ to that of an end, at once."""
         return self.system.reduced(state["x"], self.system.end(end, state["x"])) - state["energy"]
 

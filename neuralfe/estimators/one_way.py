@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from neuralfe.estimators.correlation import correlation, drift, half_width, is_sorted
-from neuralfe.estimators.tail import HEAVY, extrapolated_share, pareto_k
+from neuralfe.estimators.tail import HEAVY, extrapolated_fraction, pareto_k
 from neuralfe.result import Array, Estimate
 
 FEWEST_PATHS = 20  # Independent paths a direction, below which an error bar is itself too uncertain.
@@ -66,7 +66,7 @@ class Direction:
     def estimates(self, opposite: "Direction | None" = None) -> dict[str, Estimate]:
         """Jarzynski's −ln⟨e^−W⟩ and the Gaussian ⟨W⟩ − Var(W)/2, both as the forward ΔF.
 
-        ⟨e^−W⟩ is e^−ΔF times the share of the `opposite` direction's paths whose work is finite.
+        ⟨e^−W⟩ is e^−ΔF times the fraction of the `opposite` direction's paths whose work is finite.
         """
         shift, shift_variance = (math.log(opposite.survival), opposite.survival_variance) if opposite else (0.0, 0.0)
         exponential = gaussian = math.inf
@@ -170,8 +170,8 @@ def one_way(side: Direction) -> Verdict:
     estimate, gaussian = checks.values()
     delta_f, stderr = estimate.delta_f, estimate.stderr
     half = half_width((side.weight_sd**2 / side.count, side.weight_correlation)) if stderr < math.inf else math.inf
-    # Most samples lack their share of the rare heavy weights, so the truth lies more often on that side.
-    unseen = extrapolated_share(side.largest_weight / side.count, side.count, side.pareto_k)
+    # Most samples lack their fraction of the rare heavy weights, so the truth lies more often on that side.
+    unseen = extrapolated_fraction(side.largest_weight / side.count, side.count, side.pareto_k)
     far = delta_f - side.sign * (half + unseen * side.weight_correlation.inefficiency)
     interval = holding((delta_f - half, delta_f + half), far)
     faults = side.faults() + _tail_faults(side)

@@ -22,17 +22,17 @@ def agree(one: Estimate, other: Estimate) -> bool:
 
 
 @dataclass(frozen=True)
-class Route:
-    """`log_z`, (points, populations), holds ln Z at `shares` of the way, up to a constant that all entries share."""
+class PopulationEstimate:
+    """`log_z`, (points, populations), holds ln Z at `fractions` of the way, up to a constant that all entries share."""
 
-    shares: Array
+    fractions: Array
     log_z: Array
     doubt: float = 0.0  # An error at the end that all populations share.
 
     @classmethod
-    def along(cls, shares: Array, log_ratios: Array) -> "Route":
+    def along(cls, fractions: Array, log_ratios: Array) -> "PopulationEstimate":
         """From ln(Z/Z_first) at every point but the first."""
-        return cls(shares, np.concatenate([np.zeros_like(log_ratios[:1]), log_ratios]))
+        return cls(fractions, np.concatenate([np.zeros_like(log_ratios[:1]), log_ratios]))
 
     def _relative(self) -> tuple[Array, Array]:
         log_mean = logsumexp(self.log_z, axis=1) - math.log(self.log_z.shape[1])
@@ -56,7 +56,7 @@ class Route:
         logs = np.maximum(self.log_z, self.log_z.max(1, keepdims=True) - 1e3)
         scatter = np.minimum(logs.var(1, ddof=1) + logs[0].var(ddof=1), (logs - logs[0]).var(1, ddof=1))
         hidden = np.minimum(np.expm1(np.minimum(scatter, 50)) - scatter, scatter**2 * count / 16) / count
-        return np.sqrt(variance + hidden + self.doubt**2 * self.shares)
+        return np.sqrt(variance + hidden + self.doubt**2 * self.fractions)
 
     def at(self, index: int) -> Estimate:
         return Estimate(float(self.delta_f[index]), float(self.stderr[index]))

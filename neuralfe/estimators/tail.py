@@ -14,7 +14,8 @@ HEAVY = (
 
 
 def pareto_k(log_weights: Array, count: int | None = None) -> float:
-    """The shape k̂ of a generalised Pareto law fitted to the largest weights, by Zhang and Stephens's (2009) method.
+    """The shape k̂ of a generalised Pareto distribution fitted to the largest weights, by Zhang and Stephens's (2009)
+    method.
 
     `log_weights` may be just the largest of `count` values. Moments of order 1/k̂ and above are infinite. NaN where
     there are too few distinct values to fit.
@@ -39,21 +40,21 @@ def pareto_k(log_weights: Array, count: int | None = None) -> float:
     return float((size * shape + 5) / (size + 10))  # Ten pseudo-values at 0.5 steady a short tail.
 
 
-def extrapolated_share(largest_share: float, count: int, shape: float) -> float:
-    """The share of the mean weight that a Pareto tail puts beyond the largest of `count` weights.
+def extrapolated_fraction(largest_fraction: float, count: int, shape: float) -> float:
+    """The fraction of the mean weight that a Pareto tail puts beyond the largest of `count` weights.
 
     One more weight in `count` lies out there, and exceeds the largest by a factor k/(1 − k) of its own excess.
     """
     if not shape > 0:
         return 0.0
     shape = min(shape, HEAVY)
-    return max(largest_share - 1 / count, 0.0) * shape / (1 - shape)
+    return max(largest_fraction - 1 / count, 0.0) * shape / (1 - shape)
 
 
-def unseen_share(largest_forward: float, reverse: Array) -> float:
-    """The share of the mean weight that lies above the largest forward log-weight, as reverse paths show it.
+def unseen_fraction(largest_forward: float, reverse: Array) -> float:
+    """The fraction of the mean weight that lies above the largest forward log-weight, as reverse paths show it.
 
-    Reverse paths follow the forward law tilted by w, so the share is E_rev[(1 − w_max/w)₊].
+    Reverse paths follow the forward distribution tilted by w, so the fraction is E_rev[(1 − w_max/w)₊].
     """
     alive = reverse[reverse < np.inf]
     return float(-np.expm1(np.minimum(largest_forward - alive, 0.0)).mean()) if len(alive) else 0.0

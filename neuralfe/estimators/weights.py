@@ -5,25 +5,25 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from neuralfe.estimators.tail import LONGEST_TAIL, extrapolated_share, pareto_k
+from neuralfe.estimators.tail import LONGEST_TAIL, extrapolated_fraction, pareto_k
 from neuralfe.result import Array
 
 KEPT = 200_000  # Single log-weights, for Bennett's ratio and for plots.
 
 
 class WeightSums:
-    """Sums for several cuts of the same paths; the last cut is the whole path.
+    """Sums for several cuts of the same paths; the last node is the whole path.
 
     Path i of each batch belongs to group i % `groups`. Groups are independent of each other. Unless `independent`, the
     paths within one need not be, and errors are taken over groups.
     """
 
-    def __init__(self, cuts: int, groups: int, independent: bool) -> None:
+    def __init__(self, intermediates: int, groups: int, independent: bool) -> None:
         self.independent = independent
         self.counts = np.zeros(groups)
-        self.log_sums = np.full((cuts, groups), -np.inf)
-        self.log_squares = np.full(cuts, -np.inf)
-        self.largest = np.full(cuts, -np.inf)
+        self.log_sums = np.full((intermediates, groups), -np.inf)
+        self.log_squares = np.full(intermediates, -np.inf)
+        self.largest = np.full(intermediates, -np.inf)
         self.deaths = np.zeros(groups)
         self.tail = np.empty(0)
         self.kept = np.empty(0)
@@ -31,19 +31,19 @@ class WeightSums:
 
     @classmethod
     def of(cls, log_weights: Array, groups: int = 32, independent: bool = True) -> "WeightSums":
-        """From one batch, (paths,) or (cuts, paths). −∞ is a path that died."""
+        """From one batch, (paths,) or (nodes, paths). −∞ is a path that died."""
         log_weights = np.atleast_2d(log_weights)
-        cuts, count = log_weights.shape
-        sums = cls(cuts, groups, independent)
+        intermediates, count = log_weights.shape
+        sums = cls(intermediates, groups, independent)
         labels = np.arange(count) % groups
         sums.counts = np.bincount(labels, minlength=groups).astype(float)
         sums.deaths = np.bincount(labels, np.isneginf(log_weights[-1]), minlength=groups).astype(float)
         sums.largest = log_weights.max(1)
         shift = np.where(np.isfinite(sums.largest), sums.largest, 0.0)
-        weights = np.zeros((cuts, -(-count // groups) * groups))
+        weights = np.zeros((intermediates, -(-count // groups) * groups))
         np.exp(log_weights - shift[:, None], out=weights[:, :count])
         with np.errstate(divide="ignore"):
-            sums.log_sums = np.log(weights.reshape(cuts, -1, groups).sum(1)) + shift[:, None]
+            sums.log_sums = np.log(weights.reshape(intermediates, -1, groups).sum(1)) + shift[:, None]
             sums.log_squares = np.log(np.einsum("ij,ij->i", weights, weights)) + 2 * shift
         sums.tail = _largest(log_weights[-1])
         sums.kept, sums.kept_groups = log_weights[-1, :KEPT].copy(), labels[:KEPT]
@@ -66,12 +66,12 @@ class WeightSums:
 
     @property
     def log_mean(self) -> Array:
-        """ln of the mean weight, (cuts,)."""
+        """ln of the mean weight, (nodes,)."""
         return logsumexp(self.log_sums, axis=1) - math.log(self.count)
 
     @property
     def weight_sd(self) -> Array:
-        """SD of one weight over the mean, (cuts,)."""
+        """SD of one weight over the mean, (nodes,)."""
         with np.errstate(invalid="ignore"):
             variance = np.expm1(self.log_squares - math.log(self.count) - 2 * self.log_mean)
         variance = np.maximum(variance, 0) * self.count / max(self.count - 1, 1)
@@ -84,7 +84,7 @@ class WeightSums:
 
     @property
     def stderr(self) -> Array:
-        """Of `log_mean`, by the delta method, (cuts,)."""
+        """Of `log_mean`, by the delta method, (nodes,)."""
         plain = self.weight_sd / math.sqrt(self.count)
         if self.independent:
             return plain
@@ -93,29 +93,32 @@ class WeightSums:
 
     @property
     def survival(self) -> tuple[float, float]:
-        """The share of paths that stayed alive, and the standard error of its logarithm."""
-        share = 1 - self.deaths.sum() / self.count
-        if share == 0:
+        """The fraction of paths that stayed alive, and the standard error of its logarithm."""
+        fraction = 1 - self.deaths.sum() / self.count
+        if fraction == 0:
             return 0.0, math.inf
-        plain = math.sqrt((1 - share) / (share * self.count))
-        grouped = 0.0 if self.independent else float(self._over_groups((self.counts - self.deaths) / share))
-        return float(share), max(plain, grouped)
+        plain = math.sqrt((1 - fraction) / (fraction * self.count))
+        grouped = 0.0 if self.independent else float(self._over_groups((self.counts - self.deaths) / fraction))
+        return float(fraction), max(plain, grouped)
 
     @property
     def pareto_k(self) -> float:
         return pareto_k(self.tail, self.count)
 
     @property
-    def largest_share(self) -> Array:
-        """The heaviest path's share of the sum, (cuts,)."""
+    def largest_fraction(self) -> Array:
+        """The heaviest path's fraction of the sum, (nodes,)."""
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(np.exp(self.largest - self.log_mean) / self.count, nan=1.0)
 
     @property
     def tail_error(self) -> Array:
-        """What the tail, carried on beyond the largest weight, would add to `log_mean`, (cuts,)."""
-        shapes = [0.5] * (len(self.largest) - 1) + [self.pareto_k]  # Only the last cut's tail is kept.
-        beyond = [extrapolated_share(share, self.count, k) for share, k in zip(self.largest_share, shapes, strict=True)]
+        """What the tail, carried on beyond the largest weight, would add to `log_mean`, (nodes,)."""
+        shapes = [0.5] * (len(self.largest) - 1) + [self.pareto_k]  # Only the last node's tail is kept.
+        beyond = [
+            extrapolated_fraction(fraction, self.count, k)
+            for fraction, k in zip(self.largest_fraction, shapes, strict=True)
+        ]
         # However alike the weights look, a few paths in every `count` may weigh nothing, or double, and go unseen.
         return np.maximum(beyond, 1.5 / self.count)
 

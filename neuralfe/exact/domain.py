@@ -28,12 +28,12 @@ def find_domain(landscape: Landscape) -> tuple[Array, Array]:
         return start - period / 2, start + period / 2
     widths = system.widths.double().cpu().numpy()
     widths = np.where(np.isfinite(widths), widths, np.abs(start).max() or 1.0)
-    boxes = np.array([_box(partial(_energy, landscape, share), start, widths) for share in _STATIONS])
+    boxes = np.array([_box(partial(_energy, landscape, fraction), start, widths) for fraction in _STATIONS])
     return boxes[:, 0].min(0), boxes[:, 1].max(0)
 
 
-def _energy(landscape: Landscape, share: float, x: Array) -> Array:
-    return np.nan_to_num(landscape.reduced(x, share), nan=np.inf, posinf=np.inf)
+def _energy(landscape: Landscape, fraction: float, x: Array) -> Array:
+    return np.nan_to_num(landscape.reduced(x, fraction), nan=np.inf, posinf=np.inf)
 
 
 def _box(energy: Energy, start: Array, widths: Array) -> Array:

@@ -43,12 +43,12 @@ class FeynmanKac:
         self.landscape.check_walls_stand_still(grid.widened())
         moment = Moment(self.landscape)
         # Even times, and more of them wherever the integrator had to slow down.
-        even, chosen = np.linspace(0, 1, _EVEN_TIMES[system.dim]), moment.solve(grid).shares
-        shares = np.unique(np.r_[even, INSTANT, 1 - INSTANT, chosen[:: len(chosen) // len(even) + 1]].round(9))
-        grid, cut_off = moment.enclose(grid, even[::8], self._gap, 1e-3) if domain is None else (grid, 0.0)
-        self.table, error = moment.refine(grid, shares, self._gap, _WANTED_ERROR[system.dim], cells and int(cells))
+        even, chosen = np.linspace(0, 1, _EVEN_TIMES[system.dim]), moment.solve(grid).fractions
+        fractions = np.unique(np.r_[even, INSTANT, 1 - INSTANT, chosen[:: len(chosen) // len(even) + 1]].round(9))
+        grid, intermediate_off = moment.enclose(grid, even[::8], self._gap, 1e-3) if domain is None else (grid, 0.0)
+        self.table, error = moment.refine(grid, fractions, self._gap, _WANTED_ERROR[system.dim], cells and int(cells))
         self.grid = self.table.grid
-        self.grid_error = error + cut_off
+        self.grid_error = error + intermediate_off
         self.delta_f = -self._log_mean(self.table) / system.beta
 
     @property
@@ -75,30 +75,32 @@ class FeynmanKac:
 
     def value(self, x: Any, t: float = 0.0) -> Array:
         """U = −ln(g)/β, (count,)."""
-        return -self.grid.interpolate(self._log_g(self._share(t)), self._points(x)) / self.system.beta
+        return -self.grid.interpolate(self._log_g(self._fraction(t)), self._points(x)) / self.system.beta
 
     def control(self, x: Any, t: float = 0.0) -> Array:
         """u* = −2σᵀ∇U, (count, k)."""
         points = self._points(x)
-        return np.stack([self.grid.interpolate(part, points) for part in self.control_on_grid(self._share(t)).T], -1)
+        return np.stack([self.grid.interpolate(part, points) for part in self.control_on_grid(self._fraction(t)).T], -1)
 
     def density(self, x: Any, t: float = 0.0) -> Array:
         """Of the optimal paths at time t, ∝ e^{−βV}·g, (count,). At t = 0 it is the optimal start μ₀*."""
-        points, share = self._points(x), self._share(t)
-        heights, least = self.landscape.heights(self.grid, share)
-        log_total = logsumexp(self._log_g(share) - heights) + np.log(self.grid.spacing).sum()
-        return np.exp(least - self.landscape.reduced(points, share) - self.system.beta * self.value(x, t) - log_total)
+        points, fraction = self._points(x), self._fraction(t)
+        heights, least = self.landscape.heights(self.grid, fraction)
+        log_total = logsumexp(self._log_g(fraction) - heights) + np.log(self.grid.spacing).sum()
+        return np.exp(
+            least - self.landscape.reduced(points, fraction) - self.system.beta * self.value(x, t) - log_total
+        )
 
-    def control_on_grid(self, share: float) -> Array:
-        slope = self.grid.gradient(self._log_g(share))
-        return 2 / self.system.beta * (slope[:, None] @ self.landscape.sigma(self.grid.points, share))[:, 0]
+    def control_on_grid(self, fraction: float) -> Array:
+        slope = self.grid.gradient(self._log_g(fraction))
+        return 2 / self.system.beta * (slope[:, None] @ self.landscape.sigma(self.grid.points, fraction))[:, 0]
 
-    def mass_on_grid(self, share: float) -> Array:
-        return softmax(self._log_g(share) - self.landscape.heights(self.grid, share)[0])
+    def mass_on_grid(self, fraction: float) -> Array:
+        return softmax(self._log_g(fraction) - self.landscape.heights(self.grid, fraction)[0])
 
     @cached_property
     def _log_g(self) -> PchipInterpolator:
-        return PchipInterpolator(self.table.shares, self.table.values)
+        return PchipInterpolator(self.table.fractions, self.table.values)
 
     def _log_mean(self, table: Table) -> float:
         """ln of the mean of g(·, 0) under μ₀, which is −βΔF."""
@@ -107,12 +109,12 @@ class FeynmanKac:
     def _gap(self, table: Table, better: Table) -> float:
         overall = abs(self._log_mean(better) - self._log_mean(table))
         table, better = table.thinned(_COMPARED_TIMES), better.thinned(_COMPARED_TIMES)
-        heights = np.stack([self.landscape.heights(table.grid, share)[0] for share in table.shares])
+        heights = np.stack([self.landscape.heights(table.grid, fraction)[0] for fraction in table.fractions])
         squares = np.square(better.on(table.grid) - table.values)
         optimal = (softmax(table.values - heights, 1) * squares).sum(1).max()
         return max(overall, float(np.sqrt(max(optimal, softmax(-heights[0]) @ squares[0]))))
 
-    def _share(self, t: float) -> float:
+    def _fraction(self, t: float) -> float:
         if not 0 <= float(t) <= self.system.duration * (1 + 1e-6):
             raise InputError(f"t is {t!r}; it must lie between 0 and the duration, {self.system.duration:g}.")
         return min(float(t) / self.system.duration, 1.0)

@@ -1,4 +1,4 @@
-"""A system's functions on NumPy points, at a share of its duration."""
+"""A system's functions on NumPy points, at a fraction of its duration."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -41,25 +41,25 @@ class Landscape:
             self.dtype = system.dtype
         self.rounding = torch.finfo(self._call(system.energy, x, 0.0).dtype).eps
 
-    def reduced(self, x: Array, share: float) -> Array:
+    def reduced(self, x: Array, fraction: float) -> Array:
         """βV, (points,)."""
-        return self.system.beta * self._call(self.system.energy, x, share).double().numpy()
+        return self.system.beta * self._call(self.system.energy, x, fraction).double().numpy()
 
-    def sigma(self, x: Array, share: float) -> Array:
+    def sigma(self, x: Array, fraction: float) -> Array:
         """σ, (points, dim, k), or (1, dim, dim) for the identity."""
         if self.system.sigma is None:
             return np.eye(self.system.dim)[None]
-        return self._call(self.system.sigma, x, share).double().numpy()
+        return self._call(self.system.sigma, x, fraction).double().numpy()
 
-    def flux(self, x: Array, share: float) -> Array | None:
+    def flux(self, x: Array, fraction: float) -> Array | None:
         """J, (points, dim)."""
         if self.system.flux is None:
             return None
-        return self._call(self.system.flux, x, share).double().numpy().reshape(x.shape)
+        return self._call(self.system.flux, x, fraction).double().numpy().reshape(x.shape)
 
-    def heights(self, grid: Grid, share: float) -> tuple[Array, float]:
+    def heights(self, grid: Grid, fraction: float) -> tuple[Array, float]:
         """βV above its minimum on the grid, (points,), and that minimum. A wall becomes a step that nothing climbs."""
-        energy = self.reduced(grid.points, share)
+        energy = self.reduced(grid.points, fraction)
         closed = ~np.isfinite(energy)
         if closed.all():
             raise InputError("The energy is nowhere finite on the grid. Give a `domain` that holds the equilibrium.")
@@ -78,19 +78,19 @@ class Landscape:
         return np.minimum(heights, _CEILING) + _CEILING * np.log(np.maximum(heights / _CEILING, 1)), least
 
     def check_walls_stand_still(self, grid: Grid) -> None:
-        shares = np.linspace(0, 1, 17)
-        closed = np.any([np.isposinf(self.reduced(grid.points, share)) for share in shares], 0)
-        if closed.any() and any((self.heights(grid, share)[0][closed] < DEPTH).any() for share in shares):
+        fractions = np.linspace(0, 1, 17)
+        closed = np.any([np.isposinf(self.reduced(grid.points, fraction)) for fraction in fractions], 0)
+        if closed.any() and any((self.heights(grid, fraction)[0][closed] < DEPTH).any() for fraction in fractions):
             raise InputError(
                 "A wall where the energy is +inf moves with λ. It does infinite work on a path that it meets, and the "
                 "PDE does not describe that. Make the wall steep but finite."
             )
 
-    def _schedule(self, share: float) -> Tensor:
-        return self.system.schedule(torch.tensor([share * self.system.duration], dtype=torch.float64))[0]
+    def _schedule(self, fraction: float) -> Tensor:
+        return self.system.schedule(torch.tensor([fraction * self.system.duration], dtype=torch.float64))[0]
 
     @torch.no_grad()
-    def _call(self, function: Callable[[Tensor, Tensor], Tensor], x: Array, share: float) -> Tensor:
-        system, lam = self.system, self._lam(share)
+    def _call(self, function: Callable[[Tensor, Tensor], Tensor], x: Array, fraction: float) -> Tensor:
+        system, lam = self.system, self._lam(fraction)
         positions = torch.as_tensor(x).to(system.examples.device, self.dtype)
         return function(system.unflatten(positions), lam.to(positions)).detach().cpu()

@@ -43,9 +43,11 @@ def weight_spread(solution: FeynmanKac, control: Control | None, log_start: Call
         return math.inf if math.isnan(change) else change
 
     moment, ends = Moment(landscape, 2, control), np.array([0.0, 1.0])
-    grid, cut_off = moment.enclose(solution.grid.with_cells(FIRST_CELLS[system.dim]), ends, gap, _WANTED_ERROR)
-    if cut_off > 1:
-        return Spread(math.inf, cut_off)  # The integral goes on growing with the domain.
+    grid, intermediate_off = moment.enclose(solution.grid.with_cells(FIRST_CELLS[system.dim]), ends, gap, _WANTED_ERROR)
+    if intermediate_off > 1:
+        return Spread(math.inf, intermediate_off)  # The integral goes on growing with the domain.
     table, error = moment.refine(grid, ends, gap, _WANTED_ERROR, None)
     with np.errstate(over="ignore"):
-        return Spread(float(np.sqrt(max(np.expm1(log_moment(table)), 0.0))), error + cut_off + 2 * solution.grid_error)
+        return Spread(
+            float(np.sqrt(max(np.expm1(log_moment(table)), 0.0))), error + intermediate_off + 2 * solution.grid_error
+        )

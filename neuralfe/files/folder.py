@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from neuralfe.errors import InputError
-from neuralfe.files import checkpoints
 from neuralfe.files.results import save_profile, save_result
 from neuralfe.result import Array, Result
 from neuralfe.runtime.monitor import Monitor
+from neuralfe.samplers import checkpoints
 
 RESULT_FILES = ("result.json", "profile.csv", "summary.png")
 TRAINING_FILES = (checkpoints.INDEX, "tensorboard")
@@ -52,8 +52,8 @@ class FolderMonitor(Monitor):
             self._events = self._open()
         return self._events
 
-    def progress(self, stage: str, share: float) -> None:
-        self.bars.progress(stage, share)
+    def progress(self, stage: str, fraction: float) -> None:
+        self.bars.progress(stage, fraction)
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
         for name, value in values.items():

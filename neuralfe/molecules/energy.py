@@ -58,11 +58,11 @@ class ForceField(nn.Module):
                 warnings.warn(f"The forces run uncompiled, and several times slower: {cause}", stacklevel=2)
         return self
 
-    def tabulated(self, x: Tensor, shares: Sequence[Tensor] = ()) -> Tensor:
+    def tabulated(self, x: Tensor, fractions: Sequence[Tensor] = ()) -> Tensor:
         self._check(x)
-        if self.kernel is not None and self.kernel.serves(x, shares):
-            return self.kernel(x, shares)
-        return self._sum_of_terms(x, shares)
+        if self.kernel is not None and self.kernel.serves(x, fractions):
+            return self.kernel(x, fractions)
+        return self._sum_of_terms(x, fractions)
 
     def _check(self, x: Tensor) -> None:
         if x.shape[1:] != (self.atoms, 3) or x.dtype not in (torch.float32, torch.float64):
@@ -71,13 +71,13 @@ class ForceField(nn.Module):
                 "float32 or float64. For one configuration, pass x[None]."
             )
 
-    def _sum_of_terms(self, x: Tensor, shares: Sequence[Tensor]) -> Tensor:
+    def _sum_of_terms(self, x: Tensor, fractions: Sequence[Tensor]) -> Tensor:
         if not self.terms:
             return 0 * x[:, 0, 0]
-        return self.of_blocks(to_blocks(x), shares)
+        return self.of_blocks(to_blocks(x), fractions)
 
-    def of_blocks(self, blocks: Tensor, shares: Sequence[Tensor]) -> Tensor:
-        first, *rest = (term(blocks, shares) for term in self.terms)
+    def of_blocks(self, blocks: Tensor, fractions: Sequence[Tensor]) -> Tensor:
+        first, *rest = (term(blocks, fractions) for term in self.terms)
         return sum(rest, first).flatten()
 
 
@@ -154,5 +154,5 @@ class ParameterEnergy(ForceField):
     def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
         lam = one_number(lam, x)
         # The tables are quadratic in λ, so Lagrange's formula through 0, ½ and 1 is exact.
-        shares = (1 - lam) * (1 - 2 * lam), 4 * lam * (1 - lam), lam * (2 * lam - 1)
-        return self.tabulated(x, shares) + through_openmm(self.others[0], x, lam)
+        fractions = (1 - lam) * (1 - 2 * lam), 4 * lam * (1 - lam), lam * (2 * lam - 1)
+        return self.tabulated(x, fractions) + through_openmm(self.others[0], x, lam)

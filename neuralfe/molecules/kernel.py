@@ -28,9 +28,9 @@ class Kernel:
     """`energy(x, shares)` with `mixed` shares, for x like `example`. Other batches are cut or padded to its size."""
 
     def __init__(self, energy: Energy, example: Tensor, mixed: int) -> None:
-        def with_gradient(x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        def with_gradient(x: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
             x = x.detach().requires_grad_()
-            energies = energy(x, shares.unbind())
+            energies = energy(x, fractions.unbind())
             return energies.detach(), torch.autograd.grad(energies.sum(), x)[0]
 
         self.energy, self.example = energy, example
@@ -45,21 +45,21 @@ class Kernel:
         """Machine code cannot be copied or pickled: the copy of a compiled energy has no kernel."""
         return type(None), ()
 
-    def serves(self, x: Tensor, shares: Sequence[Tensor]) -> bool:
+    def serves(self, x: Tensor, fractions: Sequence[Tensor]) -> bool:
         return (
             (x.dtype, x.device) == (self.example.dtype, self.example.device)
             and len(x) > 0
-            and not any(share.requires_grad for share in shares)
+            and not any(fraction.requires_grad for fraction in fractions)
             and not torch._C._are_functorch_transforms_active()
         )
 
-    def __call__(self, x: Tensor, shares: Sequence[Tensor]) -> Tensor:
-        return _Differentiable.apply(x, torch.stack(tuple(shares)) if shares else x.new_ones(1), self)
+    def __call__(self, x: Tensor, fractions: Sequence[Tensor]) -> Tensor:
+        return _Differentiable.apply(x, torch.stack(tuple(fractions)) if fractions else x.new_ones(1), self)
 
-    def run(self, x: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def run(self, x: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
         size = len(self.example)
         pieces = [
-            self.compiled(piece if len(piece) == size else torch.cat([piece, self.example[len(piece) :]]), shares)
+            self.compiled(piece if len(piece) == size else torch.cat([piece, self.example[len(piece) :]]), fractions)
             for piece in x.contiguous().split(size)
         ]
         energies, gradient = (torch.cat(parts)[: len(x)] for parts in zip(*pieces, strict=True))
@@ -67,26 +67,26 @@ class Kernel:
 
 
 @torch.library.custom_op("neuralfe::force_field", mutates_args=())
-def _force_field(x: Tensor, shares: Tensor, number: int) -> tuple[Tensor, Tensor]:
-    return _KERNELS[number].run(x, shares)
+def _force_field(x: Tensor, fractions: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    return _KERNELS[number].run(x, fractions)
 
 
 @_force_field.register_fake
-def _shapes(x: Tensor, shares: Tensor, number: int) -> tuple[Tensor, Tensor]:
+def _shapes(x: Tensor, fractions: Tensor, number: int) -> tuple[Tensor, Tensor]:
     return x.new_empty(x.shape[:1]), x.new_empty(x.shape)
 
 
 class _Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, shares: Tensor, kernel: Kernel) -> Tensor:
-        energies, gradient = _force_field(x, shares, kernel.number)
+    def forward(ctx: Any, x: Tensor, fractions: Tensor, kernel: Kernel) -> Tensor:
+        energies, gradient = _force_field(x, fractions, kernel.number)
         ctx.energy = kernel.energy
-        ctx.save_for_backward(x, shares, gradient)
+        ctx.save_for_backward(x, fractions, gradient)
         return energies
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        x, shares, gradient = ctx.saved_tensors
+        x, fractions, gradient = ctx.saved_tensors
         if torch.is_grad_enabled():  # A second derivative may follow, which only the plain operations have.
-            (gradient,) = torch.autograd.grad(ctx.energy(x, shares.unbind()).sum(), x, create_graph=True)
+            (gradient,) = torch.autograd.grad(ctx.energy(x, fractions.unbind()).sum(), x, create_graph=True)
         return upstream[:, None, None] * gradient, None, None

@@ -6,10 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neuralfe.dynamics.level_set import space_of
-from neuralfe.equilibrium.scout import scout
-from neuralfe.equilibrium.walkers import GROUPS
 from neuralfe.estimators.populations import agree
+from neuralfe.mcmc.chains import GROUPS
 from neuralfe.molecules.coordinates import Dihedral, InternalCoordinate
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.systems import InUnit, checked_ends, compile_forces, coordinate_system, equip, system_of
@@ -18,11 +16,12 @@ from neuralfe.result import Estimate, Result, with_error
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.compiler import repays
 from neuralfe.runtime.run import Device, Run
+from neuralfe.smc.exploration import explore
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.annealing import anneal_from
+from neuralfe.workflow.anneal import anneal_from
 from neuralfe.workflow.opening import open_run
 
-_SCOUTING = 0.2  # Of the time.
+_EXPLORING = 0.2  # Of the time.
 _DEGREES_A_STRETCH, _FEWEST_STRETCHES, _MOST_STRETCHES = 5.0, 32, 144
 _FORCES_A_STRETCH = 200  # Three passes of one move, with time left for all else.
 
@@ -81,8 +80,8 @@ class Scan:
         if repays(run.budget.seconds, math.inf):
             compile_forces(self.system, run.device)
         if run.budget.left is not None:
-            self.system.profile_stretches = run.team.agree(self._affordable_stretches(run))
-        result = anneal_from(scout(self.system, run, run.budget.part(_SCOUTING)), run.budget.part(0.97))
+            self.system.profile_stretches = run.ranks.agree(self._affordable_stretches(run))
+        result = anneal_from(explore(self.system, run, run.budget.part(_EXPLORING)), run.budget.part(0.97))
         profile, samples = result.profile, result.samples
         assert profile is not None and samples is not None
         if self.turned is not None:
@@ -97,7 +96,7 @@ class Scan:
         x = system.examples.to(run.device).repeat(4 * GROUPS, 1)
         for _ in range(3):
             clock = Budget(None)
-            space_of(system).evaluate(x, {"lam": system.end(0, x)})["energy"].sum().item()
+            system.geometry().evaluate(x, {"lam": system.end(0, x)})["energy"].sum().item()
             timings.append(clock.elapsed)
         most = (run.budget.left or math.inf) / (_FORCES_A_STRETCH * min(timings))
         wanted = system.profile_stretches

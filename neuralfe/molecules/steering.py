@@ -5,11 +5,11 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor, nn
 
-from neuralfe.controls.networks import Clock, Trunk
-from neuralfe.dynamics.space import Node
 from neuralfe.dynamics.underdamped import Escorting
+from neuralfe.geometry.euclidean import Node
 from neuralfe.molecules.layout import cross, dot
 from neuralfe.molecules.rotors import Rotor
+from neuralfe.samplers.networks import Clock, Trunk
 from neuralfe.systems.problem import Problem
 
 _WIDTH = 32
@@ -48,10 +48,10 @@ class TorsionSteering(Escorting):
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
 
-    def nodes(self, shares: Tensor) -> Node:
-        units = shares.new_tensor([_TORQUE, _TWIST, *[_BEND] * 4]).float()
-        units[1:] /= len(shares) - 1
-        return {"timing": self.clock(shares), "units": units[:, None, None].expand(len(shares), -1, -1, -1)}
+    def nodes(self, fractions: Tensor) -> Node:
+        units = fractions.new_tensor([_TORQUE, _TWIST, *[_BEND] * 4]).float()
+        units[1:] /= len(fractions) - 1
+        return {"timing": self.clock(fractions), "units": units[:, None, None].expand(len(fractions), -1, -1, -1)}
 
     def fields(self, x: Tensor, motion: Tensor | None, node: Node) -> tuple[Tensor, Tensor]:
         y = x.float().T.unflatten(0, (-1, 3)).transpose(0, 1).contiguous()  # (3, atoms, paths)

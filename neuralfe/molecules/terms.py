@@ -33,12 +33,14 @@ class Term(nn.Module):
         """Register constants, with a last axis that broadcasts over the lanes."""
         self.register_buffer(name, torch.tensor(np.ascontiguousarray(values, np.float64))[..., None], persistent=False)
 
-    def forward(self, x: Tensor, shares: Sequence[Tensor]) -> Tensor:
-        """(blocks, atoms, 3, lanes) → (blocks, lanes). `shares` weigh the force fields, and sum to one."""
+    def forward(self, x: Tensor, fractions: Sequence[Tensor]) -> Tensor:
+        """(blocks, atoms, 3, lanes) → (blocks, lanes). `fractions` weigh the force fields, and sum to one."""
         ends = self.coefficients.to(x)
         if len(ends) == 1:
             return self.energy(x, ends[0])
-        mixed = sum((share * end for share, end in zip(shares[1:], ends[1:], strict=True)), shares[0] * ends[0])
+        mixed = sum(
+            (fraction * end for fraction, end in zip(fractions[1:], ends[1:], strict=True)), fractions[0] * ends[0]
+        )
         return self.energy(x, mixed)
 
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:

@@ -51,8 +51,8 @@ class TurnedEnergy(ForceField):
         """T(x, λ), for x of shape (paths, atoms, 3)."""
         return self._turned_blocks(x[..., None], lam)[..., 0]
 
-    def of_blocks(self, blocks: Tensor, shares: Sequence[Tensor]) -> Tensor:
-        return super().of_blocks(self._turned_blocks(blocks, shares[0]), ())
+    def of_blocks(self, blocks: Tensor, fractions: Sequence[Tensor]) -> Tensor:
+        return super().of_blocks(self._turned_blocks(blocks, fractions[0]), ())
 
     def _turned_blocks(self, blocks: Tensor, lam: Tensor) -> Tensor:
         atoms = [blocks[:, atom, None].unbind(2) for atom in self.dihedral.indices]

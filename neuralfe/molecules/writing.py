@@ -10,8 +10,8 @@ from openmm import app, unit
 from torch import Tensor
 
 from neuralfe.errors import InputError, whole
-from neuralfe.files.atomic import write_atomically
 from neuralfe.molecules.molecule import Molecule
+from neuralfe.runtime.storage import write_atomically
 
 
 def write_molecule(molecule: Molecule, system: str | Path, structure: str | Path) -> None:

@@ -19,11 +19,11 @@ class Budget:
     def left(self) -> float | None:
         return None if self.seconds is None else max(self.seconds - self.elapsed, 1e-6)
 
-    def part(self, share: float) -> "Budget":
-        """A share of what is left."""
+    def part(self, fraction: float) -> "Budget":
+        """A fraction of what is left."""
         left = self.left
-        return Budget(None if left is None else share * left)
+        return Budget(None if left is None else fraction * left)
 
     def used(self, done: float, count: float) -> float:
-        """The share spent: of the seconds if there are any, or else `done` out of `count`."""
+        """The fraction spent: of the seconds if there are any, or else `done` out of `count`."""
         return done / count if self.seconds is None else self.elapsed / self.seconds

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 class Monitor:
     """Ignores everything. Progress bars and TensorBoard are subclasses."""
 
-    def progress(self, stage: str, share: float) -> None:
-        """`share` of `stage` is done."""
+    def progress(self, stage: str, fraction: float) -> None:
+        """`fraction` of `stage` is done."""
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
         """Figures at training update `step`."""

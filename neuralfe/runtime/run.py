@@ -11,7 +11,7 @@ import torch
 from neuralfe.errors import InputError, positive, whole
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.monitor import Monitor
-from neuralfe.runtime.team import Team
+from neuralfe.runtime.ranks import Ranks
 
 Device = str | torch.device | None
 
@@ -29,8 +29,8 @@ class Run:
     ) -> None:
         self.budget = Budget(None if seconds is None else positive("seconds", seconds, "Or leave it out."))
         self.device = _choose_device(device, works_on)
-        self.team = Team(self.device)
-        self.seed = self.team.agree(secrets.randbits(48) if seed is None else whole("seed", seed, 0))
+        self.ranks = Ranks(self.device)
+        self.seed = self.ranks.agree(secrets.randbits(48) if seed is None else whole("seed", seed, 0))
         self.monitor = Monitor()
         self.evaluations = 0
         self._streams: dict[str, torch.Generator] = {}
@@ -41,7 +41,7 @@ class Run:
         return self.evaluations if self.budget.seconds is None else self.budget.elapsed
 
     def seed_for(self, name: str) -> int:
-        entropy = np.random.SeedSequence(self.seed, spawn_key=(zlib.crc32(name.encode()), self.team.rank))
+        entropy = np.random.SeedSequence(self.seed, spawn_key=(zlib.crc32(name.encode()), self.ranks.rank))
         return int(entropy.generate_state(1, np.uint64)[0] >> np.uint64(1))
 
     def stream(self, name: str) -> torch.Generator:

@@ -88,7 +88,7 @@ class System(Problem):
         energies = [partial(lambda lam, positions: self.energy(positions, lam), lam) for lam in lams]
         for energy in energies:
             probes.check_output(energy, self.unflatten(x), "energy(x, lam)", [()])
-        probes.check_start_law(self, self.examples)
+        probes.check_start_distribution(self, self.examples)
         with torch.no_grad():
             if not self.potential(self.examples, lams[0]).isfinite().all():
                 raise InputError("energy(x, lam) is infinite at the start. Start where the first state allows.")

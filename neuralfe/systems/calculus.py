@@ -53,3 +53,16 @@ def _gradient(values: Tensor, point: Tensor, through: bool) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(point)
     return torch.autograd.grad(values.sum(), point, retain_graph=True, create_graph=through, materialize_grads=True)[0]
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor, *, through: bool) -> tuple[Tensor, Tensor]:
+    """f(x), (paths,), and each path's own gradient. With `through`, both can be differentiated again."""
+    with torch.enable_grad():
+        point = x if through and x.requires_grad else x.detach().requires_grad_()
+        value = function(point)
+        if not value.requires_grad:
+            return value, torch.zeros_like(x)
+        (gradient,) = torch.autograd.grad(
+            value, point, torch.ones_like(value), create_graph=through, materialize_grads=True
+        )
+    return (value if through else value.detach()), gradient

@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from neuralfe.errors import InputError, positive
+from neuralfe.geometry.level_set import LevelSet
 from neuralfe.systems import fields, probes
-from neuralfe.systems.problem import Problem, value_and_gradient
+from neuralfe.systems.calculus import value_and_gradient
+from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import RandomProtocol
 
 _PROBED_AXES = 64
@@ -80,6 +82,9 @@ class CoordinateSystem(Problem):
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
         return self.energy(self.unflatten(x))
 
+    def geometry(self, scale: Tensor | None = None) -> LevelSet:
+        return LevelSet(self, scale)
+
     def values(self, x: Tensor) -> Tensor:
         """ξ, (paths, d), for flat x."""
         return self.coordinate(self.unflatten(x)).reshape(x.shape[0], self.constraints).to(x.dtype)
@@ -140,7 +145,7 @@ class CoordinateSystem(Problem):
         probes.check_paths_are_separate(self.energy, nearby, "energy(y)")
         probes.check_gradient(self.energy, nearby, "energy(y)")
         probes.check_paths_are_separate(self.coordinate, nearby, "coordinate(y)")
-        self.repeats = not self.particles.unconfined and self._repeats(nearby.flatten(1))
+        self.repeats = not self.geometry().symmetric and self._repeats(nearby.flatten(1))
 
     @torch.no_grad()
     def _repeats(self, x: Tensor) -> bool:

@@ -17,7 +17,7 @@ def species_of(system: Problem, most: int) -> Tensor | None:
     particles = system.particles
     if particles.species is not None:
         return particles.species if int(particles.species.max()) < most else None
-    if len(system.shape) != 2 or not particles.unconfined:
+    if len(system.shape) != 2 or not system.geometry().symmetric:
         return None
     shake = torch.randn(4, system.dim, generator=torch.Generator().manual_seed(0)).to(system.examples)
     x = system.unflatten(system.examples[:1] + shake * system.widths.nan_to_num(posinf=0.0).median().to(shake))
@@ -41,7 +41,7 @@ def species_of(system: Problem, most: int) -> Tensor | None:
 
 
 def _fingerprint(system: Problem, x: Tensor) -> Tensor:
-    """βV along the route, or βV and ξ as a share of its range."""
+    """βV along the route, or βV and ξ as a fraction of its range."""
     x = x.flatten(1)
     lams = system.route(torch.tensor([0.0, 0.4, 1.0], dtype=torch.float64)).to(x)
     if not isinstance(system, CoordinateSystem):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from neuralfe.errors import InputError
 from neuralfe.runtime.noise import normal
-from neuralfe.systems.calculus import partials, watching
-from neuralfe.systems.problem import Problem, value_and_gradient
+from neuralfe.systems.calculus import partials, value_and_gradient, watching
+from neuralfe.systems.problem import Problem
 
 Field = Callable[[Tensor, Tensor], Tensor]
 _POINTS = 61  # A prime, so that no axis of x is likely to share it.

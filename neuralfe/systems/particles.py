@@ -26,11 +26,6 @@ class Particles:
     species: Tensor | None
     symmetries: tuple[str, ...]
 
-    @property
-    def unconfined(self) -> bool:
-        """Whether positions may drift without bound, so that their mean and spread say nothing."""
-        return self.box is not None or bool(self.symmetries)
-
     @classmethod
     def declared(
         cls, shape: tuple[int, ...], box: Any, masses: Any, species: Any, symmetries: str | Sequence[str]

@@ -9,7 +9,8 @@ from torch.distributions import Distribution
 
 from neuralfe.errors import InputError
 from neuralfe.runtime.noise import normal
-from neuralfe.systems.problem import Problem, value_and_gradient
+from neuralfe.systems.calculus import value_and_gradient
+from neuralfe.systems.problem import Problem
 
 NAN_REMEDY = (
     "Look for a logarithm or root of a negative number, 0/0, or 0·inf. Where a configuration is forbidden, return "
@@ -129,15 +130,17 @@ def near_start(system: Problem, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def check_start_law(system: Problem, x: Tensor) -> None:
+def check_start_distribution(system: Problem, x: Tensor) -> None:
     """A start distribution must be e^{−βV(·, λ₀)}/Z at every one of the flat configurations `x`."""
-    law = system.start
-    if not isinstance(law, Distribution):
+    distribution = system.start
+    if not isinstance(distribution, Distribution):
         return
     remedy = "Correct it (a harmonic well's variance is 1/(βk)), or pass one configuration as start instead."
     energy = system.reduced(x, system.end(0, x)).cpu()
     try:
-        log_density = law.log_prob(system.unflatten(x).to(system.examples.device)).reshape(len(x), -1).sum(-1).cpu()
+        log_density = (
+            distribution.log_prob(system.unflatten(x).to(system.examples.device)).reshape(len(x), -1).sum(-1).cpu()
+        )
     except NotImplementedError:
         raise InputError(f"The start distribution has no log_prob, so it cannot be checked. {remedy}") from None
     except ValueError:

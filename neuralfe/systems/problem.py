@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from neuralfe.errors import InputError, positive
+from neuralfe.geometry.euclidean import Geometry
 from neuralfe.systems.particles import Particles
 from neuralfe.systems.protocols import Linear, as_protocol
 from neuralfe.systems.starts import Samples, Start, as_positions, examples_of
@@ -75,6 +76,10 @@ class Problem(ABC):
         """βV in float64."""
         return self.beta * self.potential(x, lam).double()
 
+    def geometry(self, scale: Tensor | None = None) -> Geometry:
+        """Where x lives, in coordinates whose unit is `scale`."""
+        return Geometry(self, scale)
+
     def unflatten(self, x: Tensor) -> Tensor:
         return x.reshape((x.shape[0], *self.shape))
 
@@ -82,16 +87,16 @@ class Problem(ABC):
         """λ at `times` in the physical process, in float64."""
         return self.protocol.schedule(times, self.between, self.duration)
 
-    def route(self, shares: Tensor) -> Tensor:
-        """λ at `shares` of the way, in float64, for methods that choose their own time scale.
+    def route(self, fractions: Tensor) -> Tensor:
+        """λ at `fractions` of the way, in float64, for methods that choose their own time scale.
 
         A vector follows the protocol's curve, along which a profile is wanted; one number goes straight.
         """
         curve = self.protocol if self.between[0].numel() > 1 else Linear()
-        return curve.route(shares * self.duration, self.between, self.duration)
+        return curve.route(fractions * self.duration, self.between, self.duration)
 
     @property
-    def profile_shares(self) -> NDArray[np.float64]:
+    def profile_fractions(self) -> NDArray[np.float64]:
         return np.arange(self.profile_stretches + 1) / self.profile_stretches
 
     def end(self, index: int, like: Tensor) -> Tensor:
@@ -110,16 +115,3 @@ class Problem(ABC):
         if masses is None:
             return torch.ones(self.dim, dtype=self.dtype)
         return (masses.min() / masses).sqrt().reshape(-1).repeat_interleave(self.dim // masses.numel()).to(self.dtype)
-
-
-def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor, *, through: bool) -> tuple[Tensor, Tensor]:
-    """f(x), (paths,), and each path's own gradient. With `through`, both can be differentiated again."""
-    with torch.enable_grad():
-        point = x if through and x.requires_grad else x.detach().requires_grad_()
-        value = function(point)
-        if not value.requires_grad:
-            return value, torch.zeros_like(x)
-        (gradient,) = torch.autograd.grad(
-            value, point, torch.ones_like(value), create_graph=through, materialize_grads=True
-        )
-    return (value if through else value.detach()), gradient

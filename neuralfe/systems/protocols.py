@@ -43,8 +43,8 @@ class Protocol(ABC):
 
 class Linear(Protocol):
     def schedule(self, times: Tensor, between: Tensor, duration: float) -> Tensor:
-        share = (times / duration).reshape(-1, *[1] * (between.ndim - 1))
-        return torch.lerp(between[0], between[1], share)
+        fraction = (times / duration).reshape(-1, *[1] * (between.ndim - 1))
+        return torch.lerp(between[0], between[1], fraction)
 
     def last(self, first: Tensor, duration: float) -> Tensor:
         raise InputError("between has no second end, and no protocol decides one. Give both ends.")
@@ -131,12 +131,12 @@ class KnottedProtocol(Protocol):
         return values.reshape(times.shape + self.between.shape[1:])
 
     def schedule(self, times: Tensor, between: Tensor, duration: float) -> Tensor:
-        share = (times / duration).reshape(-1, *[1] * (between.ndim - 1))
-        place = share * (len(self.knots) - 1)
+        fraction = (times / duration).reshape(-1, *[1] * (between.ndim - 1))
+        place = fraction * (len(self.knots) - 1)
         piece = place.floor().clamp(0, len(self.knots) - 2)
         index = piece.reshape(-1).long()
         inside = torch.lerp(self.knots[index], self.knots[index + 1], place - piece)
-        return torch.where(share <= 0, between[0], torch.where(share >= 1, between[1], inside))
+        return torch.where(fraction <= 0, between[0], torch.where(fraction >= 1, between[1], inside))
 
     def route(self, times: Tensor, between: Tensor, duration: float) -> Tensor:
         return Linear().schedule(times, between, duration)

@@ -62,9 +62,9 @@ class Samples:
 Start = Tensor | Samples | Distribution
 
 
-def sample(law: Distribution, count: int, seed: int) -> Tensor:
+def sample(distribution: Distribution, count: int, seed: int) -> Tensor:
     with seeded_globally(seed):
-        return law.sample((count,)).detach()
+        return distribution.sample((count,)).detach()
 
 
 def examples_of(start: Start) -> Tensor:

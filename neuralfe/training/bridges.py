@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from neuralfe.dynamics.kernel import rows
-from neuralfe.dynamics.space import transform
 from neuralfe.dynamics.transport import BridgeKernel
+from neuralfe.geometry.euclidean import transform
 from neuralfe.runtime.noise import integers, normal
 from neuralfe.training.paths import PathSource
 
@@ -28,13 +28,13 @@ def bridge_losses(source: PathSource) -> Iterator[Tensor]:
             first, last = (pool[integers(_POOL, (nodes, count), source.generator)] for pool in pools)
             y = first.lerp(last, t) + (kernel.VARIANCE * t * (1 - t)).sqrt() * normal(first.shape, t, source.generator)
             table = kernel.nodes()
-            laws = kernel.annotate_all({"y": y, **_forces(kernel, y)}, table)
+            distributions = kernel.annotate_all({"y": y, **_forces(kernel, y)}, table)
             source.run.evaluations += nodes * count
             loss = torch.zeros((), device=y.device)
             for side, at, goal, left in ((0, slice(-1), last, 1 - t), (1, slice(1, None), first, t)):
-                share = length / left[at]
-                miss = share * (goal - y)[at] - laws["mean"][at, :, side]
-                variance, sd = kernel.VARIANCE * length * (1 - share), laws["sd"][at, :, side]
+                fraction = length / left[at]
+                miss = fraction * (goal - y)[at] - distributions["mean"][at, :, side]
+                variance, sd = kernel.VARIANCE * length * (1 - fraction), distributions["sd"][at, :, side]
                 loss = loss + ((miss * miss + variance) / (2 * sd * sd) + sd.log()).sum(-1).mean()
             yield loss
 
@@ -44,5 +44,5 @@ def _forces(kernel: BridgeKernel, y: Tensor) -> dict[str, Tensor]:
     """x and the force at y, (nodes, paths, dim): one call of the energy for the early nodes, one for the late."""
     late = kernel.times > 0.5
     table = {"lam": kernel.lams, "late": late}
-    halves = [kernel.space.at(y[part].flatten(0, 1), rows(table, end)) for part, end in ((~late, 0), (late, -1))]
+    halves = [kernel.geometry.at(y[part].flatten(0, 1), rows(table, end)) for part, end in ((~late, 0), (late, -1))]
     return {name: torch.cat([half[name] for half in halves]).reshape(y.shape) for name in ("x", "force")}

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuralfe.controls.ansatz import LinearControl
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.physical import PhysicalKernel
-from neuralfe.dynamics.space import State
 from neuralfe.errors import InputError
-from neuralfe.runtime.team import Team
+from neuralfe.geometry.euclidean import PathState
+from neuralfe.runtime.ranks import Ranks
+from neuralfe.samplers.ansatz import LinearControl
+from neuralfe.samplers.sampler import Sampler
 
 _DEPENDENT = 1e-10  # An eigenvalue of A, scaled to a unit diagonal, that is only rounding.
 # Where the paths say little, the control changes by no more than about this many times √(2/βT), which moves a path as
@@ -33,9 +33,9 @@ class PathIntegrals:
         self.sums = kernel.times.new_zeros((paths * blocks, size, size + 1), dtype=torch.float64)
         self.peaks = kernel.times.new_zeros(size, dtype=torch.float64)  # The largest |φ_l|² met.
         self._first_rows = blocks * torch.arange(paths, device=kernel.times.device)
-        self._previous: State = {}
+        self._previous: PathState = {}
 
-    def __call__(self, index: int, reached: State) -> None:
+    def __call__(self, index: int, reached: PathState) -> None:
         state, self._previous = self._previous, reached
         if index == 0:
             return
@@ -47,8 +47,10 @@ class PathIntegrals:
 
         # Both in SDs of the step's noise, which is √(β·dt/2) times their size as a control.
         shifts = torch.vmap(shift, 1, 1)(fields)
-        law = kernel.law(state, node, False)
-        surprise = law.whiten(kernel.space.displacement(state, reached) - law.mean) + kernel.shift(state, node)
+        distribution = kernel.distribution(state, node, False)
+        surprise = distribution.whiten(kernel.geometry.displacement(state, reached) - distribution.mean) + kernel.shift(
+            state, node
+        )
         columns = torch.cat([shifts, surprise[:, None]], 1).double().nan_to_num(0.0, 0.0, 0.0)
         products = 2 / kernel.system.beta * (columns[:, :-1, None] * columns[:, None]).sum(-1)
         self.peaks = torch.maximum(self.peaks, products.diagonal(0, 1, 2).amax(0) / node["ahead"])
@@ -111,8 +113,8 @@ class Gathering:
             found = log_weight.logsumexp(0), (2 * log_weight).logsumexp(0), mean, integrals.peaks
             self._batches.append([part.cpu() for part in found])
 
-    def equations(self, team: Team) -> Equations:
-        batches = [batch for part in team.gather(self._batches) for batch in part]
+    def equations(self, ranks: Ranks) -> Equations:
+        batches = [batch for part in ranks.gather(self._batches) for batch in part]
         if not batches:
             raise InputError("Every path died, at a wall or in a failed projection. Use more steps, or more paths.")
         device, (blocks, size) = self.control.coefficients.device, self.control.coefficients.shape

@@ -15,7 +15,7 @@ _WARM_UP = 30
 
 @dataclass(frozen=True)
 class Update:
-    share: float  # Of the learning rate's schedule that is done.
+    fraction: float  # Of the learning rate's schedule that is done.
     loss: float
     gradient_norm: float
 
@@ -66,17 +66,17 @@ def optimise(
             gradient = _gradient(loss, parameters)
         done += 1
         # The clock rides along with the gradient, so that all ranks stop at the same update.
-        shared = run.team.average(torch.cat([gradient, gradient.new_full((1,), budget.used(done, updates))]))
+        shared = run.ranks.average(torch.cat([gradient, gradient.new_full((1,), budget.used(done, updates))]))
         gradient, spent = shared[:-1], float(shared[-1])
-        norm, share = float(gradient.norm()), begin + (1 - begin) * min(spent, 1.0)
+        norm, fraction = float(gradient.norm()), begin + (1 - begin) * min(spent, 1.0)
         if 0 < norm < math.inf:
             limit = min(norm, 2 * usual_norm)
             usual_norm = norm if usual_norm == math.inf else 0.9 * usual_norm + 0.1 * limit
-            cosine = (1 + math.cos(math.pi * share)) / 2
+            cosine = (1 + math.cos(math.pi * fraction)) / 2
             # Adam lags behind a gradient that shrinks by decades, so it sees one of size about 1.
             adam.step(gradient * (limit / norm / usual_norm), rate * min(done / _WARM_UP, 1) * (0.002 + cosine))
-        run.monitor.progress(stage, share)
-        after_update(Update(share, float(loss.detach()), norm))
+        run.monitor.progress(stage, fraction)
+        after_update(Update(fraction, float(loss.detach()), norm))
 
 
 def _gradient(loss: Tensor, parameters: Sequence[nn.Parameter]) -> Tensor:

@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
-from neuralfe.controls.sampler import Paths, Sampler
-from neuralfe.equilibrium.first_state import ExactDraws
-from neuralfe.equilibrium.scout import Survey
-from neuralfe.equilibrium.walkers import GROUPS, Walkers
+from neuralfe.mcmc.chains import GROUPS, Chains
+from neuralfe.mcmc.initial import ExactDraws
+from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.smc.exploration import Exploration
 
 _CACHED_NUMBERS = 2**19  # A batch of about this many numbers stays in a CPU's cache.
 
@@ -15,15 +15,15 @@ _CACHED_NUMBERS = 2**19  # A batch of about this many numbers stays in a CPU's c
 class PathSource:
     """Starts and noise come from the random stream named `stream`, which no other use of the sampler shares."""
 
-    def __init__(self, sampler: Sampler, survey: Survey, stream: str, walkers: int = 0) -> None:
-        self.sampler, self.survey, self.run = sampler, survey, survey.run
-        self.stream, self.walkers = stream, walkers
+    def __init__(self, sampler: Sampler, exploration: Exploration, stream: str, chains: int = 0) -> None:
+        self.sampler, self.exploration, self.run = sampler, exploration, exploration.run
+        self.stream, self.chains = stream, chains
         self.generator = self.run.stream(stream)
-        self._ends: dict[int, Walkers | ExactDraws] = {}
+        self._ends: dict[int, Chains | ExactDraws] = {}
 
-    def _end(self, end: int) -> Walkers | ExactDraws:
+    def _end(self, end: int) -> Chains | ExactDraws:
         if end not in self._ends:
-            self._ends[end] = self.survey.source(end, self.stream, 0 if end else self.walkers)
+            self._ends[end] = self.exploration.source(end, self.stream, 0 if end else self.chains)
         return self._ends[end]
 
     def starts(self, count: int, end: int) -> torch.Tensor:
@@ -36,12 +36,12 @@ class PathSource:
         That keeps the equilibrium as it is, and spreads the samples to wherever the sampler finds large weights. One
         that the sampler cannot reach stays where it is, and goes on testifying against it.
         """
-        walkers = self._end(1)
-        assert isinstance(walkers, Walkers)
-        old, new = self.sampler.run(walkers.x, self.generator, reverse=True), self.draw(len(walkers))
-        self.run.evaluations += len(walkers) * (self.sampler.steps + 1)
-        walkers.offer(new.last["x"], new.log_weight + old.log_weight)
-        self.survey.ends[1].state = walkers.state
+        chains = self._end(1)
+        assert isinstance(chains, Chains)
+        old, new = self.sampler.run(chains.x, self.generator, reverse=True), self.draw(len(chains))
+        self.run.evaluations += len(chains) * (self.sampler.steps + 1)
+        chains.offer(new.last["x"], new.log_weight + old.log_weight)
+        self.exploration.ends[1].state = chains.state
 
     def draw(self, count: int, *, reverse: bool = False, **options: Any) -> Paths:
         """`options` are those of `Sampler.run`."""
@@ -56,7 +56,7 @@ def batch_size(sampler: Sampler, device: torch.device) -> int:
     return max(numbers // cost // GROUPS, 8) * GROUPS
 
 
-def profile_cuts(sampler: Sampler, points: int) -> list[int]:
+def profile_intermediates(sampler: Sampler, points: int) -> list[int]:
     """At most `points` evenly spaced nodes at which to cut the weights. The last is the end."""
     steps = sampler.steps
     if not sampler.kernel.has_profile:

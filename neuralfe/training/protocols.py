@@ -5,17 +5,17 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
-from neuralfe.controls.sampler import Sampler
-from neuralfe.dynamics.space import State
-from neuralfe.equilibrium.scout import Survey
+from neuralfe.geometry.euclidean import PathState
 from neuralfe.runtime.budget import Budget
+from neuralfe.samplers.sampler import Sampler
+from neuralfe.smc.exploration import Exploration
 from neuralfe.systems.protocols import KnottedProtocol
 from neuralfe.training.loop import optimise
 from neuralfe.training.objectives import OBJECTIVES, Batch
 from neuralfe.training.paths import PathSource
 
 _STEPS_A_PIECE, _MOST_PIECES = 8, 16
-_PACE = 0.04  # The share of its range by which an update may move a knot.
+_PACE = 0.04  # The fraction of its range by which an update may move a knot.
 _WORK_NUMBERS = 2**11  # In one update's batch.
 UPDATES = {"work": 100, "variance": 600}  # Where there is no clock.
 _RATE = 5e-3
@@ -30,8 +30,8 @@ class Knots(nn.Module):
         pieces = min(max(sampler.steps // _STEPS_A_PIECE, 1), _MOST_PIECES)
         knots = system.schedule(torch.linspace(0, system.duration, pieces + 1, dtype=torch.float64))
         self.low, self.range = bounds[0], bounds[1] - bounds[0]
-        shares = ((knots - self.low) / self.range).nan_to_num().clamp(0, 1)
-        self.raw = nn.Parameter((shares * _RATE / _PACE).to(sampler.kernel.times.device, torch.float32))
+        fractions = ((knots - self.low) / self.range).nan_to_num().clamp(0, 1)
+        self.raw = nn.Parameter((fractions * _RATE / _PACE).to(sampler.kernel.times.device, torch.float32))
 
     def forward(self) -> KnottedProtocol:
         with torch.no_grad():
@@ -46,15 +46,17 @@ class _Rescheduled(Sampler):
     def replay(self, trajectory: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         nodes, paths = trajectory["x"].shape[:2]
         own = {"lam": self.kernel.lams.repeat_interleave(paths, 0)}
-        states = self.kernel.space.evaluate(trajectory["x"].flatten(0, 1), own)
+        states = self.kernel.geometry.evaluate(trajectory["x"].flatten(0, 1), own)
         return super().replay({name: value.unflatten(0, (nodes, paths)) for name, value in states.items()})
 
 
-def train_protocol(sampler: Sampler, survey: Survey, budget: Budget, objective: str, bounds: Tensor) -> KnottedProtocol:
+def train_protocol(
+    sampler: Sampler, exploration: Exploration, budget: Budget, objective: str, bounds: Tensor
+) -> KnottedProtocol:
     """Trains the sampler's λ, with its control and start map if it has any. Returns the protocol that it follows."""
     kernel, knots = sampler.kernel, Knots(sampler, bounds)
     times = torch.linspace(0, sampler.system.duration, kernel.steps + 1, dtype=torch.float64)
-    source = PathSource(_Rescheduled(kernel, sampler.start_map), survey, "protocol")
+    source = PathSource(_Rescheduled(kernel, sampler.start_map), exploration, "protocol")
     inner = _mean_work(source) if objective == "work" else OBJECTIVES["log-variance"](source, Batch(128, 0.25, 0.0))
 
     def follow() -> KnottedProtocol:
@@ -68,7 +70,7 @@ def train_protocol(sampler: Sampler, survey: Survey, budget: Budget, objective: 
             yield next(inner)
 
     parameters = [*knots.parameters(), *sampler.parameters()]
-    optimise(parameters, losses(), survey.run, budget, rate=_RATE, updates=UPDATES[objective], stage="protocol")
+    optimise(parameters, losses(), exploration.run, budget, rate=_RATE, updates=UPDATES[objective], stage="protocol")
     with torch.no_grad():
         return follow()
 
@@ -82,7 +84,7 @@ def _mean_work(source: PathSource) -> Iterator[Tensor]:
     system, kernel = source.sampler.system, source.sampler.kernel
     parts: list[Tensor] = []
 
-    def change_lam(index: int, state: State) -> None:
+    def change_lam(index: int, state: PathState) -> None:
         if index:
             parts.append((state["energy"] - system.reduced(state["x"], kernel.lams[index - 1])).mean())
 

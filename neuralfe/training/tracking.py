@@ -22,11 +22,11 @@ class Tracker:
     def __call__(self, update: Update) -> None:
         sampler = self.source.sampler
         count = sampler.progress.get("updates", 0) + 1
-        sampler.progress |= {"stage": self.stage, "share": update.share, "updates": count}
+        sampler.progress |= {"stage": self.stage, "share": update.fraction, "updates": count}
         if math.isfinite(update.loss):
             self._losses.append(update.loss)
-        if update.share >= self._next_report:
-            self._next_report = min(update.share + 1 / _REPORTS, 1.0)
+        if update.fraction >= self._next_report:
+            self._next_report = min(update.fraction + 1 / _REPORTS, 1.0)
             self._report(count, update)
         self.source.run.monitor.checkpoint(sampler)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralfe.diagnostics.verdict import LARGEST_UNSEEN
 from neuralfe.dynamics.underdamped import UnderdampedKernel
-from neuralfe.estimators.audit import LARGEST_UNSEEN
 from neuralfe.runtime.budget import Budget
 from neuralfe.training.objectives import balance
-from neuralfe.training.paths import PathSource, batch_size, profile_cuts
+from neuralfe.training.paths import PathSource, batch_size, profile_intermediates
 
 _LARGEST_WEIGHT = 300.0
 
@@ -34,34 +34,34 @@ def try_out(source: PathSource, budget: Budget, *, with_profile: bool = False) -
     size = min(batch_size(sampler, run.device), wanted // 4 // 32 * 32)
     if isinstance(sampler.kernel, UnderdampedKernel):  # In smaller batches their many steps would look too costly.
         size = min(batch_size(sampler, run.device), 512)
-    cuts = profile_cuts(sampler, 8 if with_profile else 1)
+    intermediates = profile_intermediates(sampler, 8 if with_profile else 1)
     forward: list[Tensor] = []
     reverse: list[Tensor] = []
     effort = math.inf
     while not forward or (len(forward) * size < wanted and budget.used(0, 1) < 1):
         before = run.effort
-        paths = source.draw(size, cuts=cuts)
+        paths = source.draw(size, intermediates=intermediates)
         effort = min(effort, (run.effort - before) / size)
-        assert paths.cuts is not None
-        forward.append(paths.cuts)
+        assert paths.intermediates is not None
+        forward.append(paths.intermediates)
         reverse.append(-source.draw(size, reverse=True).log_weight)
     log_weights = torch.cat(forward, 1).nan_to_num(-math.inf, -math.inf, -math.inf)
     variance = _variance(log_weights[-1], torch.cat(reverse))
-    if len(cuts) > 1:
+    if len(intermediates) > 1:
         on_the_way = log_weights.shape[1] * log_weights[:-1].softmax(1).square().sum(1) - 1
         variance = (variance + float(on_the_way.nan_to_num(math.inf).mean())) / 2
-    return run.team.agree(Trial(variance, effort))
+    return run.ranks.agree(Trial(variance, effort))
 
 
 def _variance(forward: Tensor, reverse: Tensor) -> float:
-    """E[w²]/E[w]² − 1, as the mean of w under the target law. Paths that die, either way, add to it."""
+    """E[w²]/E[w]² − 1, as the mean of w under the target distribution. Paths that die, either way, add to it."""
     living = [part[part.isfinite()] for part in (forward, reverse)]
     if min(map(len, living)) < 8:
         return math.inf
     log_weights = torch.cat(living)
     target, own, _ = balance(log_weights, len(living[1]) / len(log_weights))
     ratios = target / own.clamp(min=1e-300)
-    # A run meets no weight much above this; a small share beyond it is measured by the reverse paths.
+    # A run meets no weight much above this; a small fraction beyond it is measured by the reverse paths.
     beyond = float(target[ratios > _LARGEST_WEIGHT].sum())
     variance = float((own * (ratios - 1).square())[ratios <= _LARGEST_WEIGHT].sum()) + _LARGEST_WEIGHT * beyond
     variance += 1e4 * max(beyond - LARGEST_UNSEEN, 0) / max(1 - beyond, 1e-6)

@@ -4,24 +4,23 @@ import dataclasses
 
 import torch
 
-from neuralfe.controls.blueprint import Blueprint
-from neuralfe.controls.sampler import Sampler
 from neuralfe.errors import InputError
-from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.samplers.architecture import Architecture
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.problem import Problem
 
 
-def inherited_plan(neighbour: Sampler, system: Problem, steps: int | None) -> Blueprint:
-    """The neighbour's blueprint, once it is known to suit `system`."""
-    if not isinstance(neighbour, Sampler) or neighbour.blueprint is None:
+def inherited_plan(neighbour: Sampler, system: Problem, steps: int | None) -> Architecture:
+    """The neighbour's architecture, once it is known to suit `system`."""
+    if not isinstance(neighbour, Sampler) or neighbour.architecture is None:
         raise InputError(f"start_from is a {type(neighbour).__name__}; give a Sampler from train() or load().")
-    plan = Blueprint(**neighbour.blueprint)
+    plan = Architecture(**neighbour.architecture)
     plan = dataclasses.replace(plan, steps=steps or plan.steps)
     if plan.own_control:
         raise InputError("start_from was trained with your own control. Pass that module as `control` instead.")
-    if isinstance(system, CoordinateSystem) != isinstance(neighbour.system, CoordinateSystem):
+    if system.geometry().constrained != neighbour.system.geometry().constrained:
         raise InputError("start_from must come from the same kind of system: a System, or a CoordinateSystem.")
-    if system.particles.unconfined != neighbour.system.particles.unconfined:
+    if system.geometry().symmetric != neighbour.system.geometry().symmetric:
         raise InputError("Only one of the two systems has a box or symmetries. Declare both alike, or train afresh.")
     with torch.random.fork_rng(devices=[]):
         wanted = _learned(plan.build(system))

@@ -1,1 +1,1 @@
-"""The public calls, each built from the layers below."""
+"""One module for each public function."""

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field
 import torch
 from torch.distributions import Distribution
 
-from neuralfe.controls.ansatz import Basis, LinearControl
-from neuralfe.controls.maps import StartMap
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.processes import physical_kernel
-from neuralfe.equilibrium.first_state import ExactDraws, first_walkers
-from neuralfe.equilibrium.walkers import Walkers
 from neuralfe.errors import InputError, positive, whole
+from neuralfe.mcmc.chains import Chains
+from neuralfe.mcmc.initial import ExactDraws, first_chains
 from neuralfe.result import Array
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device, Run
+from neuralfe.samplers.ansatz import Basis, LinearControl
+from neuralfe.samplers.maps import StartMap
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.starts import Samples
 from neuralfe.training.linear import Equations, Gathering
@@ -80,7 +80,7 @@ def fit_ansatz(
     if heat < 1 or (heat > 1 and iterations == 1):
         raise InputError(f"heat is {heat:g}; it must be at least 1, and above 1 it needs two iterations or more.")
     control, start_map = basis.control(system), copy.deepcopy(start_map)
-    sources: dict[float, tuple[Problem, ExactDraws | Walkers]] = {}
+    sources: dict[float, tuple[Problem, ExactDraws | Chains]] = {}
     ess = []
     for factor in (heat ** (left / max(iterations - 1, 1)) for left in reversed(range(iterations))):
         if factor not in sources:
@@ -96,24 +96,24 @@ def fit_ansatz(
     return AnsatzFit(sampler, omega, empty, rank, tuple(ess), _warnings(len(omega), empty, rank, ess[-1]), run.seed)
 
 
-def _heated(system: Problem, factor: float, run: Run) -> tuple[Problem, ExactDraws | Walkers]:
+def _heated(system: Problem, factor: float, run: Run) -> tuple[Problem, ExactDraws | Chains]:
     """The system at `factor` times its temperature, and samples of its first state."""
     if factor > 1:
         system = copy.copy(system)
         system.beta, system.start = system.beta / factor, Samples(system.unflatten(system.examples))
     if isinstance(system.start, Distribution):
         return system, ExactDraws(system, system.start, run, "ansatz starts")
-    return system, first_walkers(system, run, 4096 if system.dim <= 16 else 512, Budget(None), compiled=False)
+    return system, first_chains(system, run, 4096 if system.dim <= 16 else 512, Budget(None), compiled=False)
 
 
-def _gather(sampler: Sampler, control: LinearControl, source: ExactDraws | Walkers, run: Run, paths: int) -> Equations:
+def _gather(sampler: Sampler, control: LinearControl, source: ExactDraws | Chains, run: Run, paths: int) -> Equations:
     sums = control.coefficients.numel() * (control.coefficients.shape[1] + 1)
     largest = min(batch_size(sampler, run.device), max(_SUMS_A_BATCH // sums, 1))
     batches = math.ceil(paths / largest)
     gathering = Gathering(sampler, control)
     for index in range(batches):
         gathering.add(source.draw((paths + index) // batches), run.stream("ansatz"))
-    return gathering.equations(run.team)
+    return gathering.equations(run.ranks)
 
 
 def _warnings(count: int, empty: tuple[int, ...], rank: int, ess: float) -> tuple[str, ...]:

@@ -6,28 +6,28 @@ import math
 import torch
 from torch import Tensor
 
-from neuralfe.controls.fluctuation import FluctuationSampler
+from neuralfe.diagnostics.verdict import LARGEST_ERROR, Verdict, mean_weight
 from neuralfe.dynamics.driven import DrivenKernel
 from neuralfe.dynamics.wandering import FluctuationKernel, SpreadStart
-from neuralfe.equilibrium.scout import Survey
-from neuralfe.equilibrium.walkers import GROUPS
 from neuralfe.errors import InputError, positive, whole
-from neuralfe.estimators.audit import LARGEST_ERROR, Verdict, mean_weight
 from neuralfe.estimators.bennett import bennett
 from neuralfe.estimators.weights import KEPT
+from neuralfe.mcmc.chains import GROUPS
 from neuralfe.result import Estimate, Result
+from neuralfe.routes.measurement import Measurement, Request
+from neuralfe.routes.report import audit_exploration
+from neuralfe.routes.step_error import StepError
 from neuralfe.runtime.run import Device
+from neuralfe.samplers.fluctuation import FluctuationSampler
+from neuralfe.smc.exploration import Exploration
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.fields import lam_scale
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import RandomProtocol
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import stable_steps
-from neuralfe.workflow.estimation import conclude, light_survey
-from neuralfe.workflow.measurement import Measurement, Request
+from neuralfe.workflow.estimate import conclude, light_exploration
 from neuralfe.workflow.opening import open_run
-from neuralfe.workflow.step_error import StepError
-from neuralfe.workflow.verdict import audit_survey
 
 _PILOT_PATHS = 256
 _NARROWEST, _WIDEST = 0.01, 0.25  # Of λ's start, as shares of its way. Further out the energy may make no sense.
@@ -56,12 +56,12 @@ def fluctuation_theorem(
     system.protocol.check(system, derivatives=True)
     spread = None if spread is None else positive("spread", spread)
     steps = None if steps is None else whole("steps", steps, 2)
-    if (paths := whole("paths", paths, 2 * GROUPS * run.team.size)) > KEPT:
+    if (paths := whole("paths", paths, 2 * GROUPS * run.ranks.size)) > KEPT:
         raise InputError(f"paths is {paths:,}, but Bennett's ratio keeps {KEPT:,} at most. Average several runs.")
-    survey = light_survey(system, run)
-    steps = steps or stable_steps(survey, 256, 16384, _kind(system)(system, 1, system.between, system.between))
-    sampler = _piloted(system, survey, steps, spread)
-    found = _BothWays(sampler, survey, Request(paths, paper_weight=True))
+    exploration = light_exploration(system, run)
+    steps = steps or stable_steps(exploration, 256, 16384, _kind(system)(system, 1, system.between, system.between))
+    sampler = _piloted(system, exploration, steps, spread)
+    found = _BothWays(sampler, exploration, Request(paths, paper_weight=True))
     found.collect(run.budget)
     step_error = StepError(found, run.budget)
     verdict = _audit(found, step_error.size)
@@ -85,8 +85,8 @@ class _BothWays(Measurement):
 
 
 def _audit(found: _BothWays, step_error: float) -> Verdict:
-    survey = found.survey
-    verdict = Verdict(found.estimate(), survey.system.beta, GROUPS - 1)
+    exploration = found.exploration
+    verdict = Verdict(found.estimate(), exploration.system.beta, GROUPS - 1)
     verdict.allow_for(step_error)
     if not (verdict.estimate.stderr < LARGEST_ERROR and math.isfinite(verdict.estimate.delta_f)):
         verdict.fail(
@@ -95,25 +95,25 @@ def _audit(found: _BothWays, step_error: float) -> Verdict:
         )
     verdict.compare("the forward direction", mean_weight(found.forward, found.reverse), None)
     meaning = "The paths miss part of one of the two states, or the steps are too long. Switch more slowly."
-    verdict.compare("annealing", survey.run.team.agree(survey.route.end), meaning)
-    audit_survey(verdict, survey, found.energy_size)
+    verdict.compare("annealing", exploration.run.ranks.agree(exploration.route.end), meaning)
+    audit_exploration(verdict, exploration, found.energy_size)
     return verdict
 
 
 @torch.no_grad()
-def _piloted(system: Problem, survey: Survey, steps: int, spread: float | None) -> FluctuationSampler:
+def _piloted(system: Problem, exploration: Exploration, steps: int, spread: float | None) -> FluctuationSampler:
     """λ starts about as wide as the process scatters it, and in reverse from where a pilot's paths take it."""
 
     def sampler(last: Tensor, *spreads: Tensor) -> FluctuationSampler:
         kernel = _kind(system)(system, steps, torch.stack([system.between[0], last]), torch.stack(spreads))
-        return FluctuationSampler(kernel).to(survey.run.device)
+        return FluctuationSampler(kernel).to(exploration.run.device)
 
     def arrivals(width: Tensor) -> tuple[Tensor, Tensor]:
-        pilot = PathSource(sampler(system.between[1], width, width), survey, "pilot")
+        pilot = PathSource(sampler(system.between[1], width, width), exploration, "pilot")
         lam = pilot.draw(_PILOT_PATHS).last["lam"].double().cpu()
         if not lam.isfinite().all():
             raise InputError("λ runs away, or is NaN, on some paths. Use more steps, or bound the protocol's rate.")
-        return survey.run.team.agree((lam.mean(0), lam.std(0)))
+        return exploration.run.ranks.agree((lam.mean(0), lam.std(0)))
 
     way = lam_scale(system)
     if spread is None:

@@ -6,22 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralfe.dynamics.mean_force import diffusive_space
-from neuralfe.equilibrium.annealing import anneal_leg
-from neuralfe.equilibrium.scout import Survey
-from neuralfe.equilibrium.walkers import GROUPS, Walkers
+from neuralfe.diagnostics.verdict import LARGEST_ERROR, Verdict
+from neuralfe.dynamics.mean_force import diffusive_geometry
 from neuralfe.errors import InputError, whole
-from neuralfe.estimators.audit import LARGEST_ERROR, Verdict
 from neuralfe.estimators.integration import integrate, integration_points, population_values
 from neuralfe.estimators.populations import SIGMAS, agree
+from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.result import Array, Estimate, Result
+from neuralfe.routes.report import audit_exploration, in_units, report
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device
+from neuralfe.smc.exploration import Exploration
+from neuralfe.smc.tempering import anneal_leg
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.estimation import light_survey
+from neuralfe.workflow.estimate import light_exploration
 from neuralfe.workflow.opening import open_run
-from neuralfe.workflow.verdict import audit_survey, in_units, report
 
 _SWEEPS = 4  # Where there is no clock.
 
@@ -38,21 +38,23 @@ def thermodynamic_integration(
     run = open_run(system, seconds, seed, device)
     if (points := whole("points", points, 3)) % 2 == 0:
         raise InputError(f"points is {points}; it must be odd, so that every second one can check the quadrature.")
-    survey = light_survey(system, run)
-    forward, reverse, samples = _measure_slopes(survey, integration_points(points), run.budget.part(0.95))
-    # Populations of the two directions may descend from the same scout's population, so they count as one.
-    delta_f, noise, coarsening = integrate((forward + reverse) / 2, survey.direct.shares)
+    exploration = light_exploration(system, run)
+    forward, reverse, samples = _measure_slopes(exploration, integration_points(points), run.budget.part(0.95))
+    # Populations of the two directions may descend from the same exploration's population, so they count as one.
+    delta_f, noise, coarsening = integrate((forward + reverse) / 2, exploration.direct.fractions)
     stderr = np.hypot(noise, coarsening)
     delta_f[0] = stderr[0] = 0.0
     verdict = Verdict(Estimate(float(delta_f[-1]), float(stderr[-1])), system.beta, forward.shape[1] - 1)
-    _audit(verdict, survey, forward, reverse)
+    _audit(verdict, exploration, forward, reverse)
     if coarsening[-1] > 2 * SIGMAS * noise[-1]:
         verdict.warnings.append("Most of the error comes from the quadrature. Use more points.")
     verdict.diagnostics |= {"points": points, "quadrature_error": float(coarsening[-1]) / system.beta}
-    profile = in_units(system.route(torch.as_tensor(survey.direct.shares)).numpy(), delta_f, stderr, survey)
+    profile = in_units(
+        system.route(torch.as_tensor(exploration.direct.fractions)).numpy(), delta_f, stderr, exploration
+    )
     return report(
         verdict,
-        survey,
+        exploration,
         method="thermodynamic integration",
         paths=samples,
         ess_fraction=1.0,
@@ -61,44 +63,48 @@ def thermodynamic_integration(
     )
 
 
-def _measure_slopes(survey: Survey, shares: Array, budget: Budget) -> tuple[Array, Array, int]:
+def _measure_slopes(exploration: Exploration, fractions: Array, budget: Budget) -> tuple[Array, Array, int]:
     """β·dF/d(share) as (points, populations), on samples from either end, and the number of samples."""
-    run, stops = survey.run, shares.tolist()
-    there = anneal_leg(survey.ends[0], (0, 1), (1, 1), budget.part(0.2), survey.fineness, stops)
-    back = anneal_leg(survey.ends[1], (1, 1), (0, 1), budget.part(0.25), survey.fineness, stops)
+    run, stops = exploration.run, fractions.tolist()
+    there = anneal_leg(exploration.ends[0], (0, 1), (1, 1), budget.part(0.2), exploration.fineness, stops)
+    back = anneal_leg(exploration.ends[1], (1, 1), (0, 1), budget.part(0.25), exploration.fineness, stops)
     stations = list(zip([*there.stops, *back.stops[::-1]], stops * 2, strict=True))
     total, sweeps, sampling = torch.zeros(()), 0, budget.part(1.0)
-    while sweeps == 0 or run.team.agree(sampling.used(sweeps, _SWEEPS) * (sweeps + 1) <= sweeps):
-        for walkers, _ in stations if sweeps else ():
-            walkers.move(adapt=False)
+    while sweeps == 0 or run.ranks.agree(sampling.used(sweeps, _SWEEPS) * (sweeps + 1) <= sweeps):
+        for chains, _ in stations if sweeps else ():
+            chains.move(adapt=False)
         total = total + torch.stack([_slope(*station).reshape(-1, GROUPS).mean(0) for station in stations])
         sweeps += 1
         run.monitor.progress("integrate", min(sampling.used(sweeps, _SWEEPS), 1.0))
     means = (total / sweeps).cpu().numpy()
     log_z = np.concatenate([there.log_z, back.log_z[::-1]])
-    values = np.concatenate(run.team.gather(population_values(means, log_z)), -1)
-    return values[: len(shares)], values[len(shares) :], sweeps * len(stations) * len(survey.ends[0]) * run.team.size
+    values = np.concatenate(run.ranks.gather(population_values(means, log_z)), -1)
+    return (
+        values[: len(fractions)],
+        values[len(fractions) :],
+        sweeps * len(stations) * len(exploration.ends[0]) * run.ranks.size,
+    )
 
 
-def _slope(walkers: Walkers, share: float) -> Tensor:
-    """β·∂V/∂(share) of each walker. A central difference, since an energy need have no derivative in λ."""
-    system, x = walkers.system, walkers.x
-    reach = min(torch.finfo(x.dtype).eps ** (1 / 3), share / 16, (1 - share) / 16)
-    before, after = system.route(torch.tensor([share - reach, share + reach], dtype=torch.float64)).to(x.device)
-    walkers.run.evaluations += 2 * len(x)
+def _slope(chains: Chains, fraction: float) -> Tensor:
+    """β·∂V/∂(share) of each chain. A central difference, since an energy need have no derivative in λ."""
+    system, x = chains.system, chains.x
+    reach = min(torch.finfo(x.dtype).eps ** (1 / 3), fraction / 16, (1 - fraction) / 16)
+    before, after = system.route(torch.tensor([fraction - reach, fraction + reach], dtype=torch.float64)).to(x.device)
+    chains.run.evaluations += 2 * len(x)
     if isinstance(system, CoordinateSystem):
-        mean_force = diffusive_space(system, x).evaluate(x, walkers.node)["mean_force"]
+        mean_force = diffusive_geometry(system, x).evaluate(x, chains.node)["mean_force"]
         return system.beta * (mean_force * (after - before)).sum(-1) / (2 * reach)
     change = system.reduced(x, after.to(x)) - system.reduced(x, before.to(x))
     if not change.isfinite().all():
         raise InputError(
-            f"The energy jumps to infinity as λ passes {walkers.node['lam'].tolist()}, so it has no slope. "
+            f"The energy jumps to infinity as λ passes {chains.node['lam'].tolist()}, so it has no slope. "
             "For a wall that moves, use anneal() or free_energy()."
         )
     return change / (2 * reach)
 
 
-def _audit(verdict: Verdict, survey: Survey, forward: Array, reverse: Array) -> None:
+def _audit(verdict: Verdict, exploration: Exploration, forward: Array, reverse: Array) -> None:
     sides = []
     for name, slopes in (("the forward direction", forward), ("the reverse direction", reverse)):
         delta_f, stderr, coarsening = (part.item() for part in integrate(slopes, np.ones(1)))
@@ -113,5 +119,5 @@ def _audit(verdict: Verdict, survey: Survey, forward: Array, reverse: Array) -> 
     if not verdict.estimate.stderr < LARGEST_ERROR:
         verdict.fail("The slopes scatter so much that the error is only a guess. Use more points and more time.")
     meaning = "The energy jumps with λ, or a well is out of the samples' reach. Use free_energy()."
-    verdict.compare("annealing", survey.run.team.agree(survey.route.end), meaning)
-    audit_survey(verdict, survey)
+    verdict.compare("annealing", exploration.run.ranks.agree(exploration.route.end), meaning)
+    audit_exploration(verdict, exploration)

@@ -1,18 +1,18 @@
 """The plain estimate: uncontrolled paths of the physical process."""
 
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.general import Escort
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.wandering import NoisyKernel
 from neuralfe.errors import whole
 from neuralfe.result import Result
+from neuralfe.routes.measurement import Observable
+from neuralfe.routes.noisy import measure_noisy
 from neuralfe.runtime.run import Device
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.fields import check_escort
 from neuralfe.systems.problem import Problem
 from neuralfe.training.preparation import stable_steps
-from neuralfe.workflow.estimation import USUAL_PATHS, light_survey, measure, request_for
-from neuralfe.workflow.measurement import Observable
-from neuralfe.workflow.noisy import measure_noisy
+from neuralfe.workflow.estimate import USUAL_PATHS, light_exploration, measure, request_for
 from neuralfe.workflow.opening import open_run
 
 
@@ -40,9 +40,11 @@ def jarzynski(
     if escort is not None:
         check_escort(system, escort)
     request = request_for(sampler, run, paths, weight, observable)
-    survey = light_survey(system, run)
+    exploration = light_exploration(system, run)
     if steps is None:
-        sampler = Sampler(physical_kernel(system, stable_steps(survey, 256, 16384), escort=escort))
+        sampler = Sampler(physical_kernel(system, stable_steps(exploration, 256, 16384), escort=escort))
     if isinstance(sampler.kernel, NoisyKernel):
-        return measure_noisy(sampler.to(run.device), survey, request)
-    return measure(sampler.to(run.device), survey, run.budget, request, "escorted jarzynski" if escort else "jarzynski")
+        return measure_noisy(sampler.to(run.device), exploration, request)
+    return measure(
+        sampler.to(run.device), exploration, run.budget, request, "escorted jarzynski" if escort else "jarzynski"
+    )

@@ -1,7 +1,6 @@
 """The first step of every public call on a system."""
 
 from neuralfe.errors import InputError
-from neuralfe.files import checkpoints  # noqa: F401  (It gives samplers their `save`.)
 from neuralfe.runtime.run import Device, Run
 from neuralfe.systems.problem import Problem
 

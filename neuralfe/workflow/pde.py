@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from neuralfe.controls.optimal import OptimalControl, OptimalStart
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, whole
 from neuralfe.exact.feynman_kac import FeynmanKac
 from neuralfe.exact.moments import Control
 from neuralfe.exact.second_moment import Spread, weight_spread
-from neuralfe.files import checkpoints  # noqa: F401  (It gives samplers their `save`.)
 from neuralfe.result import Array
+from neuralfe.samplers import checkpoints  # noqa: F401  (It gives samplers their `save`.)
+from neuralfe.samplers.optimal import OptimalControl, OptimalStart
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.alchemical import System
 
 _TIMES = 64
@@ -48,10 +48,10 @@ class PDESolution(FeynmanKac):
     def control_error(self, sampler: Sampler) -> float:
         """‖u − u*‖/‖u*‖ for a physical sampler's control, where ‖u‖² = E∫|u|² dt along the optimal paths."""
         control, x, squares = self._control_of(sampler), self.grid.points, np.zeros(2)
-        for share in (np.arange(_TIMES) + 0.5) / _TIMES:
-            best = self.control_on_grid(share)
-            miss = best if control is None else best - control(x, share)
-            squares += np.square([miss, best]).sum(-1) @ self.mass_on_grid(share)
+        for fraction in (np.arange(_TIMES) + 0.5) / _TIMES:
+            best = self.control_on_grid(fraction)
+            miss = best if control is None else best - control(x, fraction)
+            squares += np.square([miss, best]).sum(-1) @ self.mass_on_grid(fraction)
         return float(np.sqrt(squares[0] / squares[1]))
 
     def _control_of(self, sampler: Sampler) -> Control | None:
@@ -65,8 +65,8 @@ class PDESolution(FeynmanKac):
         if module is None:
             return None
 
-        def control(x: Array, share: float) -> Array:
-            u = module(system.unflatten(torch.as_tensor(x).to(like)), like.new_tensor(share * system.duration))
+        def control(x: Array, fraction: float) -> Array:
+            u = module(system.unflatten(torch.as_tensor(x).to(like)), like.new_tensor(fraction * system.duration))
             return u.reshape(len(x), -1).double().cpu().numpy()
 
         return control

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
 from neuralfe.runtime.run import Device
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems import fields
 from neuralfe.systems.alchemical import System
 from neuralfe.training.preparation import design, prepare, stable_steps
 from neuralfe.training.protocols import UPDATES, train_protocol
-from neuralfe.workflow.estimation import light_survey
+from neuralfe.workflow.estimate import light_exploration
 from neuralfe.workflow.opening import open_run
 
 
@@ -46,16 +46,16 @@ def learn_protocol(
     lams = system.route(torch.linspace(0.1, 0.9, len(x), dtype=torch.float64)).to(x)
     fields.check_derivative(partial(system.potential, x), lams, fields.lam_scale(system), "energy(x, lam)", "lam")
     system = copy.copy(system)
-    survey = light_survey(system, run)
+    exploration = light_exploration(system, run)
     if objective == "variance":
         sampler = prepare(
-            design("physical", survey, "identity" if system.particles.unconfined else "flow", steps), survey
+            design("physical", exploration, "identity" if system.geometry().symmetric else "flow", steps), exploration
         )
-    elif survey.met_wall:
+    elif exploration.met_wall:
         raise InputError("Paths die at this system's walls, so their mean work has no gradient. Soften the walls.")
     else:
-        sampler = Sampler(physical_kernel(system, steps or stable_steps(survey, 128, 1024))).to(run.device)
-    system.protocol = train_protocol(sampler, survey, run.budget.part(0.98), objective, limits)
+        sampler = Sampler(physical_kernel(system, steps or stable_steps(exploration, 128, 1024))).to(run.device)
+    system.protocol = train_protocol(sampler, exploration, run.budget.part(0.98), objective, limits)
     sampler.progress["seed"] = run.seed
     return sampler
 

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import neuralfe as nfe
 from neuralfe.cli import main
-from neuralfe.files.checkpoints import read_index
+from neuralfe.samplers.checkpoints import read_index
 
 USER_FILE = """
 import torch

@@ -5,9 +5,9 @@ import torch
 from charted_cases import CASES, exact_starts, free_energy_of, part_of
 from torch import nn
 
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.samplers.sampler import Sampler
 
 PLANAR = ["ellipse", "constant-diffusion", "varying-diffusion"]
 
@@ -36,7 +36,7 @@ def test_mean_force_averages_to_the_slope_of_the_profile(name):
     case = in_double(name, tau=0.4)
     z = case.system.between.mean(0)
     y, log_weights = case.points(z)
-    mean_force = physical_kernel(case.system, 1).space.evaluate(y, {"lam": z})["mean_force"]
+    mean_force = physical_kernel(case.system, 1).geometry.evaluate(y, {"lam": z})["mean_force"]
     slope = central_differences(lambda at: case.profile([at.reshape(z.shape)])[0], z.reshape(-1))
     assert torch.allclose(log_weights.softmax(0) @ mean_force, slope, atol=1e-5)
 

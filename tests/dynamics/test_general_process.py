@@ -1,4 +1,4 @@
-"""The exact weight forgives a wrong drift, so these tests use the paper's weight and the stationary law."""
+"""The exact weight forgives a wrong drift, so these tests use the paper's weight and the stationary distribution."""
 
 import math
 
@@ -7,10 +7,10 @@ import torch
 from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.general import GeneralKernel
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.alchemical import System
 
 BETA = 2.0

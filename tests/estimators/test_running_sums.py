@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
-from neuralfe.estimators.audit import audit, audit_drift, mean_weight
+from neuralfe.diagnostics.verdict import audit, audit_drift, mean_weight
 from neuralfe.estimators.averages import WeightedMean
-from neuralfe.estimators.populations import Route
+from neuralfe.estimators.populations import PopulationEstimate
 from neuralfe.estimators.weights import WeightSums
 
 batches = st.lists(st.integers(2, 200), min_size=1, max_size=4)
@@ -41,11 +41,11 @@ def gaussian_sides(sd, count=20000):
 
 
 def test_a_small_unseen_share_is_put_back_and_a_large_one_fails():
-    for share, reliable in ((0.005, True), (0.2, False)):
+    for fraction, reliable in ((0.005, True), (0.2, False)):
         forward, reverse = gaussian_sides(0.02)
-        reverse = reverse - np.log1p(-share)
-        reverse[: int(share * len(reverse))] = -40
-        sums = WeightSums.of(forward + np.log1p(-share)), WeightSums.of(reverse)
+        reverse = reverse - np.log1p(-fraction)
+        reverse[: int(fraction * len(reverse))] = -40
+        sums = WeightSums.of(forward + np.log1p(-fraction)), WeightSums.of(reverse)
         assert audit(*sums, beta=1.0).reliable == reliable
         assert (abs(mean_weight(*sums).delta_f) < 0.001) == reliable
 
@@ -68,5 +68,5 @@ def test_a_running_estimate_that_drifts_fails():
 @pytest.mark.parametrize("scatter", [0.1, 0.7])
 def test_the_error_over_populations_covers(scatter):
     log_z = -(scatter**2) / 2 + scatter * np.random.default_rng(2).normal(size=(600, 1, 32))
-    ends = [Route.along(np.array([0.0, 1.0]), values).end for values in log_z]
+    ends = [PopulationEstimate.along(np.array([0.0, 1.0]), values).end for values in log_z]
     assert 0.92 < np.mean([abs(end.delta_f) < 2.04 * end.stderr for end in ends]) < 0.98

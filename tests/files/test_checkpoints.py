@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import neuralfe as nfe
 from neuralfe.catalog import built_in
 from neuralfe.catalog.small import example1_energy
-from neuralfe.files import checkpoints
+from neuralfe.samplers import checkpoints
 
 ROOT = Path(__file__).resolve().parents[2]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -76,11 +76,11 @@ def test_the_same_energy_from_another_start_and_dtype_loads():
     assert_right(nfe.estimate(nfe.load(FLOW, system), paths=5000, seed=1), built_in("example1").exact, cap=5e-4)
 
 
-@given(share=st.floats(0, 0.99), pattern=st.sampled_from(["checkpoint.json", "*.safetensors"]))
-def test_a_truncated_checkpoint_is_refused(tmp_path_factory, share, pattern):
+@given(fraction=st.floats(0, 0.99), pattern=st.sampled_from(["checkpoint.json", "*.safetensors"]))
+def test_a_truncated_checkpoint_is_refused(tmp_path_factory, fraction, pattern):
     folder = Path(shutil.copytree(FLOW, tmp_path_factory.mktemp("cut") / "copy"))
     (file,) = folder.glob(pattern)
-    file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
+    file.write_bytes(file.read_bytes()[: int(fraction * file.stat().st_size)])
     with pytest.raises(nfe.InputError, match="truncated"):
         nfe.load(folder, built_in("example1").system)
 

@@ -10,16 +10,16 @@ import openmm
 import pytest
 import torch
 
-from neuralfe.equilibrium.annealing import anneal_leg
-from neuralfe.equilibrium.first_state import first_walkers, mix_wells
-from neuralfe.equilibrium.walkers import Walkers
 from neuralfe.errors import InputError
-from neuralfe.estimators.populations import Route
+from neuralfe.estimators.populations import PopulationEstimate
+from neuralfe.mcmc.chains import Chains
+from neuralfe.mcmc.initial import first_chains, mix_wells
 from neuralfe.molecules import Angle, Dihedral, Distance, Molecule, alchemical_system, pmf, scale_charges
 from neuralfe.molecules.profile import Scan, audit_closure
 from neuralfe.result import Result
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
+from neuralfe.smc.tempering import anneal_leg
 
 KT = 8.314462618e-3 * 300
 BOND, ANGLE = (0.15, 2e4), (2.0, 300.0)  # Rest value, stiffness.
@@ -86,9 +86,11 @@ def exact(*, phi=None, angle=None, charged=True):
 def annealed(system, points):
     """One pass with fixed counts, as `pmf` and `anneal` make many."""
     with torch.no_grad():
-        walkers = first_walkers(system, Run(seed=0), 1024, Budget(None), compiled=False)
-        shares = np.linspace(0, 1, points)
-        return Route.along(shares, anneal_leg(walkers, (0, 1), (1, 1), Budget(None), 1.0, shares[1:].tolist()).log_z)
+        chains = first_chains(system, Run(seed=0), 1024, Budget(None), compiled=False)
+        fractions = np.linspace(0, 1, points)
+        return PopulationEstimate.along(
+            fractions, anneal_leg(chains, (0, 1), (1, 1), Budget(None), 1.0, fractions[1:].tolist()).log_z
+        )
 
 
 def assert_matches(route, expected, largest_error):
@@ -118,12 +120,12 @@ def test_the_start_is_spread_over_its_conformers(molecule):
         molecule.system.removeForce(2)
     system = alchemical_system(molecule, molecule, temperature=300, compiled=False)
     x = system.examples.repeat(256, 1)
-    walkers = Walkers(system, Run(seed=0), x, system.between[0], system.widths, compiled=False)
-    walkers.leaps = 1
+    chains = Chains(system, Run(seed=0), x, system.between[0], system.widths, compiled=False)
+    chains.leaps = 1
     with torch.no_grad():
-        assert "too little time" in mix_wells(walkers, Budget(1e-9))
-        assert mix_wells(walkers, Budget(None)) is None
-    assert abs(Dihedral(molecule, 0, 1, 2, 3)(system.unflatten(walkers.x)).cos().mean()) < 4 * (0.5 / 256) ** 0.5
+        assert "too little time" in mix_wells(chains, Budget(1e-9))
+        assert mix_wells(chains, Budget(None)) is None
+    assert abs(Dihedral(molecule, 0, 1, 2, 3)(system.unflatten(chains.x)).cos().mean()) < 4 * (0.5 / 256) ** 0.5
 
 
 @pytest.mark.parametrize(("seconds", "stretches"), [(1e-4, 4), (1e6, 72)])

@@ -1,12 +1,12 @@
 import pytest
 import torch
 
-from neuralfe.controls.blueprint import Blueprint
-from neuralfe.equilibrium.first_state import first_walkers
+from neuralfe.mcmc.initial import first_chains
 from neuralfe.molecules import Dihedral, Distance, alchemical_system, scale_charges
 from neuralfe.molecules.rotors import neighbours
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
+from neuralfe.samplers.architecture import Architecture
 
 
 @pytest.fixture
@@ -59,12 +59,12 @@ def test_the_escort_strains_no_bond(steering, molecule, shaken):
 @torch.no_grad()
 def test_weights_stay_exact_under_a_control(steering, molecule):
     system, run = alchemical_system(molecule, molecule, temperature=300, compiled=False), Run(seed=0)
-    walkers = first_walkers(system, run, 512, Budget(None), compiled=False)
-    sampler = Blueprint("rotors", 32, 32, persistence=0.99).build(system)
-    sampler.kernel.scale.copy_(0.5 * walkers.step * walkers.space.scale)
+    chains = first_chains(system, run, 512, Budget(None), compiled=False)
+    sampler = Architecture("rotors", 32, 32, persistence=0.99).build(system)
+    sampler.kernel.scale.copy_(0.5 * chains.step * chains.geometry.scale)
     steering.trunk.last.weight.mul_(0.05)
     sampler.kernel.steering.load_state_dict(steering.state_dict())
-    weights = sampler.run(walkers.x, run.stream("paths")).log_weight.exp()
+    weights = sampler.run(chains.x, run.stream("paths")).log_weight.exp()
     error = weights.std() / len(weights) ** 0.5
     assert 0.01 < error < 0.06
     assert abs(weights.mean() - 1) < 4 * error

@@ -6,8 +6,8 @@ import torch
 
 import neuralfe as nfe
 from neuralfe.catalog.particles import dimer, insertion
-from neuralfe.controls.blueprint import Blueprint
-from neuralfe.controls.equivariant import PairField, pair_species
+from neuralfe.samplers.architecture import Architecture
+from neuralfe.samplers.equivariant import PairField, pair_species
 from neuralfe.systems.exchange import species_of
 
 SEED = torch.Generator().manual_seed
@@ -79,7 +79,7 @@ def test_pair_fields_serve_only_like_particles_of_a_few_species():
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("system", [dimer(), insertion()], ids=["dimer", "insertion"])
 def test_underdamped_paths_stay_on_their_device(system, reverse):
-    sampler = Blueprint("pairs", 3, 8, persistence=0.9).build(system).to("meta")
+    sampler = Architecture("pairs", 3, 8, persistence=0.9).build(system).to("meta")
     paths = sampler.run(torch.empty(5, system.dim, device="meta"), None, reverse=reverse, keep=True)
     assert {tensor.device.type for tensor in (paths.log_weight, *sampler.replay(paths.trajectory))} == {"meta"}
 

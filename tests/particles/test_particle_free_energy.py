@@ -9,16 +9,16 @@ from checks import assert_right
 
 import neuralfe as nfe
 from neuralfe.catalog import built_in
-from neuralfe.equilibrium.scout import scout
-from neuralfe.files.checkpoints import save
+from neuralfe.routes.measurement import Request
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
-from neuralfe.training.course import Stage, train_stage
+from neuralfe.samplers.checkpoints import save
+from neuralfe.smc.exploration import explore
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import design, prepare
+from neuralfe.training.stages import Stage, train_stage
 from neuralfe.training.warm_start import inherit, inherited_plan
-from neuralfe.workflow.estimation import measure
-from neuralfe.workflow.measurement import Request
+from neuralfe.workflow.estimate import measure
 
 SIDE = 4.0
 GRID = torch.cartesian_prod(*[torch.arange(200, dtype=torch.float64) * SIDE / 200] * 2)
@@ -68,42 +68,42 @@ def exact_depletion(r):
 
 
 def surveyed(system, largest=128):
-    return scout(system, Run(seed=0), Budget(None), largest=largest)
+    return explore(system, Run(seed=0), Budget(None), largest=largest)
 
 
-def trained(survey, kernel="guided", steps=12, updates=64):
-    sampler = prepare(design(kernel, survey, steps=steps), survey)
-    before = scatter(sampler, survey)
-    train_stage(sampler, survey, Budget(None), Stage("train", 1.0, updates, 3e-2, 32, parts=16), "log-variance")
+def trained(exploration, kernel="guided", steps=12, updates=64):
+    sampler = prepare(design(kernel, exploration, steps=steps), exploration)
+    before = scatter(sampler, exploration)
+    train_stage(sampler, exploration, Budget(None), Stage("train", 1.0, updates, 3e-2, 32, parts=16), "log-variance")
     return sampler, before
 
 
 @torch.no_grad()
-def scatter(sampler, survey):
-    log_weights = PathSource(sampler, survey, "test").draw(2048).log_weight
+def scatter(sampler, exploration):
+    log_weights = PathSource(sampler, exploration, "test").draw(2048).log_weight
     assert log_weights.isfinite().double().mean() > 0.98
     return float(log_weights[log_weights.isfinite()].var())
 
 
 @pytest.fixture(scope="module")
 def small():
-    survey = surveyed(cavity(6))
-    return survey, *trained(survey)
+    exploration = surveyed(cavity(6))
+    return exploration, *trained(exploration)
 
 
 def test_learned_underdamped_steps_are_exact_and_lower_the_variance(small):
-    survey, sampler, before = small
-    assert sampler.blueprint["kernel"] == "pairs"
-    assert scatter(sampler, survey) < 0.75 * before
-    assert_right(measure(sampler, survey, Budget(None), Request(8192)), exact_cavity(6), cap=0.015)
+    exploration, sampler, before = small
+    assert sampler.architecture["kernel"] == "pairs"
+    assert scatter(sampler, exploration) < 0.75 * before
+    assert_right(measure(sampler, exploration, Budget(None), Request(8192)), exact_cavity(6), cap=0.015)
 
 
 def test_a_sampler_carries_over_to_another_particle_count(small):
-    survey = surveyed(cavity(12))
-    sampler = prepare(inherited_plan(small[1], survey.system, None), survey)
-    fresh = scatter(sampler, survey)
+    exploration = surveyed(cavity(12))
+    sampler = prepare(inherited_plan(small[1], exploration.system, None), exploration)
+    fresh = scatter(sampler, exploration)
     inherit(sampler, small[1])
-    assert scatter(sampler, survey) < 0.85 * fresh
+    assert scatter(sampler, exploration) < 0.85 * fresh
 
 
 def test_train_starts_from_a_loaded_neighbour(small, short_training, tmp_path):
@@ -130,17 +130,17 @@ def test_a_neighbour_that_does_not_fit_is_refused(small):
 
 
 def test_the_physical_process_learns_a_pair_control(small):
-    survey = small[0]
-    sampler, before = trained(survey, "physical", steps=32, updates=48)
-    assert scatter(sampler, survey) < 0.8 * before
-    assert_right(measure(sampler, survey, Budget(None), Request(4096)), exact_cavity(6), cap=0.03)
+    exploration = small[0]
+    sampler, before = trained(exploration, "physical", steps=32, updates=48)
+    assert scatter(sampler, exploration) < 0.8 * before
+    assert_right(measure(sampler, exploration, Budget(None), Request(4096)), exact_cavity(6), cap=0.03)
 
 
 def test_a_profile_in_a_solvent_is_exact_under_any_escort():
-    survey = surveyed(depletion(), 64)
-    sampler = prepare(design("guided", survey, steps=24), survey)
+    exploration = surveyed(depletion(), 64)
+    sampler = prepare(design("guided", exploration, steps=24), exploration)
     sampler.kernel.steering.field.weights.data.uniform_(0, 0.15, generator=torch.Generator().manual_seed(0))
-    result = measure(sampler, survey, Budget(None), Request(4096))
+    result = measure(sampler, exploration, Budget(None), Request(4096))
     exact = np.array([exact_depletion(r) - exact_depletion(0.7) for r in result.profile.at.reshape(-1)])
     assert_right(result, exact[-1], cap=0.03)
     assert result.profile.stderr.max() < 0.03

@@ -5,15 +5,15 @@ import torch
 from scipy import stats
 
 from neuralfe.catalog import built_in
-from neuralfe.controls.blueprint import Blueprint
 from neuralfe.dynamics.kernel import rows
 from neuralfe.runtime.compiler import Compiled
 from neuralfe.runtime.noise import BulkNormals, box_muller, threefry
+from neuralfe.samplers.architecture import Architecture
 
 
 @torch.no_grad()
 def test_a_compiled_step_is_the_eager_one_also_after_the_parameters_change():
-    kernel = Blueprint("physical", 12, 8).build(built_in("example1").system).kernel
+    kernel = Architecture("physical", 12, 8).build(built_in("example1").system).kernel
     here, there = (rows(kernel.nodes(), index) for index in (3, 4))
     state = kernel.begin(torch.linspace(-2, 0, 64)[:, None], here, None, False)
     noise, step = torch.randn(64, 1, generator=torch.Generator().manual_seed(0)), kernel.compiled[False]

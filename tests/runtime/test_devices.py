@@ -6,27 +6,27 @@ from torch.distributions import Normal
 import neuralfe as nfe
 from neuralfe.catalog import built_in
 from neuralfe.catalog.small import example1_energy
-from neuralfe.controls.blueprint import Blueprint
+from neuralfe.samplers.architecture import Architecture
 
 PLANS = [
-    ("chain", Blueprint("physical", 3, 8, "flow")),
-    ("chain", Blueprint("switch", 1, 8, "flow")),
-    ("chain", Blueprint("bridge", 4, 8)),
-    ("chain", Blueprint("guided", 3, 8, persistence=0.9)),
-    ("example2", Blueprint("guided", 3, 8)),
-    ("example2", Blueprint("physical", 3, 8)),
+    ("chain", Architecture("physical", 3, 8, "flow")),
+    ("chain", Architecture("switch", 1, 8, "flow")),
+    ("chain", Architecture("bridge", 4, 8)),
+    ("chain", Architecture("guided", 3, 8, persistence=0.9)),
+    ("example2", Architecture("guided", 3, 8)),
+    ("example2", Architecture("physical", 3, 8)),
 ]
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
 @pytest.mark.parametrize("reverse", [False, True])
-@pytest.mark.parametrize(("name", "blueprint"), PLANS, ids=lambda value: getattr(value, "kernel", value))
-def test_paths_never_read_a_value_back_or_mix_devices(name, blueprint, reverse):
+@pytest.mark.parametrize(("name", "architecture"), PLANS, ids=lambda value: getattr(value, "kernel", value))
+def test_paths_never_read_a_value_back_or_mix_devices(name, architecture, reverse):
     """Tensors on the meta device have no values, so any round trip to the host raises."""
     system = built_in(name).system
-    sampler = blueprint.build(system).to("meta")
-    paths = sampler.run(torch.empty(5, system.dim, device="meta"), None, reverse=reverse, cuts=[1], keep=True)
-    made = [paths.log_weight, paths.cuts, *paths.trajectory.values(), *sampler.replay(paths.trajectory)]
+    sampler = architecture.build(system).to("meta")
+    paths = sampler.run(torch.empty(5, system.dim, device="meta"), None, reverse=reverse, intermediates=[1], keep=True)
+    made = [paths.log_weight, paths.intermediates, *paths.trajectory.values(), *sampler.replay(paths.trajectory)]
     assert {tensor.device.type for tensor in made} == {"meta"}
 
 

@@ -8,13 +8,13 @@ import sys
 
 import neuralfe as nfe
 from neuralfe.catalog import built_in
-from neuralfe.files.checkpoints import read_index
+from neuralfe.samplers.checkpoints import read_index
 
 SCRIPT = """
 import dataclasses, json, os, pathlib, sys
 import neuralfe as nfe
 from neuralfe.catalog import built_in
-from neuralfe.training.course import STAGES
+from neuralfe.training.stages import STAGES
 
 STAGES["switch"] = tuple(dataclasses.replace(stage, updates=30) for stage in STAGES["switch"])
 folder = pathlib.Path(sys.argv[1])

@@ -98,7 +98,7 @@ def test_sorting_changes_nothing_but_a_note():
 def test_infinite_work_is_counted_and_weighs_nothing():
     # A quarter of the first state, and half of the second, lie outside the other.
     generator = np.random.default_rng(0)
-    forward, reverse = (np.where(generator.random(4000) < share, np.inf, 0.0) for share in (0.25, 0.5))
+    forward, reverse = (np.where(generator.random(4000) < fraction, np.inf, 0.0) for fraction in (0.25, 0.5))
     result = analyze(forward, reverse, beta=1)
     assert result.reliable
     assert result.diagnostics["forward_infinite"] == np.isinf(forward).sum()

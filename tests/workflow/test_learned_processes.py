@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import neuralfe as nfe
-from neuralfe.training import course, protocols
+from neuralfe.training import protocols, stages
 
 EXACT = math.log(2) / 2
 
@@ -24,7 +24,7 @@ def well(**process):
 def few_updates(monkeypatch):
     for kernel in ("physical", "escort"):
         monkeypatch.setitem(
-            course.STAGES, kernel, (dataclasses.replace(course.STAGES[kernel][0], updates=80, rate=0.02),)
+            stages.STAGES, kernel, (dataclasses.replace(stages.STAGES[kernel][0], updates=80, rate=0.02),)
         )
     monkeypatch.setitem(protocols.UPDATES, "variance", 100)
 

@@ -13,8 +13,8 @@ from neuralfe.catalog.small import example1
 
 def moving_well(distance=1.0, **options):
     """With a constant σ, u* = 2σ·distance·(1 − e^{σ²(t − 1)})/σ², whatever x is."""
-    law = Normal(torch.zeros(1), 0.5**0.5)
-    return nfe.System(lambda x, lam: (x[:, 0] - distance * lam) ** 2 / 2, beta=2.0, start=law, **options)
+    distribution = Normal(torch.zeros(1), 0.5**0.5)
+    return nfe.System(lambda x, lam: (x[:, 0] - distance * lam) ** 2 / 2, beta=2.0, start=distribution, **options)
 
 
 def decay(x, t):

@@ -8,7 +8,7 @@ from checks import assert_right
 import neuralfe as nfe
 from neuralfe.catalog import built_in, traps
 from neuralfe.catalog.benchmarks import funnel
-from neuralfe.workflow import main_job
+from neuralfe.workflow import free_energy as main_job
 
 
 @pytest.mark.parametrize(

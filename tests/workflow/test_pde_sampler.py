@@ -8,9 +8,9 @@ from torch.distributions import Normal, VonMises
 
 import neuralfe as nfe
 from neuralfe.catalog.small import example1
-from neuralfe.controls.maps import Shift
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.exact import moments
+from neuralfe.samplers.maps import Shift
 from neuralfe.systems.starts import sample
 
 
@@ -20,8 +20,8 @@ def solution():
 
 
 @torch.no_grad()
-def run(sampler, law, paths):
-    return sampler.run(sample(law, paths, 0), torch.Generator().manual_seed(1))
+def run(sampler, distribution, paths):
+    return sampler.run(sample(distribution, paths, 0), torch.Generator().manual_seed(1))
 
 
 def assert_mean(log_weights, exact_log, cap):
@@ -50,14 +50,14 @@ def test_bennetts_ratio_gains_from_the_control(solution):
 
 
 def test_the_optimal_sampler_follows_a_sigma_that_depends_on_x():
-    law = Normal(torch.zeros(1), 0.5**0.5)
+    distribution = Normal(torch.zeros(1), 0.5**0.5)
     system = nfe.System(
         lambda x, lam: ((1 + lam) * (x - 2 * lam) ** 2 / 2).sum(-1),
         beta=2.0,
-        start=law,
+        start=distribution,
         sigma=lambda x, lam: (1 + lam / 2 + 0.4 * x.tanh())[..., None],
     )
-    paths = run(nfe.solve_pde(system, cells=256).sampler(400), law, 500)
+    paths = run(nfe.solve_pde(system, cells=256).sampler(400), distribution, 500)
     log_weights = paths.girsanov - 2 * paths.work
     assert log_weights.std() < 0.1
     assert log_weights.mean() == pytest.approx(-math.log(2) / 2, abs=0.02)
@@ -67,13 +67,13 @@ def test_a_periodic_plane_has_a_start_map_that_inverts_and_tame_weights():
     def energy(x, lam):
         return -2 * (x - 2 * lam).cos().sum(-1) - lam * (x[:, 0] - x[:, 1]).cos()
 
-    law = VonMises(torch.zeros(2), 2.0)
+    distribution = VonMises(torch.zeros(2), 2.0)
     solution = nfe.solve_pde(nfe.System(energy, beta=1.0, start=[0.0, 0.0], box=2 * math.pi), cells=32)
     axis = torch.arange(64).double() * math.pi / 32
     first, last = ((-energy(torch.cartesian_prod(axis, axis), lam)).logsumexp(0) for lam in (0.0, 1.0))
     sampler = solution.sampler(64)
-    assert_mean(run(sampler, law, 2000).log_weight, last - first, cap=0.004)
-    z = sample(law, 100, 2) + 4 * math.pi
+    assert_mean(run(sampler, distribution, 2000).log_weight, last - first, cap=0.004)
+    z = sample(distribution, 100, 2) + 4 * math.pi
     x, log_det = sampler.start_map(z.double())
     back, log_det_back = sampler.start_map.inverse(x)
     assert torch.allclose(back.float(), z) and torch.allclose(log_det_back, -log_det)
@@ -111,8 +111,8 @@ def test_a_control_too_steep_for_the_grid_is_named(solution, monkeypatch):
 
 
 def test_phi_and_its_parts_match_a_closed_form():
-    law = Normal(torch.zeros(1), 0.5**0.5)
-    system = nfe.System(lambda x, lam: (x[:, 0] - lam) ** 2 / 2, beta=2.0, start=law)
+    distribution = Normal(torch.zeros(1), 0.5**0.5)
+    system = nfe.System(lambda x, lam: (x[:, 0] - lam) ** 2 / 2, beta=2.0, start=distribution)
     shift = Shift(system)
     shift.shift.data.fill_(0.3)
     sampler = nfe.Sampler(physical_kernel(system, 100, Push()), shift)

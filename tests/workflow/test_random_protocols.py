@@ -7,12 +7,12 @@ import pytest
 import torch
 
 import neuralfe as nfe
-from neuralfe.controls.fluctuation import FluctuationSampler
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.wandering import FluctuationKernel
 from neuralfe.estimators.bennett import bennett
 from neuralfe.estimators.crooks import crooks_slope
+from neuralfe.samplers.fluctuation import FluctuationSampler
+from neuralfe.samplers.sampler import Sampler
 
 BETA = 2.0
 
@@ -83,10 +83,12 @@ def test_the_fluctuation_theorem_holds_under_feedback(name):
     system = trap(FEEDBACK[name])
     sampler = FluctuationSampler(FluctuationKernel(system, 64, system.between, torch.tensor([0.4, 0.4])))
     forward, reverse = run(sampler, 6000), run(sampler, 6000, reverse=True)
-    both = bennett(-forward.cuts[0].numpy(), -reverse.cuts[0].numpy())
+    both = bennett(-forward.intermediates[0].numpy(), -reverse.intermediates[0].numpy())
     assert both.stderr < 0.03
     assert both.delta_f == pytest.approx(BETA * 0.5**2 / 2, abs=4 * both.stderr)
-    assert abs(crooks_slope(-forward.cuts[0].numpy(), -reverse.cuts[0].numpy(), both.delta_f).misfit) < 4
+    assert (
+        abs(crooks_slope(-forward.intermediates[0].numpy(), -reverse.intermediates[0].numpy(), both.delta_f).misfit) < 4
+    )
 
 
 def test_an_identity_that_does_not_hold_for_a_protocol_is_refused():

@@ -6,8 +6,8 @@ import torch
 from torch.distributions import Normal
 
 import neuralfe as nfe
-from neuralfe.controls.maps import Shift
 from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.samplers.maps import Shift
 
 
 class Push(torch.nn.Module):

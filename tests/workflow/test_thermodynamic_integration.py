@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import neuralfe as nfe
-from neuralfe.controls.sampler import Sampler
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.estimators.integration import integrate, integration_points
+from neuralfe.samplers.sampler import Sampler
 
 
 def test_the_quadrature_converges_and_its_error_covers_a_steep_end():

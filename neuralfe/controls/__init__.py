@@ -1,1 +1,0 @@
-"""Control forces and starting laws."""

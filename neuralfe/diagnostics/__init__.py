@@ -1,0 +1,1 @@
+"""The checks of a result, and the verdict that they lead to."""

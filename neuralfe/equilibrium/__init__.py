@@ -1,1 +1,0 @@
-"""Markov chains and population annealing."""

@@ -1,0 +1,1 @@
+"""Where x lives: displacements, projections and the measure."""

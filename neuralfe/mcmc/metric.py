@@ -1,0 +1,55 @@
+"""The natural scale of a Markov chain's steps."""
+
+import torch
+from torch import Tensor
+
+from neuralfe.geometry.euclidean import Geometry, PathState, times
+from neuralfe.geometry.level_set import LevelSet, combine
+from neuralfe.samplers.frames import LARGEST_DENSE
+from neuralfe.systems.problem import Problem
+
+
+def natural_scale(system: Problem, geometry: Geometry, state: PathState, inverse_temperature: float) -> Tensor | None:
+    """A new `scale` for `geometry`, in which each well is about 1 wide; None where the samples cannot tell.
+
+    E[ffᵀ] is the mean curvature of βV, so unlike the samples' covariance it sees the width of a well and not the
+    distance between wells. The covariance covers flat ground between walls.
+    """
+    assert geometry.scale is not None
+    force, across = inverse_temperature * state["force"].double(), state["x"].new_zeros(1, system.dim).double()
+    if isinstance(geometry, LevelSet):
+        force, across = _on_level_set(force, state)
+    size = force.norm(dim=-1, keepdim=True)
+    force = force * (2 * size.quantile(0.9) / size).nan_to_num(1.0).clamp(max=1.0)
+    y = geometry.shrink(state["x"]).double()
+    y = y - y.mean(0)
+    variance = y.square().mean(0) + across.square().sum(0)
+    if not (variance > 0).all():
+        return None
+    count, dim = y.shape
+    if dim == 1 or dim > LARGEST_DENSE or count < 8 * dim:
+        factor = (force.square().mean(0) + 1 / variance).rsqrt()
+        return (geometry.scale.double() * factor).to(geometry.scale) * 2**0.5
+    covariance = y.T @ y / count + across.T @ across + 1e-6 * variance.diag()
+    precision = (force.T @ force / count + torch.linalg.inv(covariance)) / 2
+    root, failure = torch.linalg.cholesky_ex(torch.linalg.inv(precision))
+    if failure or not root.isfinite().all():
+        return None
+    old = geometry.scale.double()
+    return ((old if old.ndim == 2 else old.diag()) @ root).to(geometry.scale)
+
+
+def axis_widths(scale: Tensor) -> Tensor:
+    """The scale along each axis while the others are held, (dim,)."""
+    return scale if scale.ndim == 1 else 1 / torch.linalg.inv_ex(scale)[0].norm(dim=0)
+
+
+def _on_level_set(force: Tensor, state: PathState) -> tuple[Tensor, Tensor]:
+    """The force less the constraint's mean, and rows whose squares stand in for the spread across the level set.
+
+    With these the scale across it stays as it is, and turns to where the well goes as the coordinate changes.
+    """
+    gradient, dual = state["gradient"].double(), state["dual"].double()
+    multiplier = times(dual, force).median(0).values.expand(len(force), -1)
+    normals = (dual / dual.norm(dim=-1, keepdim=True)).flatten(0, 1)
+    return force - combine(gradient, multiplier), normals / (2 * len(force)) ** 0.5

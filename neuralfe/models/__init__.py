@@ -1,0 +1,1 @@
+"""Normalised densities that can be sampled: starts whose partition function is 1."""

@@ -1,0 +1,65 @@
+"""Whether paths reach all of the level sets on their way. A channel that matters only there shows at neither end."""
+
+import math
+
+import numpy as np
+import torch
+
+from neuralfe.diagnostics.verdict import LARGEST_UNSEEN, Verdict
+from neuralfe.dynamics.constrained import ConstrainedKernel
+from neuralfe.dynamics.level_transport import LevelKernel
+from neuralfe.estimators.populations import SIGMAS
+from neuralfe.mcmc.chains import Chains
+from neuralfe.result import Array, Profile
+from neuralfe.routes.measurement import Measurement
+
+HIDDEN = "hidden_channel"  # The diagnostic which says that direct annealing misses the channel too.
+_FEWEST_PATHS = 128
+
+
+@torch.no_grad()
+def audit_channels(verdict: Verdict, found: Measurement, profile: Profile, lost: Array) -> None:
+    """Runs paths back from the exploration's samples of level sets on the way: those annealed there, and those cooled
+    there.
+
+    The fraction of them that die, or weigh more than any forward path did there, is missing from the profile, which
+    already allows for `lost` at each node. A small fraction widens the profile's errors, and a large one fails the
+    audit.
+    """
+    exploration = found.exploration
+    if found.request.paper_weight or not isinstance(found.sampler.kernel, LevelKernel | ConstrainedKernel):
+        return
+    stops = exploration.leg.stops
+    annealed = stops[len(stops) // 4 - 1 : -1 : len(stops) // 4]
+    stations = zip(annealed, exploration.cooled or annealed, strict=True)
+    missed = [_missed(found, pair, lost) for pair in stations]
+    fractions, point = exploration.run.ranks.agree(max(missed, key=lambda part: max(part[0])))
+    fraction = max(0.0, *fractions)
+    verdict.diagnostics["missed_on_the_way"] = fraction
+    if fraction > max(LARGEST_UNSEEN, 2 * profile.stderr[point] * verdict.beta):
+        verdict.diagnostics[HIDDEN] = fractions[1] > 2 * fractions[0]
+        verdict.fail(
+            f"Near z = {profile.at[point].round(6).tolist()} the paths miss {fraction:.0%} of the level set, so the "
+            "profile is too high there. A slow motion across the coordinate may hide a second channel. Give more "
+            "time, or add that motion to the coordinate."
+        )
+    profile.stderr[1:-1] = np.hypot(profile.stderr[1:-1], math.log1p(-min(fraction, 0.99)) / verdict.beta)
+
+
+def _missed(found: Measurement, samples: tuple[Chains, Chains], lost: Array) -> tuple[list[float], int]:
+    """The fraction of each set of samples that forward paths miss, and their point of the profile, if they have one."""
+    lams = found.sampler.kernel.lams[found.intermediates].reshape(len(found.intermediates), -1)
+    distances = (lams - samples[0].node["lam"].reshape(-1)).norm(dim=-1)
+    intermediate = int(distances.argmin())
+    if distances[intermediate] > 1e-5 * (lams - lams[0]).norm(dim=-1).max():
+        return [0.0, 0.0], 0
+    count = min(max(found.forward.count // 16, _FEWEST_PATHS), len(samples[0]))
+    x = torch.cat([chains.x[:count] for chains in samples])
+    paths = found.sampler.run(x, found.run.stream("channels"), reverse=True, origin=found.intermediates[intermediate])
+    found.run.evaluations += len(x) * (found.intermediates[intermediate] + 1)
+    beyond = (~(-paths.log_weight <= found.forward.largest[intermediate])).reshape(2, -1).sum(1).tolist()
+    # By chance, about as large a fraction is beyond as the heaviest forward path has of the sum.
+    usual = count * float(lost[intermediate] + found.forward.largest_fraction[intermediate])
+    return [
+        (seen - usual) / count * (seen > 1 + usual + SIGMAS * math.sqrt(usual)) for seen in beyond
+    ], intermediate + 1

@@ -1,0 +1,48 @@
+"""The time-step bias of estimates that have no exact weight to fall back on."""
+
+import copy
+import dataclasses
+import math
+
+import numpy as np
+
+from neuralfe.diagnostics.verdict import Verdict
+from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.estimators.populations import SIGMAS
+from neuralfe.result import Average
+from neuralfe.routes.measurement import Measurement
+from neuralfe.runtime.budget import Budget
+
+
+class StepError:
+    """Runs as many paths with steps twice as long. A bias of the order of the step doubles there, so the change of an
+    estimate is its bias. `size` is that of ΔF, in kT.
+    """
+
+    def __init__(self, fine: Measurement, budget: Budget) -> None:
+        sampler = copy.copy(fine.sampler)
+        assert isinstance(sampler.kernel, PhysicalKernel)
+        sampler._modules = sampler._modules | {"kernel": sampler.kernel.coarsened()}
+        self.fine = fine
+        self.coarse = type(fine)(sampler, fine.exploration, dataclasses.replace(fine.request, paths=fine.forward.count))
+        self.coarse.collect(budget)
+        first, second = fine.estimate(), self.coarse.estimate()
+        self._known = sampler.steps < fine.sampler.steps and math.isfinite(second.delta_f - first.delta_f)
+        self._noise = math.hypot(first.stderr, second.stderr)
+        self.size = abs(second.delta_f - first.delta_f) if self._known else 0.0
+
+    def comment(self, verdict: Verdict) -> None:
+        verdict.diagnostics["step_error"] = self.size / verdict.beta
+        if not self._known:
+            verdict.fail("The estimate has a time-step bias, which so few steps cannot measure. Use more steps.")
+        elif self.size > SIGMAS * self._noise:
+            verdict.warnings.append(
+                f"Halving the {self.fine.sampler.steps} steps moves ΔF by {self.size / verdict.beta:.2g}, which is "
+                "most of its error. Use more steps."
+            )
+
+    def widened(self, average: Average | None) -> Average | None:
+        rough = self.coarse.mean.average(self.coarse.forward.independent)
+        if average is None or rough is None:
+            return average
+        return Average(average.value, np.hypot(average.stderr, rough.value - average.value))

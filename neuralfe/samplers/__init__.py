@@ -1,0 +1,1 @@
+"""Control forces and starting distributions."""

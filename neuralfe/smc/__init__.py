@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo, and the first exploration of a system."""

@@ -1,0 +1,212 @@
+"""Samples of both ends, and a first ΔF, by methods that owe nothing to a network."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from neuralfe.dynamics.kernel import rows
+from neuralfe.estimators.populations import PopulationEstimate, agree
+from neuralfe.mcmc.chains import GROUPS, Chains
+from neuralfe.mcmc.confinement import (
+    UnconfinedError,
+    check_flat_directions,
+    escape_warning,
+    rounding_warning,
+    settle,
+    spread,
+)
+from neuralfe.mcmc.initial import ExactDraws, first_chains, mix_wells
+from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.compiler import repays
+from neuralfe.runtime.run import Run
+from neuralfe.smc.tempering import DeadEndError, Leg, anneal_leg
+from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.problem import Problem
+
+_USUAL_MOVES = 300  # About what an exploration takes at fineness 1.
+_WIDEST_HEAT = 8.0  # Heat may widen a state by this factor more than it widens a harmonic well.
+
+
+@dataclass(frozen=True)
+class Exploration:
+    system: Problem
+    run: Run
+    ends: tuple[Chains, Chains]
+    route: PopulationEstimate  # The one that gave `ends`.
+    direct: PopulationEstimate
+    leg: Leg  # Of the direct route.
+    heat: float  # The factor that the hot route reached; 1 if there is none.
+    hot: PopulationEstimate | None
+    fineness: float
+    leg_effort: float  # What the direct route took, in the units of `Run.effort`.
+    warnings: tuple[str, ...]  # Each makes any result unreliable.
+    cooled: tuple[Chains, ...] = ()  # The hot route's samples at its stations between the ends.
+    hides_channel: bool = False  # Whether the hot route's samples are known to hold what the direct route lacks.
+
+    @property
+    def exact_start(self) -> bool:
+        return isinstance(self.system.start, Distribution)
+
+    @property
+    def met_wall(self) -> bool:
+        return any(chains.met_wall for chains in (*self.ends, self.leg.stops[-1]))
+
+    @property
+    def routes_agree(self) -> bool:
+        """Whether the direct route found all that the hot one did, at each of the hot one's stations."""
+        if self.hot is None:
+            return True
+        if self.hides_channel:
+            return False
+        stations = np.searchsorted(self.direct.fractions, self.hot.fractions[1:])
+        return all(agree(self.hot.at(index + 1), self.direct.at(station)) for index, station in enumerate(stations))
+
+    @property
+    def best_profile(self) -> PopulationEstimate:
+        return self.direct if self.hot is None or self.routes_agree else self.hot
+
+    def source(self, end: int, stream: str, least: int = 0) -> Chains | ExactDraws:
+        """Fresh samples of one end, for ever, from the random stream of that name and from `least` chains or more."""
+        if end == 0 and isinstance(self.system.start, Distribution):
+            return ExactDraws(self.system, self.system.start, self.run, f"{stream} starts")
+        chains = self.ends[end].clone(f"{stream} starts")
+        chains.state = rows(chains.state, torch.arange(len(chains)).repeat(max(least // len(chains), 1)))
+        for _ in range(2):
+            chains.move(adapt=False)
+        return chains
+
+
+@torch.no_grad()
+def explore(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> Exploration:
+    """Anneals from λ₀ to λ₁ twice: directly, and by way of a higher temperature, which crosses barriers."""
+    run.monitor.progress("scout", 0.0)
+    check_flat_directions(system, run.device)
+    costly = not system.geometry().euclidean
+    compiled = repays(run.budget.seconds and run.budget.seconds / (2 if costly else 8))
+    count, fineness = _afford(system, run, budget, largest)
+    first = first_chains(system, run, count, budget.part(0.15), compiled)
+    left = budget.left
+    unmixed = mix_wells(first, run.budget.part(0.2))
+    budget = budget if system.jump is None else Budget(left)
+    run.monitor.progress("scout", 0.15)
+    before = run.effort
+    leg = anneal_leg(first, (0, 1), (1, 1), budget.part(0.25), fineness, system.profile_fractions[1:].tolist())
+    effort = run.effort - before
+    direct = PopulationEstimate.along(system.profile_fractions, leg.log_z)
+    route, ends = direct, (first, leg.stops[-1].clone())
+    run.monitor.progress("scout", 0.4)
+
+    heat, hot = system.max_heat, None
+    cooled: list[Chains] = []
+    while heat > 1.2 and hot is None:
+        # Only heat shows a hidden well or a second channel, so it runs however late it is.
+        if budget.left is not None:
+            budget = Budget(max(budget.left, (1 if system.geometry().symmetric else 3) * effort))
+        try:
+            hot, cooled = hot_route(ends, heat, budget.part(0.9), fineness)
+        except (UnconfinedError, DeadEndError):
+            heat = math.sqrt(heat)
+    deeper = hot is not None and (_lies_deeper(cooled[0], ends[0]) or _lies_deeper(cooled[-1], ends[1]))
+    # A well that cold chains miss may be too light to show in ΔF, so the hot route is preferred unless it is noisy.
+    if hot and (deeper or hot.end.stderr < max(0.15, 2 * direct.end.stderr) or not agree(hot.end, direct.end)):
+        route, ends = hot, (cooled[0], cooled[-1])
+    for index, chains in enumerate(ends):
+        settle(chains, budget.part(1 / (2 - index)), rounds=24)
+    warnings = [check(chains) for check in (escape_warning, rounding_warning) for chains in ends]
+    warnings += [_failure_warning(system, leg), unmixed]
+    run.monitor.progress("scout", 1.0)
+    found = tuple(filter(None, warnings))[:1]
+    heat, between = heat if hot else 1.0, tuple(cooled[1:-1])
+    return Exploration(system, run, ends, route, direct, leg, heat, hot, fineness, effort, found, between, deeper)
+
+
+def _lies_deeper(cooled: Chains, cold: Chains) -> bool:
+    """Whether some population has cooled into a well far below nearly all of `cold`.
+
+    Few hot chains meet a deep, narrow well, so it makes their ΔF too noisy to disagree with anything.
+    """
+    low, middle = np.quantile(cold.state["energy"].cpu().numpy(), [0.02, 0.5])
+    found, known = ((part.state["energy"] < low - (middle - low) / 2 - 1).double().mean() for part in (cooled, cold))
+    return bool(found > 0.5 / GROUPS + 2 * known)
+
+
+def hot_route(
+    cold: tuple[Chains, Chains], heat: float, budget: Budget, fineness: float
+) -> tuple[PopulationEstimate, list[Chains]]:
+    """Heat, switch to λ₁ and back, and cool at stations on the way back. Wells of either end are then in reach of both.
+
+    A reaction coordinate has stations in between too, since its result is the whole profile.
+    """
+    inverse_temperature = 1 / heat
+    stations = np.linspace(0, 1, 5 if cold[0].system.wants_profile else 2)
+    legs = len(stations) + 3
+
+    def leg(chains: Chains, begin: tuple[float, float], end: tuple[float, float], *stops: float) -> Leg:
+        nonlocal legs
+        legs -= 1
+        return anneal_leg(chains, begin, end, budget.part(min(1.3 / (legs + 1), 1)), fineness, stops or (1.0,))
+
+    def check(chains: Chains, end: int) -> Chains:
+        settle(chains, budget.part(0.05), rounds=4)
+        limit = _WIDEST_HEAT * math.sqrt(heat) * torch.maximum(*map(spread, cold)).max()
+        # Far wells widen the hot state rightly, so the test is whether it goes on widening, or has no bound.
+        if not chains.drifting and (spread(chains).max() > 4 * limit or escape_warning(chains)):
+            raise UnconfinedError(
+                f"At {heat:.2g} times the temperature the samples spread without bound, so the partition function may "
+                "be infinite. Add a term that confines every coordinate, or lower `max_heat`."
+            )
+        chains.met_wall |= cold[end].met_wall
+        return chains
+
+    hot_first = check(leg(cold[0], (0, 1), (0, inverse_temperature)).stops[-1], 0)
+    there = leg(hot_first, (0, inverse_temperature), (1, inverse_temperature))
+    hot_last = check(there.stops[-1], 1)
+    back = leg(hot_last, (1, inverse_temperature), (0, inverse_temperature), *stations[1:])
+    starts = [*back.stops[::-1], hot_last]
+    cooled = [leg(chains, (at, inverse_temperature), (at, 1)) for chains, at in zip(starts, stations, strict=True)]
+    log_z = np.concatenate([back.log_z[::-1], np.zeros((1, GROUPS))]) + [part.log_z[-1] for part in cooled]
+    # A hurried leg loses weight in every population alike, which only the way there and back shows.
+    loop = PopulationEstimate.along(stations[[0, -1]], there.log_z + back.log_z[-1]).end
+    return PopulationEstimate(stations, log_z, max(loop.delta_f - 2 * loop.stderr, 0.0) / 2), [
+        part.stops[-1] for part in cooled
+    ]
+
+
+def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[int, float]:
+    """The number of chains and the fineness that fit the budget, from the measured cost of a force."""
+    costly = not system.geometry().euclidean
+    count = min(largest, 512 if system.geometry().symmetric else 1024 if costly or system.dim > 128 else 4096)
+    if budget.left is None:
+        return count, 1.0
+    geometry, node = system.geometry(), {"lam": system.between[0].to(run.device, system.dtype)}
+    forces_a_move = (24 if system.geometry().symmetric else 8) * (3 if isinstance(system, CoordinateSystem) else 1)
+
+    def seconds_needed(chains: int) -> float:
+        x, timings = system.examples[:1].to(run.device).repeat(chains, 1), []
+        for _ in range(3):
+            clock = Budget(None)
+            geometry.evaluate(x, node)["energy"].sum().item()
+            timings.append(clock.elapsed)
+        return (min(timings) + 2e-4) * forces_a_move * _USUAL_MOVES * max(1, system.dim / 8) ** 0.5
+
+    chains = 4 * GROUPS
+    needed = least = seconds_needed(chains)
+    while chains < count:
+        doubled = seconds_needed(2 * chains)
+        if doubled > max(budget.left, 1.5 * least):
+            break
+        chains, needed = 2 * chains, doubled
+    return chains, min(max(budget.left / needed, 0.5), 4.0)
+
+
+def _failure_warning(system: Problem, leg: Leg) -> str | None:
+    if leg.failures < 0.02:
+        return None
+    where = system.route(torch.tensor([leg.failures_at], dtype=torch.float64))[0].tolist()
+    return (
+        f"Near z = {where}, {leg.failures:.0%} of the projections onto the level set fail, so they may miss a part. "
+        "The coordinate's gradient may vanish or jump there. Give more time, or keep `between` away from that value."
+    )

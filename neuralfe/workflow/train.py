@@ -1,0 +1,151 @@
+"""Training a sampler to keep."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.errors import InputError, one_of, whole
+from neuralfe.runtime.run import Device, Run
+from neuralfe.samplers.maps import START_MAPS
+from neuralfe.samplers.sampler import Sampler
+from neuralfe.smc.exploration import Exploration, explore
+from neuralfe.systems.problem import Problem
+from neuralfe.training.objectives import OBJECTIVES
+from neuralfe.training.preparation import design, prepare
+from neuralfe.training.stages import best_transport, train_stages
+from neuralfe.training.warm_start import inherit, inherited_plan
+from neuralfe.workflow.opening import open_run
+
+KINDS = ("physical", "transport", "escort")
+_LONGEST_EXPLORATION = 30.0  # Seconds, for a system that is neither costly nor large.
+
+
+def train(
+    system: Problem,
+    *,
+    kind: str | None = None,
+    objective: str = "log-variance",
+    control: nn.Module | None = None,
+    start_map: str | None = None,
+    steps: int | None = None,
+    start_from: Sampler | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    device: Device = None,
+) -> Sampler:
+    """A sampler for `estimate`.
+
+    `kind` is "physical", the system's own process plus a control, or "transport", which learns its steps in both
+    directions; the default is "transport" unless there is a `control`. "escort" learns a field that is added to the
+    drift forward and taken from it in reverse. `objective` is "cross-entropy", "phi" or
+    "log-variance". `control(x, t)` is a module of the user's, trained in place of the built-in network. `start_map` is
+    "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
+    chosen from the system.
+
+    `start_from` is a sampler trained on a neighbouring system. The new one is of its kind, and begins with what it
+    learned. One for like particles carries over to another number of them.
+    """
+    run = open_run(system, seconds, seed, device)
+    return train_in(run, system, Choices(kind, objective, control, start_map, steps, start_from))
+
+
+@dataclass(frozen=True)
+class Choices:
+    kind: str | None = None
+    objective: str = "log-variance"
+    control: nn.Module | None = None
+    start_map: str | None = None
+    steps: int | None = None
+    start_from: Sampler | None = None
+
+    def __post_init__(self) -> None:
+        one_of("kind", self.kind or "transport", KINDS)
+        one_of("objective", self.objective, OBJECTIVES)
+        one_of("start_map", self.start_map or "identity", START_MAPS)
+        if self.steps is not None:
+            object.__setattr__(self, "steps", whole("steps", self.steps, 1))
+        if self.start_from is not None and (self.kind or self.start_map or self.control is not None):
+            raise InputError("start_from sets kind, control and start_map. Leave those out.")
+
+    @property
+    def physical(self) -> bool:
+        return self.kind in ("physical", "escort") or (self.kind is None and self.control is not None)
+
+
+def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | None = None) -> Sampler:
+    if resumed is None:
+        _check(system, choices)
+    neighbour = choices.start_from
+    plan = None if neighbour is None else inherited_plan(neighbour, system, choices.steps)
+    exploration = full_exploration(system, run, fraction=0.15)
+    budget = run.budget.part(0.98)
+    if neighbour is not None and plan is not None:
+        sampler = prepare(plan, exploration)
+        inherit(sampler, neighbour)
+        train_stages(sampler, exploration, budget, choices.objective)
+    elif resumed is None and not (choices.physical or choices.control or choices.start_map or choices.steps):
+        sampler, _ = best_transport(exploration, budget, choices.objective)
+    else:
+        sampler = _new_sampler(exploration, choices) if resumed is None else resumed.to(run.device)
+        train_stages(sampler, exploration, budget, choices.objective)
+    sampler.progress["seed"] = run.seed
+    return sampler
+
+
+def full_exploration(system: Problem, run: Run, fraction: float) -> Exploration:
+    left = run.budget.left
+    if left is not None and system.dim <= 16:
+        fraction = min(fraction, _LONGEST_EXPLORATION / left)
+    return explore(system, run, run.budget.part(fraction))
+
+
+def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:
+    stepwise = not exploration.system.geometry().euclidean
+    tilted = choices.physical and choices.kind != "escort" and not stepwise
+    start_map = choices.start_map or ("flow" if tilted else "identity")
+    if choices.physical:
+        kernel = choices.kind or "physical"
+    else:
+        kernel = "guided" if stepwise else "bridge" if start_map == "identity" else "switch"
+    architecture = design(kernel, exploration, start_map, choices.steps, own_control=choices.control is not None)
+    return prepare(architecture, exploration, choices.control)
+
+
+def _check(system: Problem, choices: Choices) -> None:
+    moves_start = choices.start_map not in (None, "identity")
+    if moves_start and system.geometry().symmetric:
+        raise InputError(
+            f"start_map={choices.start_map!r} would not respect this system's box or symmetries. Leave it out."
+        )
+    if moves_start and not choices.physical and system.geometry().constrained:
+        raise InputError("A start_map stays on the first level set, so it serves only kind='physical'. Choose that.")
+    if moves_start and not choices.physical and (choices.control is not None or choices.steps not in (None, 1)):
+        raise InputError(
+            "A transport sampler with a start_map is that map alone, with no steps and no control. Leave those out, or "
+            "use kind='physical'."
+        )
+    if choices.physical:
+        system.schedule(torch.zeros(1, dtype=torch.float64))  # Refuses a protocol that gives each path its own λ.
+    if choices.control is not None:
+        _check_control(system, choices.control, choices.physical and choices.kind != "escort")
+
+
+@torch.no_grad()
+def _check_control(system: Problem, control: nn.Module, physical: bool) -> None:
+    if not isinstance(control, nn.Module):
+        raise InputError(f"control is a {type(control).__name__}; give an nn.Module that is called as control(x, t).")
+    x = system.unflatten(system.examples[:1].repeat(7, 1))
+    size = getattr(physical_kernel(system, 1), "control_size", system.dim) if physical else system.dim
+    try:
+        push = control.to(x.device)(x, x.new_zeros(()))
+    except Exception as error:
+        raise InputError(
+            f"control(x, t) raised {error!r}. It gets x of shape {tuple(x.shape)} and dtype {x.dtype}, and a 0-d time."
+        ) from error
+    if not isinstance(push, torch.Tensor) or push.shape[:1] != x.shape[:1] or push[0].numel() != size:
+        raise InputError(
+            f"control(x, t) returned {getattr(push, 'shape', type(push).__name__)} for x of shape {tuple(x.shape)}. "
+            f"It must return {size} number(s) for each path."
+        )
