@@ -37,12 +37,23 @@ class Job:
     """Made before torch is imported, so that `seconds` covers the import too."""
 
     def __init__(
-        self, out: Path | None, seconds: float | None, seed: int | None, device: str | None, overwrite: bool
+        self,
+        out: Path | None,
+        seconds: float | None,
+        seed: int | None,
+        device: str | None,
+        overwrite: bool,
+        evaluations: int | None = None,
     ) -> None:
         self.began = time.perf_counter()
         self.out, self.seed, self.device, self.overwrite = out, seed, device, overwrite
         self.seconds = None if seconds is None else positive("--seconds", seconds)
+        self.evaluations = evaluations
         self.leads = True
+
+    @property
+    def _limits(self) -> dict[str, Any]:
+        return {} if self.evaluations is None else {"evaluations": self.evaluations}
 
     @contextmanager
     def running(self, system: "Problem", writes: tuple[str, ...], *, resumed: bool = False) -> Iterator["Run"]:
@@ -56,7 +67,7 @@ class Job:
         if seconds is not None:
             spent = time.perf_counter() - self.began + (_SECONDS_TO_WRITE if self.out else 0.0)
             seconds = max(seconds - spent, seconds / 2)
-        run = open_run(system, seconds, self.seed, self.device)
+        run = open_run(system, seconds, self.seed, self.device, **self._limits)
         self.leads = leads()
         if self.out is not None:
             remedy = ", go on with --resume" if writes == TRAINING_FILES else ""
@@ -86,7 +97,8 @@ class Job:
             return
         show(result, as_json, with_profile=axis != "λ")
         if self.out is not None:
-            write_result(result, self.out, settings | {"seconds": self.seconds, "device": self.device}, axis)
+            settings = settings | {"seconds": self.seconds, "device": self.device} | self._limits
+            write_result(result, self.out, settings, axis)
             click.echo(f"Wrote {self.out}", err=True)
 
 
