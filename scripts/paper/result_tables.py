@@ -1,0 +1,1 @@
+../benchmarks/result_tables.py
