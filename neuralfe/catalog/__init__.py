@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from neuralfe.catalog import benchmarks, example2, particles, small
+from neuralfe.catalog import benchmarks, coupled, example2, particles, small
 from neuralfe.catalog.entry import Entry
 from neuralfe.errors import InputError
 
@@ -29,6 +29,7 @@ BUILDERS: dict[str, Callable[[], Entry]] = {
     "funnel-10": benchmarks.funnel,
     "dimer": lambda: Entry(particles.dimer()),
     "insertion": lambda: Entry(particles.insertion()),
+    **{name: target.system for name, target in coupled.SUITE.items()},
 }
 
 
