@@ -1,6 +1,6 @@
 """The one path loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from neuralfe.dynamics.kernel import Kernel
 from neuralfe.geometry.euclidean import PathState
+from neuralfe.runtime.compiler import Compiled
 from neuralfe.runtime.noise import BulkNormals, normal
 
 Observer = Callable[[int, PathState], None]  # Called with each node's index and state, the first included.
@@ -21,16 +22,16 @@ def simulate(
     reverse: bool = False,
     origin: int | None = None,
     observers: Sequence[Observer] = (),
-    compiled: bool = False,
+    compiled: Mapping[bool, Compiled] | None = None,
 ) -> tuple[PathState, PathState]:
     """Runs paths from flat `x`, (paths, dim), and returns their first and last states.
 
-    Reverse paths begin at the node `origin`, by default the last.
+    Reverse paths begin at the node `origin`, by default the last. `compiled` is from `kernel.compile_steps()`.
     Only the present state is kept, so memory does not grow with the steps. Nothing here waits for the device.
     """
     table = kernel.nodes()
     order = range(origin or kernel.steps, -1, -1) if reverse else range(kernel.steps + 1)
-    step = kernel.compiled[reverse] if compiled else partial(kernel.step, reverse=reverse)
+    step = compiled[reverse] if compiled else partial(kernel.step, reverse=reverse)
     draw = BulkNormals(generator) if compiled and x.is_cpu else partial(normal, generator=generator)
     here = {name: column[order[0]] for name, column in table.items()}
     first = state = kernel.begin(x, here, generator, reverse)

@@ -38,9 +38,9 @@ class Kernel(nn.Module, ABC):
         self.cost = system.dim  # Numbers that a step handles for each path: sets batch sizes, and when to compile.
         self.register_buffer("times", times.to(system.dtype))
         self.register_buffer("lams", lams.to(system.dtype))
-        self.compiled = self.compile_steps()
 
     def compile_steps(self) -> dict[bool, Compiled]:
+        """The step and its reverse. They freeze the energy as it is now, so the caller keeps them, not the kernel."""
         return {reverse: Compiled(partial(self.step, reverse=reverse)) for reverse in (False, True)}
 
     @property

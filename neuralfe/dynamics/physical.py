@@ -38,13 +38,12 @@ class PhysicalKernel(GaussianKernel):
         twin = copy.copy(self)
         kept = [*range(0, self.steps, 2), self.steps]
         twin._buffers = self._buffers | {"times": self.times[kept], "lams": self.lams[kept]}
-        twin.steps, twin.compiled = len(kept) - 1, twin.compile_steps()
+        twin.steps = len(kept) - 1
         return twin
 
     def uncontrolled(self) -> "PhysicalKernel":
         twin = copy.copy(self)
         twin._modules = self._modules | {"control": None}
-        twin.compiled = twin.compile_steps()
         return twin
 
     def stiffness(self, x: Tensor, end: int) -> float:

@@ -4,6 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -44,7 +45,8 @@ def machine_code(
 
     # Named, so that the cache's key has it: code that was made for another vector width gives nonsense.
     patches = {"cpp.simdlen": pick_vec_isa().bit_width(), **(options or {})}
-    with torch.no_grad():
+    gpu = next((part.device for part in examples if getattr(part, "is_cuda", False)), None)
+    with torch.no_grad(), nullcontext() if gpu is None else torch.cuda.device(gpu):
         expected = graph(*examples)
         compiled = _inductor.standalone_compile(
             graph,
@@ -64,6 +66,8 @@ class Compiled:
     The function is first recorded operation by operation, which takes in the user's Python and the autograd call for
     the force. A recording freezes whatever passed through Python numbers, so calls on other arguments are compared with
     eager ones before it is trusted. No gradient flows through the compiled function.
+
+    What the user's functions close over is frozen too, so one that calls them must not outlive the public call.
     """
 
     _CHECKED_CALLS = (2, 8)

@@ -159,8 +159,7 @@ class Affine(StartMap):
 
 
 class Flow(Affine):
-    """A spline for each independent component of either distribution, and affine couplings for what dependence is left.
-    """
+    """A spline for each independent component of either state, and affine couplings for what dependence is left."""
 
     def __init__(self, system: Problem) -> None:
         super().__init__(system)

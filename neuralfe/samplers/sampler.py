@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from neuralfe.dynamics.engine import Observer, simulate
 from neuralfe.dynamics.kernel import Kernel, rows, stack
 from neuralfe.geometry.euclidean import PathState
+from neuralfe.runtime.compiler import Compiled
 from neuralfe.samplers.maps import StartMap
 
 _SUMS = ("log_ratio", "work", "girsanov", "velocity")
@@ -84,10 +85,10 @@ class Sampler(nn.Module):
         paper_intermediates: bool = False,
         keep: bool = False,
         observers: Sequence[Observer] = (),
-        compiled: bool = False,
+        compiled: Mapping[bool, Compiled] | bool = False,
     ) -> Paths:
         """Paths from flat samples of μ₀, or with `reverse` of μ₁. `paper_intermediates` cuts e^{−βW}·dP/dP̄ instead of
-        w.
+        w. `compiled` is from `kernel.compile_steps()`, or True to compile for this call alone.
         """
         log_density = self.kernel.geometry.log_density
         kept: list[PathState] = []
@@ -105,8 +106,9 @@ class Sampler(nn.Module):
 
         x, log_det = (starts, None) if reverse or not self.moves_start else self.start_map(starts)
         watchers = [observe, *observers]
+        steps = self.kernel.compile_steps() if compiled is True else compiled
         first, last = simulate(
-            self.kernel, x, generator, reverse=reverse, origin=origin, observers=watchers, compiled=compiled
+            self.kernel, x, generator, reverse=reverse, origin=origin, observers=watchers, compiled=steps or None
         )
         if reverse:
             begin, end = log_density(first), self.log_start(last)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
@@ -20,22 +21,21 @@ class Update:
     gradient_norm: float
 
 
-class _Adam:
-    """On one flat gradient. PyTorch's own imports its compiler, which costs a short job a tenth of its time."""
-
-    def __init__(self, parameters: list[nn.Parameter]) -> None:
-        self.parameters, self.sizes = parameters, [parameter.numel() for parameter in parameters]
-        self.mean, self.square = torch.zeros(2, sum(self.sizes), device=parameters[0].device)
-        self.count = 0
+def _adam(parameters: list[nn.Parameter]) -> Callable[[Tensor, float], None]:
+    """One step from a flat gradient and a rate. The class `torch.optim.Adam` would import the compiler, for 1.5 s."""
+    sizes = [parameter.numel() for parameter in parameters]
+    means, squares = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
+    counts = [torch.zeros((), dtype=torch.float32, device=parameter.device) for parameter in parameters]
+    # The fused kernel reads memory in order.
+    fused = all(parameter.is_contiguous() for parameter in parameters)
+    fixed = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
     @torch.no_grad()
-    def step(self, gradient: Tensor, rate: float) -> None:
-        self.count += 1
-        self.mean.lerp_(gradient, 0.1)
-        self.square.lerp_(gradient * gradient, 0.01)
-        change = self.mean / ((self.square / (1 - 0.99**self.count)).sqrt() + 1e-8) * (rate / (1 - 0.9**self.count))
-        for parameter, part in zip(self.parameters, change.split(self.sizes), strict=True):
-            parameter.sub_(part.view_as(parameter))
+    def step(gradient: Tensor, rate: float) -> None:
+        parts = [part.view(like.shape).to(like) for part, like in zip(gradient.split(sizes), parameters, strict=True)]
+        adam(list(parameters), parts, means, squares, [], counts, fused=fused, lr=rate, **fixed)  # type: ignore[arg-type]
+
+    return step
 
 
 def optimise(
@@ -58,7 +58,7 @@ def optimise(
     parameters = [parameter for parameter in parameters if parameter.requires_grad]
     if not parameters:
         return
-    adam = _Adam(parameters)
+    step = _adam(parameters)
     done, spent, usual_norm = 0, 0.0, math.inf
     while spent < 1:
         with torch.enable_grad():
@@ -74,7 +74,7 @@ def optimise(
             usual_norm = norm if usual_norm == math.inf else 0.9 * usual_norm + 0.1 * limit
             cosine = (1 + math.cos(math.pi * fraction)) / 2
             # Adam lags behind a gradient that shrinks by decades, so it sees one of size about 1.
-            adam.step(gradient * (limit / norm / usual_norm), rate * min(done / _WARM_UP, 1) * (0.002 + cosine))
+            step(gradient * (limit / norm / usual_norm), rate * min(done / _WARM_UP, 1) * (0.002 + cosine))
         run.monitor.progress(stage, fraction)
         after_update(Update(fraction, float(loss.detach()), norm))
 

@@ -20,6 +20,13 @@ class PathSource:
         self.stream, self.chains = stream, chains
         self.generator = self.run.stream(stream)
         self._ends: dict[int, Chains | ExactDraws] = {}
+        self._steps = sampler.kernel.compile_steps()  # Lazily, and gone with the run.
+        setattr(sampler.kernel, "compiled", self._steps)  # noqa: B010
+
+    @property
+    def compiled(self) -> bool:
+        """Whether forward paths have run as machine code."""
+        return self._steps[False].active
 
     def _end(self, end: int) -> Chains | ExactDraws:
         if end not in self._ends:
@@ -43,10 +50,11 @@ class PathSource:
         chains.offer(new.last["x"], new.log_weight + old.log_weight)
         self.exploration.ends[1].state = chains.state
 
-    def draw(self, count: int, *, reverse: bool = False, **options: Any) -> Paths:
+    def draw(self, count: int, *, reverse: bool = False, compiled: bool = False, **options: Any) -> Paths:
         """`options` are those of `Sampler.run`."""
         self.run.evaluations += count * (self.sampler.steps + 1)
-        return self.sampler.run(self.starts(count, int(reverse)), self.generator, reverse=reverse, **options)
+        starts, steps = self.starts(count, int(reverse)), compiled and self._steps
+        return self.sampler.run(starts, self.generator, reverse=reverse, compiled=steps, **options)
 
 
 def batch_size(sampler: Sampler, device: torch.device) -> int:

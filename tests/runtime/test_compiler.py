@@ -3,7 +3,9 @@ import math
 import pytest
 import torch
 from scipy import stats
+from torch.distributions import Normal
 
+import neuralfe as nfe
 from neuralfe.catalog import built_in
 from neuralfe.dynamics.kernel import rows
 from neuralfe.runtime.compiler import Compiled
@@ -16,7 +18,7 @@ def test_a_compiled_step_is_the_eager_one_also_after_the_parameters_change():
     kernel = Architecture("physical", 12, 8).build(built_in("example1").system).kernel
     here, there = (rows(kernel.nodes(), index) for index in (3, 4))
     state = kernel.begin(torch.linspace(-2, 0, 64)[:, None], here, None, False)
-    noise, step = torch.randn(64, 1, generator=torch.Generator().manual_seed(0)), kernel.compiled[False]
+    noise, step = torch.randn(64, 1, generator=torch.Generator().manual_seed(0)), kernel.compile_steps()[False]
     for value in (0.1, -0.2, 0.3):
         kernel.control.trunk.last.weight.fill_(value)
         kernel.control.standardise.centre.fill_(value)
@@ -25,6 +27,26 @@ def test_a_compiled_step_is_the_eager_one_also_after_the_parameters_change():
             pytest.skip("no C++ compiler")
         assert step.active, step.failure
         torch.testing.assert_close(compiled, kernel.step(state, noise, here, there, False), atol=1e-4, rtol=1e-4)
+
+
+def test_no_compiled_step_outlives_its_call(monkeypatch):
+    """Both changes are too small for the comparison of compiled with eager steps to see."""
+    monkeypatch.setattr("neuralfe.routes.measurement.repays", lambda *_: True)
+    monkeypatch.setattr("neuralfe.smc.exploration._afford", lambda *_: (512, 0.5))
+    settings, layer = {"offset": 1.0}, torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
+
+    def energy(x, lam):
+        return x.square().sum(-1) / 2 + lam * (settings["offset"] + layer(torch.ones_like(x))[:, 0])
+
+    system = nfe.System(energy, beta=1, start=Normal(torch.zeros(1), 1.0), duration=1e-3, max_heat=1)
+    sampler = nfe.Sampler(Architecture("physical", 4, 8).build(system).kernel.uncontrolled())
+    for offset, weight in ((1.0, 2.0), (1.0005, 2.0), (1.0005, 2.0005)):
+        settings["offset"] = offset
+        layer.weight.fill_(weight)
+        result = nfe.estimate(sampler, paths=4096, seed=0)
+        if not result.diagnostics["compiled"]:
+            pytest.skip("no C++ compiler")
+        assert result.delta_f == pytest.approx(offset + weight, abs=1e-5)  # The weights have an SD of 6e-6.
 
 
 def test_a_function_that_branches_on_values_runs_eagerly():

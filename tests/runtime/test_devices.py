@@ -6,6 +6,7 @@ from torch.distributions import Normal
 import neuralfe as nfe
 from neuralfe.catalog import built_in
 from neuralfe.catalog.small import example1_energy
+from neuralfe.runtime.devices import choose_device
 from neuralfe.samplers.architecture import Architecture
 
 PLANS = [
@@ -46,3 +47,32 @@ def test_a_reaction_coordinate_on_a_gpu(kind):
     entry = built_in("example2-soft")
     sampler = nfe.train(entry.system, kind=kind, device="cuda", seed=2)
     assert_right(nfe.estimate(sampler, device="cuda", seed=3), entry.exact, cap=2e-3)
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    """PyTorch's answers on a machine with two GPUs. The list holds the current one, last."""
+    current = [0]
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: current[-1])
+    monkeypatch.setattr(torch.cuda, "set_device", current.append)
+    monkeypatch.delenv("LOCAL_RANK", raising=False)
+    return current
+
+
+@pytest.mark.parametrize("device", [None, "cuda"])
+def test_ranks_take_the_gpus_in_turn_before_the_system_is_tried(device, two_gpus, monkeypatch):
+    for rank in range(5):
+        monkeypatch.setenv("LOCAL_RANK", str(rank))
+        assert choose_device(device, lambda gpu: gpu.index == two_gpus[-1]) == torch.device("cuda", rank % 2)
+
+
+def test_a_system_that_fails_on_the_gpu_is_never_moved_in_silence(two_gpus):
+    with pytest.warns(UserWarning, match="fails on cuda:0, so it runs on the CPU"):
+        assert choose_device(None, lambda device: device.type == "cpu").type == "cpu"
+    with pytest.raises(nfe.InputError, match="fails on cuda:1"):
+        choose_device("cuda:1", lambda device: device.type == "cpu")
+    with pytest.raises(nfe.InputError, match="no such CUDA device"):
+        choose_device("cuda:2", lambda device: True)
+    assert two_gpus == [0]

@@ -6,8 +6,11 @@ import socket
 import subprocess
 import sys
 
+import torch
+
 import neuralfe as nfe
 from neuralfe.catalog import built_in
+from neuralfe.runtime.ranks import Ranks
 from neuralfe.samplers.checkpoints import read_index
 
 SCRIPT = """
@@ -76,3 +79,16 @@ def test_a_rank_that_dies_ends_the_job_with_a_checkpoint_that_resumes(tmp_path, 
     short_training(10)
     assert CliRunner().invoke(main, [*arguments, "--resume"]).exit_code == 0
     assert nfe.load(tmp_path / "out", built_in("example1").system).progress["updates"] > before
+
+
+def test_a_users_nccl_group_gets_a_gloo_one_beside_it_for_cpu_tensors(monkeypatch):
+    def all_reduce(tensor, group):
+        assert group == "a gloo group" and tensor.is_cpu
+        tensor += 3
+
+    answers = {"is_initialized": True, "get_rank": 0, "get_world_size": 2, "get_backend": "nccl"}
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.distributed, name, lambda answer=answer: answer)
+    monkeypatch.setattr(torch.distributed, "new_group", lambda backend: f"a {backend} group")
+    monkeypatch.setattr(torch.distributed, "all_reduce", all_reduce)
+    assert Ranks().average(torch.ones(2)).tolist() == [2.0, 2.0]
