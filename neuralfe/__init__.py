@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from neuralfe.systems.random_protocols import FeedbackProtocol as FeedbackProtocol
     from neuralfe.systems.random_protocols import NoisyProtocol as NoisyProtocol
     from neuralfe.systems.starts import Samples as Samples
+    from neuralfe.systems.state import State as State
     from neuralfe.workflow.analyze import analyze as analyze
     from neuralfe.workflow.anneal import anneal as anneal
     from neuralfe.workflow.ansatz import fit_ansatz as fit_ansatz
@@ -44,6 +45,7 @@ _HOMES = {
     "Result": "result",
     "Sampler": "samplers.sampler",
     "Samples": "systems.starts",
+    "State": "systems.state",
     "System": "systems.alchemical",
     "analyze": "workflow.analyze",
     "anneal": "workflow.anneal",

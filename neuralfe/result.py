@@ -83,7 +83,7 @@ class Record:
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """A free-energy difference, and whether to trust it.
+    """A free-energy difference, or the free energy of one state, and whether to trust it.
 
     `delta_f`, `stderr`, `interval` (95%) and `mean_work` are in the energy's units. `weight_sd` is the standard
     deviation of one path's weight over the mean weight. `diagnostics` holds plain numbers and strings.
@@ -110,14 +110,21 @@ class Result:
     record: Record | None = field(default=None, compare=False, repr=False)
     sampler: Any = field(default=None, compare=False, repr=False)
 
+    @property
+    def log_z(self) -> float:
+        """ln Z = −βF of a state, or ln(Z₁/Z₀) of two. Its standard error is β·`stderr`."""
+        return -self.diagnostics["beta"] * self.delta_f + 0.0
+
     def __str__(self) -> str:
+        absolute = self.diagnostics.get("absolute", False)
         unit = f" {self.unit}" if self.unit else ""
         verdict = "reliable" if self.reliable else "NOT RELIABLE"
         seed = "" if self.seed is None else f", seed {self.seed}"
         low, high = self.interval
         lines = [
-            f"ΔF = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
+            f"{'F' if absolute else 'ΔF'} = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
             f"  95% interval: {low:.8g} to {high:.8g}",
+            *([f"  ln Z = {with_error(self.log_z, self.diagnostics['beta'] * self.stderr)}"] if absolute else []),
             f"  {self.method}: {self.paths:,} paths, ESS {self.ess_fraction:.1%}, weight SD {self.weight_sd:.3g}{seed}",
             *(f"  check, {name}: {estimate}" for name, estimate in self.cross_checks.items()),
             *(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  ") for text in self.warnings),

@@ -86,7 +86,6 @@ class Chains:
         return twin
 
     def evaluate(self, x: Tensor, node: Node) -> PathState:
-        self.run.evaluations += len(x)
         return self.geometry.evaluate(x, node)
 
     def log_density(self, state: PathState, inverse_temperature: float | None = None) -> Tensor:
@@ -98,7 +97,6 @@ class Chains:
         step: Callable[..., tuple[PathState, Tensor, Tensor]] = partial(leapfrog, self.system)
         if self.compiled and self.system not in _COMPILED:
             _COMPILED[self.system] = Compiled(partial(leapfrog, copy.copy(self.system)))
-        self.run.evaluations += len(size)
         arguments = (
             state,
             velocity,
@@ -169,7 +167,6 @@ class Chains:
         moving = torch.arange(len(self), device=self.x.device) // GROUPS // half % 2 == integers(2, (), self.generator)
         if isinstance(self.geometry, LevelSet):
             proposal, log_volume = level_jumps(self.geometry, self.state, self.node, moving, GROUPS, self.generator)
-            self.run.evaluations += len(self)
             self._accept(proposal, self.inverse_temperature * (self.state["energy"] - proposal["energy"]) + log_volume)
             return
         dilated, log_volume = dilations(self.x, self.centre, self.generator)

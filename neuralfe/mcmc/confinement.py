@@ -123,7 +123,6 @@ def rounding_warning(chains: Chains) -> str | None:
     x, system = chains.x[:256], chains.system
     sides = normal(x.shape, x, chains.run.stream("rounding")).sign()
     changes = system.reduced(x.nextafter(sides * math.inf), chains.node["lam"]) - chains.state["energy"][:256]
-    chains.run.evaluations += len(x)
     of_energy = torch.finfo(system.dtype).eps * chains.state["energy"].abs().median()  # Reported in its own right.
     if not changes.abs().nan_to_num(0.0, 0.0).quantile(0.75) > 0.1 + 8 * of_energy:
         return None
@@ -142,7 +141,6 @@ def escape_warning(chains: Chains) -> str | None:
     axes = torch.eye(system.dim).to(chains.x)[:256]
     rays = torch.cat([axes, -axes, normal((64, system.dim), chains.x, chains.generator)]) * spread(chains).to(axes)
     near, far = (system.reduced(chains.x[:1] + reach * rays, chains.node["lam"]) for reach in (1e3, 1e5))
-    chains.run.evaluations += 2 * len(rays)
     # If βV grows as p·ln r, Z needs p > 1 along every ray, and p > dim along nearly all.
     power = ((far - near) / math.log(100)).nan_to_num(math.inf, math.inf, -math.inf)
     slow = (power < 1.02) & (far < chains.state["energy"].max() + 1e3)

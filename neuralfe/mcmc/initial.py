@@ -28,7 +28,7 @@ class ExactDraws:
     def draw(self, count: int) -> Tensor:
         self._batches += 1
         x = sample(self.distribution, count, self.run.seed_for(f"{self.stream} {self._batches}"))
-        return x.reshape(count, self.system.dim).to(self.run.device)
+        return self.system.flatten(x).to(self.run.device)
 
 
 def first_chains(system: Problem, run: Run, count: int, budget: Budget, compiled: bool) -> Chains:
@@ -67,7 +67,7 @@ def _positions(system: Problem, run: Run, count: int) -> Tensor:
     if not isinstance(system.start, Samples):
         return system.examples.to(run.device).repeat(count, 1)
     # Each population takes one stretch of the chains, so that correlated samples stay together.
-    ordered = system.start.in_order_of_chains().reshape(-1, system.dim)
+    ordered = system.flatten(system.start.in_order_of_chains())
     index = (torch.arange(count) * len(ordered) // count).reshape(GROUPS, -1).T.reshape(-1)
     return ordered[index].to(run.device)
 
@@ -90,7 +90,6 @@ def _onto_first_level(system: CoordinateSystem, run: Run, x: Tensor, scale: Tens
     earlier = torch.inf
     for done in range(5000):
         state = geometry.evaluate(x, {"lam": target})
-        run.evaluations += len(x)
         gap = system.offset(x, target)
         if not _independent(state["gradient"]):
             raise InputError(

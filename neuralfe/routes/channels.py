@@ -56,7 +56,6 @@ def _missed(found: Measurement, samples: tuple[Chains, Chains], lost: Array) -> 
     count = min(max(found.forward.count // 16, _FEWEST_PATHS), len(samples[0]))
     x = torch.cat([chains.x[:count] for chains in samples])
     paths = found.sampler.run(x, found.run.stream("channels"), reverse=True, origin=found.intermediates[intermediate])
-    found.run.evaluations += len(x) * (found.intermediates[intermediate] + 1)
     beyond = (~(-paths.log_weight <= found.forward.largest[intermediate])).reshape(2, -1).sum(1).tolist()
     # By chance, about as large a fraction is beyond as the heaviest forward path has of the sum.
     usual = count * float(lost[intermediate] + found.forward.largest_fraction[intermediate])

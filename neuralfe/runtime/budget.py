@@ -1,19 +1,42 @@
-"""An allowance of wall time, or of counted work where no time was given."""
+"""Allowances: of wall time, of energy evaluations, or of counted work where neither was given."""
 
+import math
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable
+
+from neuralfe.runtime.compiler import is_tracing
 
 
-@dataclass(frozen=True)
+class EvaluationsSpentError(Exception):
+    """The next call of the energy would exceed `evaluations`. It has not been made."""
+
+
+class Meter:
+    """Counts the configurations that an energy is called on, and refuses to pass `limit`."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.limit = math.inf
+        self.may_compile = True
+
+    def charge(self, configurations: int) -> None:
+        if not self.may_compile and is_tracing():
+            raise RuntimeError("A costly or rationed energy is not traced.")
+        if self.count + configurations > self.limit:
+            raise EvaluationsSpentError
+        self.count += configurations
+
+
 class Budget:
-    """`seconds` from the moment of creation. With None, callers fall back on fixed counts, which a seed repeats."""
+    """`seconds` by `clock`, from the moment of creation. With None, callers use fixed counts, which a seed repeats."""
 
-    seconds: float | None
-    began: float = field(default_factory=time.perf_counter)
+    def __init__(self, seconds: float | None, clock: Callable[[], float] | None = None) -> None:
+        self.seconds, self.clock = seconds, clock or time.perf_counter
+        self.began = self.clock()
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self.began
+        return self.clock() - self.began
 
     @property
     def left(self) -> float | None:
@@ -22,7 +45,11 @@ class Budget:
     def part(self, fraction: float) -> "Budget":
         """A fraction of what is left."""
         left = self.left
-        return Budget(None if left is None else fraction * left)
+        return self.of(None if left is None else fraction * left)
+
+    def of(self, seconds: float | None) -> "Budget":
+        """A new allowance by the same clock. With None, a stopwatch."""
+        return Budget(seconds, self.clock)
 
     def used(self, done: float, count: float) -> float:
         """The fraction spent: of the seconds if there are any, or else `done` out of `count`."""

@@ -1,19 +1,23 @@
 """The state of one public call."""
 
+import math
 import os
 import secrets
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 
 from neuralfe.errors import InputError, positive, whole
-from neuralfe.runtime.budget import Budget
+from neuralfe.runtime.budget import Budget, Meter
 from neuralfe.runtime.monitor import Monitor
 from neuralfe.runtime.ranks import Ranks
 
 Device = str | torch.device | None
+_NOMINAL_SECONDS = 1e-6  # What one evaluation counts as, where evaluations are the only clock.
+_FEWEST_EVALUATIONS = 20  # To choose a device, and to describe the system in the result.
 
 
 class Run:
@@ -26,14 +30,54 @@ class Run:
         seed: int | None = None,
         device: Device = None,
         works_on: Callable[[torch.device], bool] = lambda device: True,
+        meter: Meter | None = None,
+        evaluations: int | None = None,
+        reserved: int = 0,
     ) -> None:
-        self.budget = Budget(None if seconds is None else positive("seconds", seconds, "Or leave it out."))
+        """`reserved` of the `evaluations` have gone into checking the system."""
+        self.stopwatch = Budget(None)
+        self.seconds = None if seconds is None else positive("seconds", seconds, "Or leave it out.")
+        self.meter = meter or Meter()
+        self._counted = self.meter.count
+        self.costly = False  # Whether each evaluation must be made to count.
+        least = reserved + _FEWEST_EVALUATIONS
+        self.allowed = math.inf if evaluations is None else whole("evaluations", evaluations, least) - reserved
         self.device = _choose_device(device, works_on)
         self.ranks = Ranks(self.device)
         self.seed = self.ranks.agree(secrets.randbits(48) if seed is None else whole("seed", seed, 0))
         self.monitor = Monitor()
-        self.evaluations = 0
+        self.allowed = self.allowed if evaluations is None else self.allowed // self.ranks.size
+        self.budget = self._budget()
         self._streams: dict[str, torch.Generator] = {}
+
+    def _budget(self) -> Budget:
+        """Evaluations act as a second clock, scaled to end with the first. Whichever is ahead counts."""
+        if self.allowed == math.inf:
+            return Budget(self.seconds)
+        seconds = self.seconds or self.allowed * _NOMINAL_SECONDS
+
+        def clock() -> float:
+            return max(seconds * self.evaluations / self.allowed, self.stopwatch.elapsed if self.seconds else 0.0)
+
+        return Budget(seconds, clock)
+
+    @property
+    def evaluations(self) -> int:
+        return self.meter.count - self._counted
+
+    @evaluations.setter
+    def evaluations(self, value: int) -> None:
+        pass
+
+    @contextmanager
+    def rationed(self) -> Iterator[None]:
+        """Within it, a call of the energy that would exceed the budget raises `EvaluationsSpentError` instead."""
+        self.meter.limit = self._counted + self.allowed
+        self.meter.may_compile = self.allowed == math.inf and not self.costly
+        try:
+            yield
+        finally:
+            self.meter.limit, self.meter.may_compile = math.inf, True
 
     @property
     def effort(self) -> float:

@@ -1,7 +1,6 @@
 """The alchemical case: a potential V(x, λ)."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -31,7 +30,8 @@ class System(Problem):
     the second end may be None.
 
     `box`, `masses`, `species` and `symmetries` describe particles. The search for hidden wells may raise the
-    temperature by the factor `max_heat`.
+    temperature by the factor `max_heat`. `bounds=(low, high)` is as for a `State`; the physical process then moves the
+    logarithm, or the logit, of a bounded coordinate.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class System(Problem):
         species: Any = None,
         symmetries: str | Sequence[str] = (),
         max_heat: float = 10.0,
+        bounds: Any = None,
     ) -> None:
         super().__init__(
             energy,
@@ -59,12 +60,15 @@ class System(Problem):
             duration=duration,
             protocol=protocol,
             sigma=sigma,
+            bounds=bounds,
             box=box,
             masses=masses,
             species=species,
             symmetries=symmetries,
             max_heat=max_heat,
         )
+        if bounds is not None and (sigma is not None or flux is not None):
+            raise InputError("sigma and flux have no rule at a bound. Leave them out: ΔF does not depend on them.")
         self.flux = flux
         self._probe()
         self.sigma_varies = sigma is not None and fields.check_sigma(self, sigma)  # Whether it depends on x.
@@ -72,28 +76,30 @@ class System(Problem):
             fields.check_flux(self, flux)
         if isinstance(self.protocol, RandomProtocol):
             self.protocol.check(self)
+        self.probe_evaluations = self.meter.count
 
-    def potential(self, x: Tensor, lam: Tensor) -> Tensor:
-        return self.apply(self.energy, x, lam)
+    def energy_at(self, positions: Tensor, lam: Tensor) -> Tensor:
+        return self._each(self.energy, positions, lam)
 
     def apply(self, field: Field, x: Tensor, lam: Tensor) -> Tensor:
         """A user's function at flat x, and at one λ or at one for each path."""
-        positions = self.unflatten(x)
+        return self._each(field, self.unflatten(x), lam)
+
+    def _each(self, field: Field, positions: Tensor, lam: Tensor) -> Tensor:
         return field(positions, lam) if lam.ndim < self.between.ndim else map_paths(field, positions, lam)
 
     def _probe(self) -> None:
         count = probes.probe_size(self)
-        x = self.examples[torch.arange(count) % len(self.examples)]
+        x = self.probe_rows(count)
         lams = torch.stack([self.between[0], self.between.mean(0), self.between[1]]).to(x)
-        energies = [partial(lambda lam, positions: self.energy(positions, lam), lam) for lam in lams]
+        energies = [self.probed(lam) for lam in lams]
         for energy in energies:
-            probes.check_output(energy, self.unflatten(x), "energy(x, lam)", [()])
+            probes.check_output(energy, x, "energy(x, lam)", [()])
         probes.check_start_distribution(self, self.examples)
         with torch.no_grad():
             if not self.potential(self.examples, lams[0]).isfinite().all():
                 raise InputError("energy(x, lam) is infinite at the start. Start where the first state allows.")
-        self.widths = probes.local_widths(self)
-        nearby = self.unflatten(probes.near_start(self, count))
+        nearby = probes.near_start(self, count).reshape(x.shape)
         for energy in energies:
             probes.check_paths_are_separate(energy, nearby, "energy(x, lam)")
             probes.check_gradient(energy, nearby, "energy(x, lam)")

@@ -78,9 +78,13 @@ class CoordinateSystem(Problem):
         self.sigma_varies = sigma is not None and fields.check_sigma(self, lambda y, z: sigma(y), "sigma(y)")
         if isinstance(self.protocol, RandomProtocol):
             self._probe_field(self.protocol)
+        self.probe_evaluations = self.meter.count
 
-    def potential(self, x: Tensor, lam: Tensor) -> Tensor:
-        return self.energy(self.unflatten(x))
+    def energy_at(self, positions: Tensor, lam: Tensor) -> Tensor:
+        return self.energy(positions)
+
+    def identifying_values(self, x: Tensor, lams: Sequence[Tensor]) -> list[Tensor]:
+        return [self.potential(x, lams[0].to(x)), self.values(x).flatten()]
 
     def geometry(self, scale: Tensor | None = None) -> LevelSet:
         return LevelSet(self, scale)
@@ -124,8 +128,8 @@ class CoordinateSystem(Problem):
 
     def _probe(self) -> None:
         count = probes.probe_size(self)
-        x = self.unflatten(self.examples[torch.arange(count) % len(self.examples)])
-        probes.check_output(self.energy, x, "energy(y)", [()])
+        x, energy = self.probe_rows(count), self.probed(self.between[0])
+        probes.check_output(energy, x, "energy(y)", [()])
         tails: list[tuple[int, ...]] = [(), (1,)] if self.constraints == 1 else [(self.constraints,)]
         probes.check_output(self.coordinate, x, f"coordinate(y), with {self.constraints} value(s) at each end,", tails)
         if self.constraints >= self.dim:
@@ -134,7 +138,7 @@ class CoordinateSystem(Problem):
                 "nothing to sample. Use fewer components."
             )
         with torch.no_grad():
-            if not self.energy(x).isfinite().all():
+            if not energy(x).isfinite().all():
                 raise InputError("energy(y) is infinite at the start. Start from an allowed configuration.")
         # The level set may be all that confines y, so ξ has a say in the length scale.
         span = (self.between[1] - self.between[0]).norm().item() or self.between.norm().item() or math.inf
@@ -142,8 +146,8 @@ class CoordinateSystem(Problem):
         widths = probes.local_widths(self).clamp(max=span / slope / 4 if slope > 0 else math.inf)
         self.widths = widths.nan_to_num(posinf=self.examples.abs().max().item() or 1.0)
         nearby = self.unflatten(probes.near_start(self, count))
-        probes.check_paths_are_separate(self.energy, nearby, "energy(y)")
-        probes.check_gradient(self.energy, nearby, "energy(y)")
+        probes.check_paths_are_separate(energy, nearby, "energy(y)")
+        probes.check_gradient(energy, nearby, "energy(y)")
         probes.check_paths_are_separate(self.coordinate, nearby, "coordinate(y)")
         self.repeats = not self.geometry().symmetric and self._repeats(nearby.flatten(1))
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 
-from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.probes import near_start
 from neuralfe.systems.problem import Problem
 
@@ -23,9 +22,7 @@ def fingerprint(system: Problem, points: torch.Tensor) -> dict[str, Any]:
     """What defines ΔF, in plain values. An energy that is not finite is None."""
     x = points.to(system.examples)
     lams = (system.between[0], system.between.mean(0), system.between[1])
-    values = [system.potential(x, lam.to(x)) for lam in lams]
-    if isinstance(system, CoordinateSystem):
-        values = [values[0], system.values(x).flatten()]
+    values = system.identifying_values(x, lams)
     return {
         "shape": list(system.shape),
         "beta": system.beta,

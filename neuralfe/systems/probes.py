@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,7 +11,9 @@ from torch.distributions import Distribution
 from neuralfe.errors import InputError
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.calculus import value_and_gradient
-from neuralfe.systems.problem import Problem
+
+if TYPE_CHECKING:
+    from neuralfe.systems.problem import Problem
 
 NAN_REMEDY = (
     "Look for a logarithm or root of a negative number, 0/0, or 0·inf. Where a configuration is forbidden, return "
@@ -23,7 +26,7 @@ _NOT_DIFFERENTIABLE = (
 )
 
 
-def probe_size(system: Problem) -> int:
+def probe_size(system: "Problem") -> int:
     """A number of paths that no axis shares, so that a sum over the wrong axis shows."""
     return next(size for size in (7, 11, 13, 17, 19, 23) if size not in (*system.shape, system.between[0].numel()))
 
@@ -98,7 +101,20 @@ def check_gradient(function: Callable[[Tensor], Tensor], x: Tensor, label: str) 
 
 
 @torch.no_grad()
-def local_widths(system: Problem) -> Tensor:
+def rough_width(system: "Problem", change: float) -> float:
+    """A power of 4 by which all coordinates can move at once before βV has changed by `change`; 1 if it never does."""
+    x = system.examples[:1]
+    lam, signs = system.end(0, x), normal(x.shape, x.cpu(), torch.Generator().manual_seed(0)).sign().to(x)
+    base = system.reduced(x, lam)
+    for exponent in range(-58, 61, 2):
+        moved = x + 2.0**exponent * torch.cat([signs, -signs])
+        if not ((system.reduced(moved, lam) - base).abs() < change).any():
+            return 2.0 ** (exponent - 2)
+    return 1.0
+
+
+@torch.no_grad()
+def local_widths(system: "Problem") -> Tensor:
     """How far each coordinate moves from the start until βV has changed by 1, (dim,); infinite if it never does.
 
     The search spans 36 decades, so it assumes no unit of length.
@@ -106,15 +122,16 @@ def local_widths(system: Problem) -> Tensor:
     x = system.examples[:1]
     lam = system.end(0, x)
     base = system.reduced(x, lam)
+    shortest = min(round(math.log2(rough_width(system, 0.1))) - 2, 0)
     widths = torch.full((system.dim,), math.inf, dtype=x.dtype, device=x.device)
     for axes in torch.arange(system.dim, device=x.device).split(256):
-        steps = torch.nn.functional.one_hot(axes, system.dim).to(x)
-        for exponent in range(-60, 61, 2):
-            moved = torch.cat([x + 2.0**exponent * steps, x - 2.0**exponent * steps])
-            changed = ~((system.reduced(moved, lam) - base).abs() < 1).reshape(2, -1)
+        for exponent in range(shortest, 61, 2):
+            steps = 2.0**exponent * torch.nn.functional.one_hot(axes, system.dim).to(x)
+            changes = system.reduced(torch.cat([x + steps, x - steps]), lam) - base
             # On both sides, since a start may touch a wall.
-            widths[axes] = torch.where(changed.all(0), widths[axes].clamp(max=2.0 ** (exponent - 1)), widths[axes])
-            if widths[axes].isfinite().all():
+            changed = ~(changes.abs() < 1).reshape(2, -1).any(0)
+            widths[axes[changed]], axes = 2.0 ** (exponent - 1), axes[~changed]
+            if not len(axes):
                 break
     box = system.particles.box
     if box is not None:
@@ -122,15 +139,15 @@ def local_widths(system: Problem) -> Tensor:
     return widths
 
 
-def near_start(system: Problem, count: int) -> Tensor:
+def near_start(system: "Problem", count: int) -> Tensor:
     """Distinct flat configurations about the start, the same on every call."""
     x = system.examples[torch.arange(count) % len(system.examples)]
     noise = normal(x.shape, x.cpu(), torch.Generator().manual_seed(0)).to(x)
-    return x + 0.3 * noise * system.widths.nan_to_num(posinf=0.0)
+    return x + 0.3 * noise * system.probe_widths.nan_to_num(posinf=0.0)
 
 
 @torch.no_grad()
-def check_start_distribution(system: Problem, x: Tensor) -> None:
+def check_start_distribution(system: "Problem", x: Tensor) -> None:
     """A start distribution must be e^{−βV(·, λ₀)}/Z at every one of the flat configurations `x`."""
     distribution = system.start
     if not isinstance(distribution, Distribution):
@@ -145,7 +162,7 @@ def check_start_distribution(system: Problem, x: Tensor) -> None:
         raise InputError(f"The start distribution has no log_prob, so it cannot be checked. {remedy}") from None
     except ValueError:
         log_density = torch.full_like(energy, -math.inf)
-    gap = energy + log_density
+    gap = energy + log_density + (0.0 if system.bounds is None else system.bounds.log_jacobian(x).cpu())
     spread = float(gap.max() - gap.min()) if gap.isfinite().all() else math.inf
     size = float(energy.abs().max() + log_density.abs().max()) if spread < math.inf else 0.0
     if spread > 1e-3 + 32 * torch.finfo(x.dtype).eps * size:

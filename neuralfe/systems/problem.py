@@ -1,8 +1,9 @@
-"""What the alchemical and the reaction-coordinate case share."""
+"""What a state, an alchemical change and a reaction coordinate have in common."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,26 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from neuralfe.errors import InputError, positive
+from neuralfe.geometry.bounds import Bounds
 from neuralfe.geometry.euclidean import Geometry
+from neuralfe.runtime.budget import Meter
+from neuralfe.systems import probes
 from neuralfe.systems.particles import Particles
 from neuralfe.systems.protocols import Linear, as_protocol
 from neuralfe.systems.starts import Samples, Start, as_positions, examples_of
 
 
 class Problem(ABC):
-    """Inside the library a batch is flat, (paths, dim), and `lam` stands for λ or for the coordinate's value z."""
+    """Inside the library a batch is flat, (paths, dim), and `lam` stands for λ or for the coordinate's value z.
+
+    With `bounds`, flat x holds the unbounded coordinates: `unflatten` gives the user's, and `flatten` takes them.
+    """
 
     unit: str | None = None
     name: str | None = None  # Set for built-in systems, which a checkpoint may name.
-    widths: Tensor  # (dim,): how far each coordinate moves from the start before βV changes by 1.
+    absolute = False  # Whether it is one state, whose own F is wanted. Both ends are then that state.
+    model: Any = None  # A subclass of `Model`, where the system knows one that suits it.
+    probe_evaluations = 0  # What the checks of the user's functions took.
     wants_profile = False  # Whether every point of the profile is the result, and is audited, not only the last.
     repeats = False  # Whether some shift of x changes nothing, although no symmetry was declared.
     profile_stretches = 16  # Between the points at which annealing reports. A multiple of 4.
@@ -39,10 +48,11 @@ class Problem(ABC):
         *,
         beta: float,
         start: Any,
-        between: Any,
-        duration: float,
-        protocol: Any,
-        sigma: Callable[..., Tensor] | None,
+        between: Any = (0.0, 1.0),
+        duration: float = 1.0,
+        protocol: Any = None,
+        sigma: Callable[..., Tensor] | None = None,
+        bounds: Any = None,
         box: Any,
         masses: Any,
         species: Any,
@@ -51,7 +61,7 @@ class Problem(ABC):
     ) -> None:
         if not callable(energy):
             raise InputError(f"energy is a {type(energy).__name__}; give a function or an nn.Module.")
-        self.energy = energy
+        self.energy, self.meter = energy, Meter()
         self.beta = positive("beta", beta, "It is 1/kT, in the inverse of the energy's units.")
         self.duration = positive("duration", duration)
         self.max_heat = positive("max_heat", max_heat)
@@ -63,14 +73,49 @@ class Problem(ABC):
         self.shape = tuple(examples.shape[1:])
         self.dim = math.prod(self.shape)
         self.dtype = examples.dtype
-        self.examples = examples.reshape(-1, self.dim)
+        self.bounds = None if bounds is None else Bounds(bounds, examples)
+        self.examples = self.flatten(examples)
         self.particles = Particles.declared(self.shape, box, masses, species, symmetries)
+        if self.bounds is not None and self.geometry().symmetric:
+            raise InputError("bounds break the periodicity of a box, and any symmetry. Give one or the other.")
         self.protocol = as_protocol(protocol)
         self.between = self.protocol.ends(between, self.duration)
 
     @abstractmethod
+    def energy_at(self, positions: Tensor, lam: Tensor) -> Tensor:
+        """The user's energy, (paths,), at positions of the user's shape."""
+
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
-        """V, (paths,), for flat x."""
+        """V, (paths,), for flat x. Every call of the energy passes through here, and is counted."""
+        self.meter.charge(x.shape[0])
+        value = self.energy_at(self.unflatten(x), lam)
+        return value if self.bounds is None else value - self.bounds.log_jacobian(x) / self.beta
+
+    def probed(self, lam: Tensor) -> Callable[[Tensor], Tensor]:
+        """The energy alone, of flat coordinates in the user's shape, for the checks of `probes`."""
+
+        def energy(x: Tensor) -> Tensor:
+            self.meter.charge(len(x))
+            return self.energy_at(self.unflatten(x.reshape(len(x), -1)), lam)
+
+        return energy
+
+    def probe_rows(self, count: int) -> Tensor:
+        return self.examples[torch.arange(count) % len(self.examples)].reshape(count, *self.shape)
+
+    @cached_property
+    def widths(self) -> Tensor:
+        """How far each coordinate moves from the start before βV changes by 1, (dim,)."""
+        return probes.local_widths(self)
+
+    @property
+    def probe_widths(self) -> Tensor:
+        """How far from the start the user's functions are tried, (dim,)."""
+        return self.widths
+
+    def identifying_values(self, x: Tensor, lams: Sequence[Tensor]) -> list[Tensor]:
+        """What defines ΔF, at flat x."""
+        return [self.potential(x, lam.to(x)) for lam in lams]
 
     def reduced(self, x: Tensor, lam: Tensor) -> Tensor:
         """βV in float64."""
@@ -81,7 +126,11 @@ class Problem(ABC):
         return Geometry(self, scale)
 
     def unflatten(self, x: Tensor) -> Tensor:
-        return x.reshape((x.shape[0], *self.shape))
+        return (x if self.bounds is None else self.bounds.bounded(x)).reshape((x.shape[0], *self.shape))
+
+    def flatten(self, positions: Tensor) -> Tensor:
+        x = positions.reshape(-1, self.dim)
+        return x if self.bounds is None else self.bounds.unbounded(x)
 
     def schedule(self, times: Tensor) -> Tensor:
         """λ at `times` in the physical process, in float64."""

@@ -18,6 +18,7 @@ from neuralfe.runtime.run import Device, Run
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.smc.exploration import Exploration, explore
 from neuralfe.systems.problem import Problem
+from neuralfe.workflow.opening import open_run
 
 USUAL_PATHS = 100_000
 _AUDIT_CHAINS = 1024
@@ -42,7 +43,7 @@ def estimate(
     """
     if not isinstance(sampler, Sampler):
         raise InputError(f"estimate() needs a Sampler from train() or load(); it got a {type(sampler).__name__}.")
-    run = Run(seconds=seconds, seed=seed, device=device, works_on=sampler.system.works_on)
+    run = open_run(sampler.system, seconds, seed, device)
     return estimate_in(run, sampler, paths, weight, observable)
 
 

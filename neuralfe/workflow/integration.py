@@ -91,7 +91,6 @@ def _slope(chains: Chains, fraction: float) -> Tensor:
     system, x = chains.system, chains.x
     reach = min(torch.finfo(x.dtype).eps ** (1 / 3), fraction / 16, (1 - fraction) / 16)
     before, after = system.route(torch.tensor([fraction - reach, fraction + reach], dtype=torch.float64)).to(x.device)
-    chains.run.evaluations += 2 * len(x)
     if isinstance(system, CoordinateSystem):
         mean_force = diffusive_geometry(system, x).evaluate(x, chains.node)["mean_force"]
         return system.beta * (mean_force * (after - before)).sum(-1) / (2 * reach)

@@ -1,0 +1,85 @@
+"""Bounded coordinates, as the images of unbounded ones."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from neuralfe.errors import InputError
+
+_DECADES = {torch.float32: 15, torch.float64: 100}  # How much nearer to a bound, or farther, x may get than its start.
+
+
+class Bounds:
+    """x = low + (high − low)·sigmoid(u) between two bounds, low + eᵘ or high − eᵘ beside one, and u where there is
+    none.
+
+    Everything else in the library moves u, with the energy less ln|∂x/∂u|/β, so no method can leave the bounds.
+    `edges`, (2, dim), is the range of u in which x can be told from its bound, and stays finite.
+    """
+
+    def __init__(self, bounds: Any, examples: Tensor) -> None:
+        """`examples`, (count, *shape), are configurations that must lie inside."""
+        self.low, self.high = _as_pair(bounds, examples)
+        x = examples.detach().cpu().reshape(len(examples), -1).double()
+        outside = (x < self.low) | (x > self.high) if len(x) > 1 else (x <= self.low) | (x >= self.high)
+        if outside.any():
+            row, axis = outside.nonzero()[0].tolist()
+            raise InputError(
+                f"Coordinate {axis} of start is {x[row, axis]:g}, which is not inside its bounds, "
+                f"({self.low[axis]:g}, {self.high[axis]:g}). Start strictly between them."
+            )
+        has_low, has_high = self.low.isfinite(), self.high.isfinite()
+        self.both, self.one = has_low & has_high, has_low ^ has_high
+        self.anchor = torch.where(has_low, self.low, self.high.nan_to_num(posinf=0.0))
+        self.factor = torch.where(self.both, self.high - self.low, torch.where(has_low, 1.0, -1.0))
+        limits = torch.stack([self.low, self.high])
+        room = torch.where(self.both, self.factor, (x - self.anchor).abs().amax(0))
+        ratio, signs = 10.0 ** _DECADES[examples.dtype], torch.tensor([[1.0], [-1.0]])
+        margin = torch.maximum(room / ratio, torch.finfo(examples.dtype).eps * limits.abs())
+        self.inside = torch.where(limits.isfinite(), limits + signs * margin, self.anchor - signs * room * ratio)
+        self.inside = torch.where(self.both | self.one, self.inside, limits)
+        self.edges = self.unbounded(self.inside).sort(0).values
+
+    def unbounded(self, x: Tensor) -> Tensor:
+        """u, for flat x."""
+        low, high, anchor, inside = (part.to(x.device) for part in (self.low, self.high, self.anchor, self.inside))
+        wide = x.double().clamp(*inside)
+        u = torch.where(self.one.to(x.device), (wide - anchor).abs().log(), wide)
+        return torch.where(self.both.to(x.device), ((wide - low) / (high - wide)).log(), u).to(x.dtype)
+
+    def bounded(self, u: Tensor) -> Tensor:
+        """x, for flat u. It is strictly inside whatever u is."""
+        both, one, anchor, factor = (part.to(u.device) for part in (self.both, self.one, self.anchor, self.factor))
+        held = self._held(u)
+        shape = torch.where(both, held.sigmoid(), (held * one).exp())
+        return torch.where(both | one, anchor + factor * shape, held).to(u.dtype)
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        """ln|det ∂x/∂u|, (paths,), in float64. Beyond the edges it falls off, so that the measure stays finite."""
+        both, one, factor = (part.to(u.device) for part in (self.both, self.one, self.factor))
+        held = self._held(u)
+        each = torch.where(both, 2 * logsigmoid(held) - held + factor.abs().log(), held * one)
+        return (each - (u - held).abs()).sum(-1)
+
+    def _held(self, u: Tensor) -> Tensor:
+        return u.double().nan_to_num().clamp(*self.edges.to(u.device))
+
+
+def _as_pair(bounds: Any, examples: Tensor) -> tuple[Tensor, Tensor]:
+    shape = examples.shape[1:]
+    try:
+        low, high = (
+            torch.as_tensor(open_end if side is None else side, dtype=torch.float64).cpu().expand(shape).reshape(-1)
+            for side, open_end in zip(bounds, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"bounds is {bounds!r}; give (low, high), each a number or a tensor of shape {tuple(shape)}, with ±inf for "
+            "a side that is open."
+        ) from None
+    if not (low < high).all():
+        raise InputError(f"bounds is {bounds!r}; each low must lie below its high. Give them as (low, high).")
+    return low.detach(), high.detach()
