@@ -69,7 +69,8 @@ class Target(ABC):
 
     def system(self) -> Entry:
         """From the reference to the target, so that ΔF = −ln Z."""
-        start = self.start if self.reference is None else self.reference
+        # Angles are never wrapped, and a `Uniform` has no density beyond one period.
+        start = self.start if self.reference is None or self.box else self.reference
         return Entry(System(self.path_energy, beta=1.0, start=start, box=self.box), -self.log_z)
 
     def state(self) -> Any:
