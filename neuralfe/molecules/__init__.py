@@ -19,7 +19,7 @@ from neuralfe.molecules.example import dichloroethane
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.profile import pmf
 from neuralfe.molecules.reading import read_molecule
-from neuralfe.molecules.systems import alchemical_system, coordinate_system
+from neuralfe.molecules.systems import alchemical_system, coordinate_system, solvation
 from neuralfe.molecules.writing import write_molecule, write_structures
 
 __all__ = [
@@ -36,6 +36,7 @@ __all__ = [
     "pmf",
     "read_molecule",
     "scale_charges",
+    "solvation",
     "write_molecule",
     "write_structures",
 ]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.errors import InputError
-from neuralfe.molecules.layout import Vector, cross, dot
 from neuralfe.molecules.molecule import Molecule
+from neuralfe.molecules.vectors import Vector, bend, dihedral, dot
 
 
 def atom_index(molecule: Molecule, atom: int | str) -> int:
@@ -87,8 +87,7 @@ class Angle(InternalCoordinate):
     size, unit, limits = 3, "rad", (0.0, math.pi)
 
     def measure(self, *links: Vector) -> Tensor:
-        normal = cross(*links)
-        return torch.atan2(dot(normal, normal).sqrt(), -dot(*links))
+        return bend(*links)
 
 
 class Dihedral(InternalCoordinate):
@@ -97,6 +96,4 @@ class Dihedral(InternalCoordinate):
     size, unit, period = 4, "rad", 2 * math.pi
 
     def measure(self, *links: Vector) -> Tensor:
-        a, b, c = links
-        far = cross(b, c)
-        return torch.atan2(dot(a, far) * dot(b, b).sqrt(), dot(cross(a, b), far))
+        return dihedral(*links)

@@ -10,12 +10,15 @@ from torch import Tensor, nn
 
 from neuralfe.errors import InputError
 from neuralfe.molecules.kernel import Kernel
-from neuralfe.molecules.layout import to_blocks
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.openmm_forces import OpenMMForces
 from neuralfe.molecules.parameters import global_parameters, tabulate
 from neuralfe.molecules.terms import Pairs, Table, Term
+from neuralfe.molecules.vectors import paths_last
+from neuralfe.runtime.compiler import is_tracing
 from neuralfe.systems.black_box import black_box
+
+_PAIRS_AT_ONCE = 2**18
 
 
 class ForceField(nn.Module):
@@ -40,28 +43,31 @@ class ForceField(nn.Module):
         return tuple(dict.fromkeys(name for forces in self.others for name in forces.names))
 
     def compile_forces(self, dtype: torch.dtype = torch.float32, device: torch.device | str = "cpu") -> Self:
-        """Move to `device` and compile, now and once, for every later x of this dtype there, whatever its batch size.
+        """Move to `device`, and from now on use the compiled kernel where it serves: for float32 on the processor.
 
         Second derivatives, derivatives in λ and torch.func's transforms still take the plain operations, and so does
-        everything where there is no compiler.
+        everything where there is no C compiler.
         """
         self.to(device)
-        if self.terms:
-            # On a processor, a batch this small keeps its intermediate results in the cache.
-            batch = 256 if torch.device(device).type == "cpu" else 4096
-            example = self.positions.to(device, dtype).repeat(batch, 1, 1)
-            self._check(example)
+        if self.terms and dtype == torch.float32 and torch.device(device).type == "cpu":
             try:
-                self.kernel = Kernel(self._sum_of_terms, example, self.mixed)
-            except RuntimeError as error:
-                cause = str(error).partition("\n")[0]
-                warnings.warn(f"The forces run uncompiled, and several times slower: {cause}", stacklevel=2)
+                self.kernel = self._checked_kernel()
+            except OSError as error:
+                warnings.warn(f"The forces run uncompiled, and ten times slower: {error}.", stacklevel=2)
         return self
+
+    def _checked_kernel(self) -> Kernel:
+        kernel = Kernel(list(self.terms), self.mixed)  # type: ignore[arg-type]
+        x, fractions = self.positions[None].float(), torch.full((self.mixed,), 1 / self.mixed).float().unbind()
+        found, expected = kernel(x, fractions, self._sum_of_terms), self._sum_of_terms(x, fractions)
+        if not torch.allclose(found, expected, rtol=1e-3, atol=1e-2 * self.atoms):
+            raise OSError("the compiled results differ from the plain ones")
+        return kernel
 
     def tabulated(self, x: Tensor, fractions: Sequence[Tensor] = ()) -> Tensor:
         self._check(x)
         if self.kernel is not None and self.kernel.serves(x, fractions):
-            return self.kernel(x, fractions)
+            return self.kernel(x, fractions, self._sum_of_terms)
         return self._sum_of_terms(x, fractions)
 
     def _check(self, x: Tensor) -> None:
@@ -74,11 +80,10 @@ class ForceField(nn.Module):
     def _sum_of_terms(self, x: Tensor, fractions: Sequence[Tensor]) -> Tensor:
         if not self.terms:
             return 0 * x[:, 0, 0]
-        return self.of_blocks(to_blocks(x), fractions)
-
-    def of_blocks(self, blocks: Tensor, fractions: Sequence[Tensor]) -> Tensor:
-        first, *rest = (term(blocks, fractions) for term in self.terms)
-        return sum(rest, first).flatten()
+        # On a processor, a part this small keeps its intermediate results in the cache.
+        size = max(_PAIRS_AT_ONCE // self.atoms**2, 64) if x.is_cpu and not is_tracing() else max(len(x), 1)
+        parts = [paths_last(part) for part in x.split(size)]
+        return torch.cat([torch.stack([term(part, fractions) for term in self.terms]).sum(0) for part in parts])
 
 
 def through_openmm(forces: OpenMMForces, x: Tensor, *lam: Tensor) -> Tensor | float:
@@ -129,8 +134,14 @@ class MixedEnergy(ForceField):
     def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
         lam = one_number(lam, x)
         energy = self.tabulated(x, (1 - lam, lam))
+        if self.black_box_forces and not (is_tracing() or _mapped() or lam.requires_grad) and float(lam) in (0, 1):
+            return energy + through_openmm(self.others[-int(lam)], x)
         start, *end = (through_openmm(forces, x) for forces in self.others)
         return energy + ((1 - lam) * start + lam * end[0] if end and self.black_box_forces else start)
+
+
+def _mapped() -> bool:
+    return torch._C._are_functorch_transforms_active()
 
 
 def _repelling_atoms(field: dict[type[Term], Table]) -> set[int]:

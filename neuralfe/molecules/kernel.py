@@ -1,92 +1,87 @@
-"""An energy and its gradient, compiled once for every batch size and every caller.
+"""A force field's tables as the arguments of one compiled function, which serves every molecule.
 
-A force field is some 600 operations, and takes far longer to compile than the step of a sampler around it. As one
-opaque operator it is compiled once, adds nothing to any later compilation, and is as fast from eager code.
+As an opaque operator it adds nothing to the compilation of a sampler's step, and is as fast from eager code.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
-from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.proxy_tensor import make_fx
 
-from neuralfe.runtime.compiler import machine_code
+from neuralfe.molecules.native import evaluator
+from neuralfe.molecules.terms import Angles, Bonds, BornSolvent, Pairs, Term, Torsions
+from neuralfe.runtime.compiler import is_tracing
 
 Energy = Callable[[Tensor, Sequence[Tensor]], Tensor]
-
-# An operator takes only tensors and numbers, so it finds its kernel by number.
-_KERNELS: WeakValueDictionary[int, "Kernel"] = WeakValueDictionary()
-_NUMBERS = itertools.count()
-# There is no pattern to find in a force field, and its indices were checked when it was read.
-_OPTIONS = {"pattern_matcher": False, "assert_indirect_indexing": False}
+_KINDS = [Bonds, Angles, Torsions, Pairs, BornSolvent]  # In the order of kernel.c.
 
 
 class Kernel:
-    """`energy(x, shares)` with `mixed` shares, for x like `example`. Other batches are cut or padded to its size."""
+    """The sum of `terms`, which mix this many force `fields`, for float32 on the processor."""
 
-    def __init__(self, energy: Energy, example: Tensor, mixed: int) -> None:
-        def with_gradient(x: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-            x = x.detach().requires_grad_()
-            energies = energy(x, fractions.unbind())
-            return energies.detach(), torch.autograd.grad(energies.sum(), x)[0]
-
-        self.energy, self.example = energy, example
-        inputs: list = [example, example.new_ones(mixed)]
-        with torch.enable_grad():
-            graph = make_fx(with_gradient)(*inputs)
-        self.compiled = machine_code(graph, inputs, _OPTIONS)
-        self.number = next(_NUMBERS)
-        _KERNELS[self.number] = self
-
-    def __reduce__(self) -> tuple:
-        """Machine code cannot be copied or pickled: the copy of a compiled energy has no kernel."""
-        return type(None), ()
+    def __init__(self, terms: Sequence[Term], fields: int) -> None:
+        evaluator()
+        plan, starts = [], torch.zeros(3, dtype=torch.int64)
+        atoms, constants, coefficients = [], [], []
+        for term in terms:
+            chains, values = term.columns()
+            atoms.append(chains.flatten())
+            constants.append(values.flatten())
+            coefficients.append(term.coefficients.flatten(1).expand(fields, -1))
+            plan.append([_KINDS.index(type(term)), term.coefficients.shape[-2], term.periods, *starts.tolist()])
+            starts += torch.tensor([chains.numel(), values.numel(), coefficients[-1].shape[1]])
+        plan.append([0, 0, 0, *starts.tolist()])
+        self.tables = torch.tensor(plan).int(), torch.cat(atoms).int().cpu(), torch.cat(constants).float().cpu()
+        self.coefficients = torch.cat(coefficients, 1).cpu()
 
     def serves(self, x: Tensor, fractions: Sequence[Tensor]) -> bool:
         return (
-            (x.dtype, x.device) == (self.example.dtype, self.example.device)
-            and len(x) > 0
+            (x.dtype, x.device.type) == (torch.float32, "cpu")
             and not any(fraction.requires_grad for fraction in fractions)
             and not torch._C._are_functorch_transforms_active()
         )
 
-    def __call__(self, x: Tensor, fractions: Sequence[Tensor]) -> Tensor:
-        return _Differentiable.apply(x, torch.stack(tuple(fractions)) if fractions else x.new_ones(1), self)
-
-    def run(self, x: Tensor, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        size = len(self.example)
-        pieces = [
-            self.compiled(piece if len(piece) == size else torch.cat([piece, self.example[len(piece) :]]), fractions)
-            for piece in x.contiguous().split(size)
-        ]
-        energies, gradient = (torch.cat(parts)[: len(x)] for parts in zip(*pieces, strict=True))
-        return energies, gradient
+    def __call__(self, x: Tensor, fractions: Sequence[Tensor], plain: Energy) -> Tensor:
+        """`plain` is the same energy in PyTorch's operations, for second derivatives."""
+        mixed = torch.stack(tuple(fractions)).double() @ self.coefficients if fractions else self.coefficients[0]
+        tables = (*self.tables, mixed.float())
+        if torch.is_grad_enabled() and x.requires_grad:
+            return _Differentiable.apply(x, tables, lambda y: plain(y, fractions))
+        return (_operator if is_tracing() else _evaluate)(x, *tables, False)[0]
 
 
-@torch.library.custom_op("neuralfe::force_field", mutates_args=())
-def _force_field(x: Tensor, fractions: Tensor, number: int) -> tuple[Tensor, Tensor]:
-    return _KERNELS[number].run(x, fractions)
+def _evaluate(
+    x: Tensor, plan: Tensor, atoms: Tensor, constants: Tensor, coefficients: Tensor, with_gradient: bool
+) -> tuple[Tensor, Tensor]:
+    inputs = [part.contiguous() for part in (plan, atoms, constants, coefficients, x)]
+    energies, gradient = _empty(x, plan, atoms, constants, coefficients, with_gradient)
+    outputs = energies.data_ptr(), gradient.data_ptr() if with_gradient else None
+    if evaluator()(len(x), x.shape[1], len(plan) - 1, *(part.data_ptr() for part in inputs), *outputs):
+        raise MemoryError(f"No memory for the forces between {x.shape[1]} atoms.")
+    return energies, gradient
 
 
-@_force_field.register_fake
-def _shapes(x: Tensor, fractions: Tensor, number: int) -> tuple[Tensor, Tensor]:
-    return x.new_empty(x.shape[:1]), x.new_empty(x.shape)
+def _empty(x: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
+    return x.new_empty(x.shape[:1]), x.new_empty(x.shape if arguments[-1] else (0,))
+
+
+_operator = torch.library.custom_op("neuralfe::force_field", _evaluate, mutates_args=())
+_operator.register_fake(_empty)
 
 
 class _Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, fractions: Tensor, kernel: Kernel) -> Tensor:
-        energies, gradient = _force_field(x, fractions, kernel.number)
-        ctx.energy = kernel.energy
-        ctx.save_for_backward(x, fractions, gradient)
+    def forward(ctx: Any, x: Tensor, tables: tuple[Tensor, ...], plain: Callable[[Tensor], Tensor]) -> Tensor:
+        # The operator's first call imports PyTorch's compiler, which takes seconds.
+        energies, gradient = (_operator if is_tracing() else _evaluate)(x, *tables, True)
+        ctx.plain = plain
+        ctx.save_for_backward(x, gradient)
         return energies
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        x, fractions, gradient = ctx.saved_tensors
+        x, gradient = ctx.saved_tensors
         if torch.is_grad_enabled():  # A second derivative may follow, which only the plain operations have.
-            (gradient,) = torch.autograd.grad(ctx.energy(x, fractions.unbind()).sum(), x, create_graph=True)
+            (gradient,) = torch.autograd.grad(ctx.plain(x).sum(), x, create_graph=True)
         return upstream[:, None, None] * gradient, None, None

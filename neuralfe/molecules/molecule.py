@@ -1,6 +1,7 @@
 """A molecule: an OpenMM system with a configuration, checked for what the samplers cannot follow."""
 
 import copy
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from neuralfe.errors import InputError
+from neuralfe.molecules.constraints import release
 from neuralfe.molecules.parameters import plain
 
 _OVERLAP = 0.04  # nm: about half of the shortest chemical bond.
@@ -23,17 +25,23 @@ _BROKEN_BOND = 1000.0  # kJ/mol of strain: more than any chemical bond holds.
 class Molecule:
     """`positions` is (atoms, 3), in nm, and `masses` (atoms,), in daltons; both are float64.
 
-    Make one with `read_molecule` or `Molecule.from_openmm`.
+    Make one with `read_molecule` or `Molecule.from_openmm`. `radii`, (atoms, 2), are the Born radii in nm and their
+    scale factors, where the topology's file has them. `notes` say what was changed in the system as it was given.
     """
 
     system: openmm.System
     topology: app.Topology
     positions: Tensor
     masses: Tensor
+    radii: Tensor | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def from_openmm(cls, system: openmm.System, positions: Any, topology: app.Topology | None = None) -> "Molecule":
-        """Check and copy `system`. `positions` carry OpenMM's units or are in nm; `topology` names the atoms."""
+        """Check and copy `system`. `positions` carry OpenMM's units or are in nm; `topology` names the atoms.
+
+        Constrained bonds to hydrogen become springs, with a warning.
+        """
         if not isinstance(system, openmm.System):
             raise InputError(f"system is a {type(system).__name__}; it must be an openmm.System, from createSystem().")
         masses = plain(map(system.getParticleMass, range(system.getNumParticles())))
@@ -45,9 +53,13 @@ class Molecule:
                 "molecule."
             )
         x = _as_positions(positions, len(masses))
-        molecule = cls(copy.deepcopy(system), topology, torch.tensor(x), torch.tensor(masses, dtype=torch.float64))
+        system = copy.deepcopy(system)
+        notes = release(system, topology)
+        molecule = cls(system, topology, torch.tensor(x), torch.tensor(masses, dtype=torch.float64), notes=notes)
         _refuse_overlap(molecule)
         _refuse_broken_bonds(molecule)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
         return molecule
 
     @property
@@ -67,11 +79,6 @@ class Molecule:
 def _refuse_unsupported(system: openmm.System, masses: list[float]) -> None:
     if not masses:
         raise InputError("The system has no atoms. Add them with addParticle.")
-    if count := system.getNumConstraints():
-        raise InputError(
-            f"The system has {count} constraints, which the samplers do not keep. Build it with "
-            "createSystem(constraints=None, rigidWater=False), so that every bond has its spring."
-        )
     if sites := [atom for atom in range(len(masses)) if system.isVirtualSite(atom)]:
         raise InputError(
             f"The system has {len(sites)} virtual sites (the first is atom {sites[0]}), which the samplers do not "

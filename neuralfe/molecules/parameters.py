@@ -32,6 +32,13 @@ def global_parameters(force: openmm.Force) -> dict[str, float]:
     return own | (dict(force.getGlobalParameters()) if hasattr(force, "getGlobalParameters") else {})
 
 
+def set_global_parameters(system: openmm.System, values: dict[str, float]) -> None:
+    for force in system.getForces():
+        for index in range(force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0):
+            if (name := force.getGlobalParameterName(index)) in values:
+                force.setGlobalParameterDefaultValue(index, values[name])
+
+
 def tabulate(system: openmm.System, varied: dict[str, float]) -> tuple[dict[type[Term], Table], list[int]]:
     """The tables with the global parameters `varied` set, and the indices of the forces that are not in them.
 

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +12,10 @@ from neuralfe.estimators.populations import agree
 from neuralfe.mcmc.chains import GROUPS
 from neuralfe.molecules.coordinates import Dihedral, InternalCoordinate
 from neuralfe.molecules.molecule import Molecule
-from neuralfe.molecules.systems import InUnit, checked_ends, compile_forces, coordinate_system, equip, system_of
+from neuralfe.molecules.systems import InUnit, Molecular, MolecularLevels, MolecularSystem, checked_ends
 from neuralfe.molecules.turned import TurnedEnergy, rotor_of
 from neuralfe.result import Estimate, Result, with_error
 from neuralfe.runtime.budget import Budget
-from neuralfe.runtime.compiler import repays
 from neuralfe.runtime.run import Device, Run
 from neuralfe.smc.exploration import explore
 from neuralfe.systems.problem import Problem
@@ -47,6 +48,22 @@ def pmf(
     return scan.measure(open_run(scan.system, seconds, seed, device))
 
 
+class _Profiled(Molecular):
+    wants_profile = True
+
+    def __init__(self, *arguments: Any, stretches: int, **declared: Any) -> None:
+        super().__init__(*arguments, **declared)
+        self.profile_stretches = stretches
+
+
+class _Turned(_Profiled, MolecularSystem):
+    pass
+
+
+class _Levels(_Profiled, MolecularLevels):
+    pass
+
+
 class Scan:
     def __init__(
         self,
@@ -62,25 +79,21 @@ class Scan:
         span = abs(ends[1] - ends[0])
         self.axis = f"{coordinate.label} ({'degrees' if angular else 'nm'})"
         self.closes = coordinate.period is not None and abs(math.remainder(span, coordinate.period)) < 1e-9 * span
+        stretches = 4 * round(span / self.scale / _DEGREES_A_STRETCH / 4) if angular else 0
+        self.stretches = min(max(stretches, _FEWEST_STRETCHES), _MOST_STRETCHES)
         self.turned: TurnedEnergy | None = None
-        self.system: Problem
+        self.build: Callable[..., Problem]
         if isinstance(coordinate, Dihedral) and (rotor := rotor_of(molecule, coordinate)):
             self.turned = TurnedEnergy(molecule, coordinate, rotor)
-            self.system = system_of(molecule, InUnit(self.turned, unit), ends, temperature)
-            equip(self.system, [molecule], coordinate.indices, compiled=False)
-            self.system.wants_profile = True
+            energy = InUnit(self.turned, unit, True)
+            self.build = partial(_Turned, energy, [molecule], temperature, coordinate.indices, between=ends)
         else:
-            self.system = coordinate_system(
-                molecule, coordinate, between=ends, temperature=temperature, unit=unit, compiled=False
-            )
-        stretches = 4 * round(span / self.scale / _DEGREES_A_STRETCH / 4) if angular else 0
-        self.system.profile_stretches = min(max(stretches, _FEWEST_STRETCHES), _MOST_STRETCHES)
+            self.build = partial(_Levels.along, molecule, coordinate, ends, temperature, unit)
+        self.system = self.build(stretches=self.stretches)
 
     def measure(self, run: Run) -> Result:
-        if repays(run.budget.seconds, math.inf):
-            compile_forces(self.system, run.device)
         if run.budget.left is not None:
-            self.system.profile_stretches = run.ranks.agree(self._affordable_stretches(run))
+            self.system = self.build(stretches=run.ranks.agree(self._affordable_stretches(run)))
         result = anneal_from(explore(self.system, run, run.budget.part(_EXPLORING)), run.budget.part(0.97))
         profile, samples = result.profile, result.samples
         assert profile is not None and samples is not None

@@ -1,21 +1,25 @@
 """Molecules from files. OpenMM does the parsing."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import openmm
-from openmm import app
+import torch
+from openmm import app, unit
 
 from neuralfe.errors import InputError, one_of
 from neuralfe.molecules.molecule import Molecule
+from neuralfe.molecules.parameters import set_global_parameters
 
 SOLVENTS = {"obc2": app.OBC2, "obc1": app.OBC1, "hct": app.HCT, "gbn": app.GBn, "gbn2": app.GBn2}
 
-_AMBER_TOPOLOGIES = (".prmtop", ".parm7", ".parm", ".top")
-_AMBER_COORDINATES = (".crd", ".inpcrd", ".rst7", ".rst", ".restrt", ".ncrst")
+AMBER_TOPOLOGIES = (".prmtop", ".parm7", ".parm", ".top")
+AMBER_COORDINATES = (".crd", ".inpcrd", ".rst7", ".rst", ".restrt", ".ncrst")
 _STRUCTURES = {".pdb": app.PDBFile, ".cif": app.PDBxFile, ".pdbx": app.PDBxFile}
 _FLEXIBLE = {"nonbondedMethod": app.NoCutoff, "constraints": None, "rigidWater": False, "removeCMMotion": False}
 _OPENMM_DATA = Path(app.__file__).resolve().parent / "data"
@@ -32,13 +36,14 @@ def read_molecule(
 
     `topology` is an Amber topology, a PDB or mmCIF file with a `force_field` such as 'amber14-all.xml', or OpenMM's
     System XML, which is taken as it is. `coordinates` is an Amber coordinate file, a PDB or mmCIF file, or OpenMM's
-    State XML; a PDB or mmCIF topology needs none.
+    State XML; a PDB or mmCIF topology needs none. A periodic system takes its box from the coordinates, where they have
+    one, and a State XML also sets the global parameters.
     """
     path, suffix = Path(topology), Path(topology).suffix.lower()
     fields = [str(force_field)] if isinstance(force_field, str | Path) else list(map(str, force_field or ()))
     if solvent is not None:
         one_of("solvent", solvent, SOLVENTS)
-    if suffix not in (*_AMBER_TOPOLOGIES, *_STRUCTURES, ".xml"):
+    if suffix not in (*AMBER_TOPOLOGIES, *_STRUCTURES, ".xml"):
         raise InputError(
             f"{path} is no known kind of topology. Give a .prmtop, .parm7, .pdb, .cif or System .xml file."
         )
@@ -47,13 +52,16 @@ def read_molecule(
     if suffix not in _STRUCTURES and coordinates is None:
         raise InputError(f"{path} holds no coordinates. Give a coordinate file too (.crd, .rst7 or .pdb).")
 
-    system, atoms = (
-        _from_structure(path, fields, solvent)
-        if suffix in _STRUCTURES
-        else (_from_xml if suffix == ".xml" else _from_amber)(path, solvent)
-    )
+    atoms, radii = None, None
+    if suffix in _STRUCTURES:
+        system, atoms = _from_structure(path, fields, solvent)
+    elif suffix == ".xml":
+        system = _from_xml(path, solvent)
+    else:
+        system, atoms, radii = _from_amber(path, solvent)
     source = path if coordinates is None else Path(coordinates)
-    positions, named_atoms = _read_coordinates(source)
+    frame = _read_coordinates(source)
+    positions, named_atoms = frame.positions, frame.topology
     if len(positions) != system.getNumParticles():
         raise InputError(
             f"{path} has {system.getNumParticles()} atoms, but {source} has {len(positions)}. Use files of the same "
@@ -66,7 +74,29 @@ def read_molecule(
                     f"Atom {ours.index} is {ours.element.name} in {path}, but {theirs.element.name} in {source}. The "
                     "files must list the same atoms in the same order."
                 )
-    return Molecule.from_openmm(system, positions, atoms or named_atoms)
+    set_global_parameters(system, frame.parameters)
+    if frame.box is not None and system.usesPeriodicBoundaryConditions():
+        _set_box(system, frame.box, source)
+    return dataclasses.replace(Molecule.from_openmm(system, positions, atoms or named_atoms), radii=radii)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Frame:
+    positions: Any
+    box: Any
+    topology: app.Topology | None = None
+    parameters: dict[str, float] = dataclasses.field(default_factory=dict)
+
+
+def _set_box(system: openmm.System, box: Any, source: Path) -> None:
+    new, old = (
+        np.array([edge.value_in_unit(unit.nanometer) for edge in edges])
+        for edges in (box, system.getDefaultPeriodicBoxVectors())
+    )
+    # A PDB file rounds its box, and gives one of 1 Å for none.
+    if source.suffix.lower() not in _STRUCTURES or (abs(new - old).max() > 1e-3 and new.max() > 0.1001):
+        with _explained(f"Cannot use the box of {source}", "Correct the file."):
+            system.setDefaultPeriodicBoxVectors(*new.tolist())
 
 
 @contextmanager
@@ -93,15 +123,20 @@ def _refuse_solvent_box(path: Path, topology: app.Topology) -> None:
         )
 
 
-def _from_amber(path: Path, solvent: str | None) -> tuple[openmm.System, app.Topology | None]:
+def _from_amber(path: Path, solvent: str | None) -> tuple[openmm.System, app.Topology, torch.Tensor | None]:
     with _reading(path, "an Amber topology"):
         file = app.AmberPrmtopFile(str(path))
         _refuse_solvent_box(path, file.topology)
-        return file.createSystem(implicitSolvent=SOLVENTS.get(solvent or ""), **_FLEXIBLE), file.topology
+        system = file.createSystem(implicitSolvent=SOLVENTS.get(solvent or ""), **_FLEXIBLE)
+        sections = file._prmtop._raw_data  # OpenMM has no public way to the radii.
+        if not (sections.get("RADII") and sections.get("SCREEN")):
+            return system, file.topology, None
+        radii = np.array([sections["RADII"], sections["SCREEN"]], dtype=float).T / [10, 1]
+        return system, file.topology, torch.tensor(radii)
 
 
 def _from_structure(path: Path, fields: list[str], solvent: str | None) -> tuple[openmm.System, app.Topology | None]:
-    _, topology = _read_coordinates(path)
+    topology = _read_coordinates(path).topology
     if not fields:
         raise InputError(
             f"{path} holds no force field. Name one of OpenMM's, such as amber14-all.xml, with force_field= or "
@@ -156,21 +191,24 @@ def _deserialize(path: Path, kind: type) -> Any:
         return openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode"))
 
 
-def _from_xml(path: Path, solvent: str | None) -> tuple[openmm.System, app.Topology | None]:
+def _from_xml(path: Path, solvent: str | None) -> openmm.System:
     if solvent is not None:
         raise InputError(f"{path} is a finished System, so no solvent can be added. Add it where the System is built.")
-    return _deserialize(path, openmm.System), None
+    return _deserialize(path, openmm.System)
 
 
-def _read_coordinates(path: Path) -> tuple[Any, app.Topology | None]:
+def _read_coordinates(path: Path) -> _Frame:
     suffix = path.suffix.lower()
-    if suffix not in (*_STRUCTURES, *_AMBER_COORDINATES, ".xml"):
+    if suffix not in (*_STRUCTURES, *AMBER_COORDINATES, ".xml"):
         raise InputError(f"{path} is no known kind of coordinates. Give a .crd, .rst7, .pdb, .cif or State .xml file.")
     with _reading(path, "coordinates"):
         if suffix in _STRUCTURES:
             with path.open() as text:
                 file = _STRUCTURES[suffix](text)
-            return file.positions, file.topology
+            return _Frame(file.positions, file.topology.getPeriodicBoxVectors(), file.topology)
         if suffix == ".xml":
-            return _deserialize(path, openmm.State).getPositions(), None
-        return app.AmberInpcrdFile(str(path)).positions, None
+            state = _deserialize(path, openmm.State)
+            parameters = dict(state.getParameters()) if state.getDataTypes() & state.Parameters else {}
+            return _Frame(state.getPositions(), state.getPeriodicBoxVectors(), None, parameters)
+        file = app.AmberInpcrdFile(str(path))
+        return _Frame(file.positions, file.boxVectors)

@@ -13,27 +13,14 @@ import openmm
 import torch
 from torch import Tensor
 
-from neuralfe.molecules.layout import Vector, cross, difference, dot
+from neuralfe.molecules.bonds import Graph, bond_kind, elements, neighbours, reach
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.openmm_forces import OpenMMForces
+from neuralfe.molecules.vectors import Vector, cross, difference, dot
 from neuralfe.runtime.noise import integers, uniform
 
-_ISOMER_BARRIER = 50.0  # kJ/mol. Peptide and double bonds lie above: their cis and trans forms are different molecules.
-
-
-def neighbours(molecule: Molecule) -> list[set[int]]:
-    """The atoms bonded to each: by the topology, or where that names none for an atom, by the harmonic bonds."""
-    pairs = [(first.index, second.index) for first, second in molecule.topology.bonds()]
-    named = {atom for pair in pairs for atom in pair}
-    for force in molecule.system.getForces():
-        if isinstance(force, openmm.HarmonicBondForce):
-            springs = (force.getBondParameters(bond)[:2] for bond in range(force.getNumBonds()))
-            pairs += [(first, second) for first, second in springs if not {first, second} <= named]
-    bonded: list[set[int]] = [set() for _ in range(molecule.atoms)]
-    for first, second in pairs:
-        bonded[first].add(second)
-        bonded[second].add(first)
-    return bonded
+# The torsional barrier, in kJ/mol, above which the cis and trans forms of each kind of bond are different molecules.
+_ISOMER_BARRIERS = {"amide": 25.0, "double": 25.0, "unknown": 50.0, "single": 150.0}
 
 
 @dataclass(frozen=True)
@@ -49,13 +36,10 @@ class Rotor:
     dihedral: tuple[int, int, int, int]
 
     @classmethod
-    def about(cls, bonded: Sequence[set[int]], base: int, tip: int) -> "Rotor | None":
+    def about(cls, bonded: Graph, base: int, tip: int) -> "Rotor | None":
         """None if the two atoms are not bonded, or lie in a ring."""
-        side, frontier = {tip}, bonded[tip] - {base}
-        while frontier:
-            side |= frontier
-            frontier = set().union(*(bonded[atom] for atom in frontier)) - side
-        if base not in bonded[tip] or base in side:
+        side = reach(bonded, tip, [base])
+        if side & bonded[base] != {tip}:
             return None
         first, last = (
             max(sorted(bonded[end] - {other}), key=lambda atom: len(bonded[atom]), default=end)
@@ -102,7 +86,7 @@ class Turns:
 
 def all_rotors(*forms: Molecule) -> list[Rotor]:
     """One for each bond that lies neither in a ring nor at an end, in any of these forms of one molecule."""
-    bonded = _bonded_in_any(forms)
+    bonded = neighbours(*forms)
     bonds = [(base, tip) for base, tips in enumerate(bonded) for tip in sorted(tips) if base < tip]
     inner = (bond for bond in bonds if all(len(bonded[atom]) > 1 for atom in bond))
     return list(filter(None, (Rotor.about(bonded, *bond) for bond in inner)))
@@ -112,30 +96,49 @@ def conformer_rotors(*forms: Molecule, keeping: Collection[int] = ()) -> list[Ro
     """The rotors whose turns lead to other conformers: none that spins a methyl group or its like, none that separates
     isomers, and none that deforms the atoms `keeping`.
     """
-    molecule, bonded = forms[0], _bonded_in_any(forms)
+    molecule, bonded = forms[0], neighbours(*forms)
 
     def only_spins(base: int, tip: int) -> bool:
         ends = bonded[tip] - {base}
         masses = {molecule.masses[end].item() for end in ends}
         return len(ends) == 3 and len(masses) == 1 and all(len(bonded[end]) == 1 for end in ends)
 
-    torsions = [_torsion_forces(form) for form in forms]
+    isomeric = isomer_rotors(*forms)
     return [
         rotor
         for rotor in all_rotors(*forms)
         if not (only_spins(rotor.base, rotor.tip) or only_spins(rotor.tip, rotor.base))
         and rotor.keeps(keeping)
-        and all(_barrier(molecule, rotor, forces) < _ISOMER_BARRIER for forces in torsions)
+        and rotor not in isomeric
     ]
 
 
-def _bonded_in_any(forms: Sequence[Molecule]) -> list[set[int]]:
-    return [set().union(*sets) for sets in zip(*map(neighbours, forms), strict=True)]
+def isomer_rotors(*forms: Molecule) -> list[Rotor]:
+    """Those about double bonds and amide bonds. Esters, acids and conjugated single bonds turn, however slowly."""
+    bonded, symbols = neighbours(*forms), elements(forms[0])
+    torsions = [_torsion_forces(form) for form in forms]
+    # AMOEBA holds a bond flat by a term of six atoms, with the bond in the middle.
+    flat = {
+        frozenset(force.getBondParameters(bond)[0][2:4])
+        for force in forms[0].system.getForces()
+        if isinstance(force, openmm.CustomCompoundBondForce) and force.getNumParticlesPerBond() == 6
+        for bond in range(force.getNumBonds())
+    }
+
+    def separates(rotor: Rotor) -> bool:
+        kind = bond_kind(bonded, symbols, rotor.base, rotor.tip)
+        if kind != "single" and {rotor.base, rotor.tip} in flat:
+            return True
+        return max(_barrier(forms[0], rotor, forces) for forces in torsions) >= _ISOMER_BARRIERS[kind]
+
+    return list(filter(separates, all_rotors(*forms)))
 
 
 def _torsion_forces(molecule: Molecule) -> OpenMMForces:
-    kinds = [type(force).__name__ for force in molecule.system.getForces()]
-    return OpenMMForces(molecule.system, [index for index, kind in enumerate(kinds) if "Torsion" in kind])
+    """Without the maps of two torsions, which act only on single bonds."""
+    kinds = openmm.PeriodicTorsionForce | openmm.RBTorsionForce | openmm.CustomTorsionForce
+    forces = molecule.system.getForces()
+    return OpenMMForces(molecule.system, [index for index, force in enumerate(forces) if isinstance(force, kinds)])
 
 
 def _barrier(molecule: Molecule, rotor: Rotor, torsions: OpenMMForces) -> float:

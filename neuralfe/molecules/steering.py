@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from neuralfe.dynamics.underdamped import Escorting
 from neuralfe.geometry.euclidean import Node
-from neuralfe.molecules.layout import cross, dot
 from neuralfe.molecules.rotors import Rotor
+from neuralfe.molecules.vectors import cross, dot
 from neuralfe.samplers.networks import Clock, Trunk
 from neuralfe.systems.problem import Problem
 

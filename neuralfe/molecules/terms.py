@@ -1,4 +1,4 @@
-"""The terms of a force field, in kJ/mol, on blocks of paths.
+"""The terms of a force field, in kJ/mol, in PyTorch's operations. kernel.c holds the same, compiled.
 
 Each term is linear in its coefficients. So a mixture of force fields is one term with mixed coefficients, and whatever
 the force fields share is computed once.
@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from neuralfe.molecules.layout import Links, cross, dot, stored
+from neuralfe.errors import InputError
+from neuralfe.molecules.vectors import cross, dot, links
 
 # A row's key holds its atoms and what else it depends on nonlinearly; its value holds its coefficients.
 Table = dict[tuple, np.ndarray]
@@ -22,6 +23,7 @@ class Term(nn.Module):
     """The rows `keys`, with `coefficients` of shape (force fields, rows, ...)."""
 
     coefficients: Tensor
+    periods = 0  # The highest one of a Fourier series.
 
     def __init__(self, keys: Sequence[tuple], coefficients: np.ndarray, atoms: int) -> None:
         super().__init__()
@@ -30,11 +32,11 @@ class Term(nn.Module):
         self.keep("coefficients", np.moveaxis(coefficients, 1, -1))
 
     def keep(self, name: str, values: np.ndarray | list) -> None:
-        """Register constants, with a last axis that broadcasts over the lanes."""
+        """Register constants, with a last axis that broadcasts over the paths."""
         self.register_buffer(name, torch.tensor(np.ascontiguousarray(values, np.float64))[..., None], persistent=False)
 
     def forward(self, x: Tensor, fractions: Sequence[Tensor]) -> Tensor:
-        """(blocks, atoms, 3, lanes) → (blocks, lanes). `fractions` weigh the force fields, and sum to one."""
+        """(atoms, 3, paths) → (paths,). `fractions` weigh the force fields, and sum to one."""
         ends = self.coefficients.to(x)
         if len(ends) == 1:
             return self.energy(x, ends[0])
@@ -46,34 +48,45 @@ class Term(nn.Module):
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def columns(self) -> tuple[Tensor, Tensor]:
+        """The atoms and the constants, as kernel.c reads them."""
+        raise NotImplementedError
+
 
 class _Chains(Term):
     """A term whose keys are (chain of atoms, rest value)."""
 
+    chains: Tensor
     rest: Tensor
 
     def __init__(self, keys: Sequence[tuple], coefficients: np.ndarray, atoms: int) -> None:
         super().__init__(keys, coefficients, atoms)
-        self.links = Links(torch.tensor([chain for chain, _ in keys]), atoms)
+        chains = torch.tensor([chain for chain, _ in keys])
+        if chains.min() < 0 or chains.max() >= atoms:
+            raise InputError(f"A force names an atom outside 0 to {atoms - 1}, the system's atoms. Correct the system.")
+        self.register_buffer("chains", chains.T.contiguous(), persistent=False)
         self.keep("rest", [rest for _, rest in keys])
+
+    def columns(self) -> tuple[Tensor, Tensor]:
+        return self.chains, self.rest
 
 
 class Bonds(_Chains):
     """k (r − r₀)² / 2."""
 
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        (bond,) = self.links(x)
-        return (coefficients / 2 * (dot(bond, bond).sqrt() - self.rest.to(x)).square()).sum(1)
+        (bond,) = links(x, self.chains)
+        return (coefficients / 2 * (dot(bond, bond).sqrt() - self.rest.to(x)).square()).sum(0)
 
 
 class Angles(_Chains):
     """k (θ − θ₀)² / 2."""
 
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        a, b = self.links(x)
+        a, b = links(x, self.chains)
         limit = 1 - torch.finfo(x.dtype).eps  # The slope of acos is infinite at a straight angle.
         cosine = (-dot(a, b) * (dot(a, a) * dot(b, b)).rsqrt()).clamp(-limit, limit)
-        return (coefficients / 2 * (cosine.acos() - self.rest.to(x)).square()).sum(1)
+        return (coefficients / 2 * (cosine.acos() - self.rest.to(x)).square()).sum(0)
 
 
 class Torsions(_Chains):
@@ -83,9 +96,10 @@ class Torsions(_Chains):
         super().__init__(keys, coefficients, atoms)
         used = np.abs(coefficients).sum(axis=(0, 1))
         self.cosines, self.sines = (int(np.flatnonzero(row).max(initial=0)) for row in used)
+        self.periods = max(self.cosines, self.sines)
 
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        a, b, c = self.links(x)
+        a, b, c = links(x, self.chains)
         near, far = cross(a, b), cross(b, c)
         # The floor gives three atoms in a line, where φ is undefined, a finite energy and force.
         scale = (dot(near, near) * dot(far, far) + 1e-24).rsqrt()
@@ -95,7 +109,7 @@ class Torsions(_Chains):
         if self.sines:
             sine = dot(a, far) * dot(b, b).sqrt() * scale
             energy = energy + sine * _clenshaw(coefficients[1, 1 : self.sines + 1], cosine)[0]
-        return energy.sum(1)
+        return energy.sum(0)
 
 
 def _clenshaw(series: Tensor, cosine: Tensor) -> tuple[Tensor | float, Tensor | float]:
@@ -114,11 +128,11 @@ class Pairs(_Chains):
     """Coulomb and Lennard-Jones, q/r − c₆/r⁶ + c₁₂/r¹², with coefficients (q, c₆, c₁₂)."""
 
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        (pair,) = self.links(x)
+        (pair,) = links(x, self.chains)
         inverse = dot(pair, pair).rsqrt()
         sixth = inverse.square() ** 3
         coulomb, attraction, repulsion = coefficients
-        return (coulomb * inverse + (repulsion * sixth - attraction) * sixth).sum(1)
+        return (coulomb * inverse + (repulsion * sixth - attraction) * sixth).sum(0)
 
 
 class BornSolvent(Term):
@@ -142,16 +156,20 @@ class BornSolvent(Term):
         self.keep("scaled", [key[1] for key in keys])
         self.keep("diagonal", np.eye(atoms))
 
+    def columns(self) -> tuple[Tensor, Tensor]:
+        models = self.radii.new_tensor([[*model, corrects_engulfed] for model, corrects_engulfed in self.models])
+        return self.radii.new_zeros(0).long(), torch.cat([self.radii[..., 0], self.scaled[..., 0], models], 1)
+
     def energy(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        between = [component[:, :, None] - component[:, None] for component in x.unbind(2)]
+        between = [component[:, None] - component for component in x.unbind(1)]
         squared = dot(between, between)
         energies = []
         for row in range(len(self.models)):
             inverse = self._inverse_born_radii(squared, row)
-            born = stored(inverse.reciprocal())
-            screening = (-0.25 * squared * (inverse[:, :, None] * inverse[:, None])).exp()
-            polar = coefficients[:-1, :, row] * (squared + born[:, :, None] * born[:, None] * screening).rsqrt()
-            energies.append((polar.sum(2) + coefficients[-1, :, row] * inverse.square() ** 3).sum(1))
+            born = inverse.reciprocal()
+            screening = (-0.25 * squared * (inverse[:, None] * inverse)).exp()
+            polar = coefficients[:-1, :, row] * (squared + born[:, None] * born * screening).rsqrt()
+            energies.append((polar.sum(1) + coefficients[-1, :, row] * inverse.square() ** 3).sum(0))
         return sum(energies[1:], energies[0])
 
     def _inverse_born_radii(self, squared: Tensor, row: int) -> Tensor:
@@ -168,5 +186,5 @@ class BornSolvent(Term):
         shell = shell + 0.5 * over_r * (inner * upper).log()
         if corrects_engulfed:
             shell = shell + torch.where(scaled - r > own, 2 * (own.reciprocal() - lower), 0)
-        psi = 0.5 * radii * (shell * (1 - diagonal)).sum(2)
-        return stored(radii.reciprocal() - (psi * (alpha - psi * (beta - gamma * psi))).tanh() / (radii + self.OFFSET))
+        psi = 0.5 * radii * (shell * (1 - diagonal)).sum(1)
+        return radii.reciprocal() - (psi * (alpha - psi * (beta - gamma * psi))).tanh() / (radii + self.OFFSET)

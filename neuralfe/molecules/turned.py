@@ -7,19 +7,14 @@ Let T(x, λ) turn one side of the bond until the dihedral is λ. Turns keep volu
 Steps then need no projection, and a change of λ strains no bond and no angle.
 """
 
-import itertools
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from neuralfe.molecules.bonds import neighbours
 from neuralfe.molecules.coordinates import Dihedral
-from neuralfe.molecules.energy import ForceField, one_number, through_openmm
-from neuralfe.molecules.layout import difference, stored
+from neuralfe.molecules.energy import MolecularEnergy, one_number
 from neuralfe.molecules.molecule import Molecule
-from neuralfe.molecules.openmm_forces import OpenMMForces
-from neuralfe.molecules.parameters import tabulate
-from neuralfe.molecules.rotors import Rotor, neighbours, turn_shift
+from neuralfe.molecules.rotors import Rotor, Turns
 
 
 def rotor_of(molecule: Molecule, dihedral: Dihedral) -> Rotor | None:
@@ -29,33 +24,16 @@ def rotor_of(molecule: Molecule, dihedral: Dihedral) -> Rotor | None:
     return rotor if rotor is not None and last in rotor.side and first not in rotor.side else None
 
 
-class TurnedEnergy(ForceField):
+class TurnedEnergy(MolecularEnergy):
     """V(T(x, λ)), in kJ/mol. The dihedral of x itself is free, and means nothing."""
 
-    side: Tensor
-
     def __init__(self, molecule: Molecule, dihedral: Dihedral, rotor: Rotor) -> None:
-        tables, others = tabulate(molecule.system, {})
-        super().__init__(molecule, [tables], [OpenMMForces(molecule.system, others)])
-        self.dihedral = dihedral
-        side = torch.tensor([float(atom in rotor.side) for atom in range(molecule.atoms)])
-        self.register_buffer("side", side[:, None, None], persistent=False)
+        super().__init__(molecule)
+        self.dihedral, self.turns = dihedral, Turns([rotor], molecule.atoms)
 
-    def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:
-        lam = one_number(lam, x)
-        # λ takes the place of the one force field's share, so that the turn is compiled with the forces.
-        energy = self.tabulated(x, (lam,))
-        return energy + through_openmm(self.others[0], self.turned(x, lam)) if self.black_box_forces else energy
+    def forward(self, x: Tensor, lam: Tensor | float) -> Tensor:  # type: ignore[override]
+        return super().forward(self.turned(x, one_number(lam, x)))
 
     def turned(self, x: Tensor, lam: Tensor) -> Tensor:
         """T(x, λ), for x of shape (paths, atoms, 3)."""
-        return self._turned_blocks(x[..., None], lam)[..., 0]
-
-    def of_blocks(self, blocks: Tensor, fractions: Sequence[Tensor]) -> Tensor:
-        return super().of_blocks(self._turned_blocks(blocks, fractions[0]), ())
-
-    def _turned_blocks(self, blocks: Tensor, lam: Tensor) -> Tensor:
-        atoms = [blocks[:, atom, None].unbind(2) for atom in self.dihedral.indices]
-        present = self.dihedral.measure(*(difference(head, tail) for tail, head in itertools.pairwise(atoms)))
-        shift = turn_shift(blocks.unbind(2), atoms[1], atoms[2], lam - present)
-        return stored(blocks + self.side.to(blocks) * torch.stack(tuple(shift), 2))
+        return self.turns.turn(x, torch.zeros(len(x), dtype=torch.int64, device=x.device), lam - self.dihedral(x))

@@ -1,5 +1,6 @@
 """Molecules and their sampled structures, written for other programs."""
 
+import copy
 import io
 from pathlib import Path
 
@@ -11,13 +12,17 @@ from torch import Tensor
 
 from neuralfe.errors import InputError, whole
 from neuralfe.molecules.molecule import Molecule
+from neuralfe.molecules.parameters import plain
 from neuralfe.runtime.storage import write_atomically
 
 
 def write_molecule(molecule: Molecule, system: str | Path, structure: str | Path) -> None:
     """Write OpenMM's System XML and a PDB file, which `read_molecule(system, structure)` reads back."""
     text = io.StringIO()
-    app.PDBFile.writeFile(molecule.topology, molecule.positions.numpy() * unit.nanometer, text, keepIds=True)
+    topology = copy.copy(molecule.topology)
+    if molecule.system.usesPeriodicBoundaryConditions():
+        topology.setPeriodicBoxVectors(plain(molecule.system.getDefaultPeriodicBoxVectors()))
+    app.PDBFile.writeFile(topology, molecule.positions.numpy() * unit.nanometer, text, keepIds=True)
     _write(system, openmm.XmlSerializer.serialize(molecule.system))
     _write(structure, text.getvalue())
 

@@ -21,7 +21,6 @@ from neuralfe import molecules
 from neuralfe.dynamics.underdamped import Escorting
 from neuralfe.geometry.euclidean import Node
 from neuralfe.molecules.profile import Scan
-from neuralfe.molecules.systems import compile_forces
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.sampler import Sampler
@@ -73,7 +72,6 @@ def main() -> None:
     if args.task == "phi":
         system = Scan(molecule, molecules.Dihedral(molecule, 4, 6, 8, 14), (-75, 60), 300, "kJ/mol").system
         system.wants_profile = False
-        compile_forces(system, "cpu")
     else:
         system = molecules.alchemical_system(molecule, molecules.scale_charges(molecule, 0), temperature=300)
     exploration = explore(system, Run(seed=args.seed, device="cpu"), Budget(None))

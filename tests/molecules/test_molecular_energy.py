@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 
 import openmm
 import pytest
@@ -14,7 +15,10 @@ from neuralfe.molecules import (
     dichloroethane,
     read_molecule,
     scale_charges,
+    solvation,
 )
+from neuralfe.molecules.native import evaluator
+from neuralfe.molecules.solvent import solvated
 
 
 def force_of(molecule, kind):
@@ -53,6 +57,7 @@ def test_alanine_dipeptide_is_openmms(source, solvent, alanine_files, shaken, re
     assert any("GB" in type(force).__name__ for force in molecule.system.getForces()) == (solvent is not None)
     assert energy.black_box_forces == (("CustomGBForce",) if solvent == "gbn2" else ())
     assert_agrees(energy, x, reference(molecule.system, x))
+    assert_agrees(energy.compile_forces(), x.float(), reference(molecule.system, x), tolerance=2e-5)
 
 
 @pytest.mark.parametrize("periods", [1, 2, 5, 12, 13])
@@ -60,6 +65,7 @@ def test_torsions_of_any_period_and_phase_are_openmms(periods, molecule, shaken,
     force_of(molecule, openmm.PeriodicTorsionForce).addTorsion(3, 2, 1, 0, periods, 0.7, 40.0)
     x = shaken(molecule, size=0.03)
     assert_agrees(MolecularEnergy(molecule), x, reference(molecule.system, x))
+    assert_agrees(MolecularEnergy(molecule).compile_forces(), x.float(), reference(molecule.system, x), tolerance=2e-5)
 
 
 def test_born_radii_of_an_atom_inside_another_give_openmms_energy(shaken, reference):
@@ -67,6 +73,28 @@ def test_born_radii_of_an_atom_inside_another_give_openmms_energy(shaken, refere
     force_of(molecule, openmm.GBSAOBCForce).setParticleParameters(1, -0.04, 0.3, 0.9)
     x = shaken(molecule, size=0.003)
     assert MolecularEnergy(molecule)(x).numpy() == pytest.approx(reference(molecule.system, x)[0], rel=1e-9)
+
+
+@pytest.mark.parametrize("solvent", ["obc2", "obc1"])
+def test_the_kernel_is_the_plain_energy_for_atoms_inside_others(solvent, molecule, shaken, assert_agrees):
+    radii = torch.tensor([[0.17, 0.8], [0.3, 0.9], *[[0.12, 0.85]] * 6], dtype=torch.float64)
+    energy = MolecularEnergy(solvated(dataclasses.replace(molecule, radii=radii), solvent))
+    x = shaken(molecule, 11, 0.003).requires_grad_()
+    expected = energy(x).detach().numpy(), -torch.autograd.grad(energy(x).sum(), x)[0].numpy()
+    assert_agrees(energy.compile_forces(), x.float(), expected, tolerance=2e-5)
+
+
+@pytest.mark.parametrize("solvent", ["obc2", "obc1", "hct", "gbn", "gbn2"])
+@pytest.mark.parametrize("source", ["amber", "pdb"])
+@pytest.mark.filterwarnings("ignore:Non-optimal GB")
+def test_solvation_ends_in_the_solvent_that_openmm_builds(source, solvent, alanine_files, shaken, reference):
+    files = [alanine_files["prmtop"], alanine_files["crd"]] if source == "amber" else [alanine_files["pdb"]]
+    options = {} if source == "amber" else {"force_field": "amber14-all.xml"}
+    dry, wet = read_molecule(*files, **options), read_molecule(*files, **options, solvent=solvent)
+    x = shaken(dry, 2, 0.003)
+    assert reference(solvated(dry, solvent).system, x)[0] == pytest.approx(reference(wet.system, x)[0], abs=1e-3)
+    with pytest.raises(InputError, match="already"):
+        solvation(wet, temperature=300)
 
 
 def test_three_atoms_in_a_line_have_finite_forces(molecule):
@@ -170,27 +198,47 @@ def traced(energy, x, lam):
 
 def test_compiled_and_traced_forces_are_openmms_at_any_batch_size(molecule, shaken, reference, assert_agrees):
     neutral = scale_charges(molecule, 0)
-    plain, compiled = MixedEnergy(molecule, neutral), MixedEnergy(molecule, neutral).compile_forces(torch.float64)
-    x, lam = shaken(molecule, 300), torch.tensor(0.3, dtype=torch.float64)
+    plain, compiled = MixedEnergy(molecule, neutral), MixedEnergy(molecule, neutral).compile_forces()
+    x, lam = shaken(molecule, 301).float(), torch.tensor(0.3)
     expected = mixture(reference(molecule.system, x), reference(neutral.system, x), 0.3)
-    assert_agrees(compiled, x, expected, lam)
-    assert_agrees(compiled, x.float(), expected, lam, tolerance=2e-5)
-    assert_agrees(copy.deepcopy(compiled), x, expected, lam)
+    assert_agrees(compiled, x.double(), expected, 0.3)
+    assert_agrees(compiled, x, expected, lam, tolerance=2e-5)
+    assert_agrees(copy.deepcopy(compiled), x, expected, lam, tolerance=2e-5)
+    assert compiled(x[:0], lam).shape == (0,)
+    curvatures = []
     for energy in (plain, compiled):
         graph = traced(energy, x.flip(0), 2 * lam)
         assert ("force_field" in graph.code) == (energy is compiled)
-        torch.testing.assert_close(graph(x, lam), torch.tensor(expected[1]))
-    inputs = (x[:1].clone().requires_grad_(), lam)
-    assert torch.autograd.gradgradcheck(compiled, inputs, eps=1e-7, rtol=1e-5, fast_mode=True)
+        torch.testing.assert_close(graph(x, lam), torch.tensor(expected[1]).float(), rtol=0, atol=0.1)
+        curvatures.append(torch.autograd.functional.hessian(lambda y, energy=energy: energy(y, lam).sum(), x[:1]))
+    torch.testing.assert_close(*curvatures)
+
+
+def test_a_traced_step_follows_its_own_molecule_and_no_other(molecule, shaken, reference):
+    x, lam, graphs, expected = shaken(molecule).float(), torch.tensor(0.0), [], []
+    for rest in (0.14, 0.16):
+        force_of(molecule, openmm.HarmonicBondForce).setBondParameters(0, 1, 2, rest, 3e5)
+        graphs.append(traced(MixedEnergy(molecule, molecule).compile_forces(), x, lam))
+        expected.append(torch.tensor(reference(molecule.system, x)[1]).float())
+    for graph, forces in zip(graphs, expected, strict=True):
+        torch.testing.assert_close(graph(x, lam), forces, rtol=0, atol=0.1)
 
 
 def test_wrongly_compiled_forces_are_not_used(molecule, monkeypatch):
-    def miscompile(graph, *args, **options):
-        return lambda *inputs: [2 * part for part in graph(*inputs)]
-
-    monkeypatch.setattr("torch._inductor.standalone_compile", miscompile)
+    monkeypatch.setattr("neuralfe.molecules.kernel._evaluate", lambda x, *tables: [x.new_full(x.shape[:1], 1e3)])
     with pytest.warns(UserWarning, match="uncompiled.*differ"):
         assert MolecularEnergy(molecule).compile_forces().kernel is None
+
+
+def test_without_a_compiler_the_forces_are_the_plain_ones(molecule, monkeypatch, tmp_path, shaken, reference):
+    monkeypatch.setattr("neuralfe.molecules.kernel.evaluator", evaluator.__wrapped__)
+    for name in ("PATH", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.delenv("CC", raising=False)
+    with pytest.warns(UserWarning, match="no C compiler"):
+        energy = MolecularEnergy(molecule).compile_forces()
+    x = shaken(molecule)
+    assert energy(x.float()).numpy() == pytest.approx(reference(molecule.system, x)[0], rel=2e-5)
 
 
 def test_a_vanishing_atom_is_warned_of(molecule):

@@ -59,6 +59,39 @@ def test_a_named_force_field_gives_flexible_water(water, reference, assert_agree
     assert MolecularEnergy(solvated)(x) < -10
 
 
+def test_a_state_brings_its_box_and_parameters(molecule, written, tmp_path):
+    system, pairs = molecule.system, molecule.system.getForce(3)
+    pairs.setNonbondedMethod(pairs.PME)
+    pairs.setCutoffDistance(0.5)
+    pairs.addGlobalParameter("charged", 0.0)
+    pairs.addParticleParameterOffset("charged", 0, 0.5, 0, 0)
+    write_molecule(molecule, *written)
+    context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
+    context.setPositions(molecule.positions.numpy())
+    context.setPeriodicBoxVectors((1.1, 0, 0), (0, 1.2, 0), (0, 0, 1.3))
+    energies = []
+    for with_parameters in (False, True):
+        context.setParameter("charged", with_parameters)
+        state = context.getState(getPositions=True, getEnergy=True, getParameters=with_parameters)
+        (tmp_path / "state.xml").write_text(openmm.XmlSerializer.serialize(state))
+        again = read_molecule(written[0], tmp_path / "state.xml")
+        energies.append(MolecularEnergy(again)(again.positions[None]).item())
+        assert energies[-1] == pytest.approx(state.getPotentialEnergy()._value, abs=0.05)
+    assert abs(energies[0] - energies[1]) > 1
+    write_molecule(again, tmp_path / "other.xml", written[1])
+    assert read_molecule(*written).system.getDefaultPeriodicBoxVectors()[2][2]._value == pytest.approx(1.3)
+
+
+def test_constrained_hydrogens_get_their_springs_back_with_a_warning(alanine_files, shaken):
+    flexible = read_molecule(alanine_files["prmtop"], alanine_files["crd"])
+    rigid = app.AmberPrmtopFile(str(alanine_files["prmtop"])).createSystem(constraints=app.HBonds)
+    with pytest.warns(UserWarning, match="12 constrained bonds to hydrogen were made flexible"):
+        released = Molecule.from_openmm(rigid, flexible.positions, flexible.topology)
+    assert (rigid.getNumConstraints(), released.system.getNumConstraints()) == (12, 0)
+    x = shaken(flexible)
+    torch.testing.assert_close(MolecularEnergy(released)(x), MolecularEnergy(flexible)(x))
+
+
 def test_amber_and_pdb_coordinates_agree(alanine_files):
     first, second = (read_molecule(alanine_files["prmtop"], alanine_files[kind]) for kind in ("crd", "pdb"))
     torch.testing.assert_close(first.positions, second.positions, rtol=0, atol=1e-4)
@@ -121,7 +154,8 @@ def test_a_damaged_file_is_an_input_error(tmp_path_factory, content, suffix):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda system, x: system.addConstraint(1, 4, 0.109), "constraints=None"),
+        (lambda system, x: system.addConstraint(1, 2, 0.153), "constraints=None"),
+        (lambda system, x: system.addConstraint(4, 5, 0.178), "no bond to hydrogen"),
         (lambda system, x: system.setVirtualSite(4, openmm.TwoParticleAverageSite(0, 1, 0.5, 0.5)), "virtual sites"),
         (lambda system, x: system.setParticleMass(2, 0), "Atom 2 has no mass"),
         (lambda system, x: system.addForce(openmm.MonteCarloBarostat(1, 300)), "volume fixed"),

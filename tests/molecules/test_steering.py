@@ -3,7 +3,7 @@ import torch
 
 from neuralfe.mcmc.initial import first_chains
 from neuralfe.molecules import Dihedral, Distance, alchemical_system, scale_charges
-from neuralfe.molecules.rotors import neighbours
+from neuralfe.molecules.bonds import neighbours
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.architecture import Architecture
