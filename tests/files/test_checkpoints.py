@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import neuralfe as nfe
+from neuralfe import molecules
 from neuralfe.catalog import built_in
 from neuralfe.catalog.small import example1_energy
 from neuralfe.samplers import checkpoints
@@ -23,11 +24,18 @@ def copied(tmp_path):
     return Path(shutil.copytree(FLOW, tmp_path / "copy"))
 
 
+def system_of(folder):
+    if folder.name != "rotors":
+        return built_in(checkpoints.read_index(folder)["system"]["name"]).system
+    molecule = molecules.dichloroethane()
+    return molecules.alchemical_system(molecule, molecules.scale_charges(molecule, 0), temperature=300, compiled=False)
+
+
 @pytest.mark.parametrize(
     "folder", sorted(FIXTURES.glob("format-*/*/")), ids=lambda path: f"{path.parent.name}/{path.name}"
 )
 def test_every_released_checkpoint_gives_the_paths_that_it_gave(folder, tmp_path):
-    system = built_in(checkpoints.read_index(folder)["system"]["name"]).system
+    system = system_of(folder)
     expected = json.loads((folder / "paths.json").read_text())
     nfe.load(folder, system).save(tmp_path)
     for source in (folder, tmp_path):
