@@ -126,6 +126,7 @@ class Result:
             f"  95% interval: {low:.8g} to {high:.8g}",
             *([f"  ln Z = {with_error(self.log_z, self.diagnostics['beta'] * self.stderr)}"] if absolute else []),
             f"  {self.method}: {self.paths:,} paths, ESS {self.ess_fraction:.1%}, weight SD {self.weight_sd:.3g}{seed}",
+            *(f"  {note}" for note in self.diagnostics.get("notes", ())),
             *(f"  check, {name}: {estimate}" for name, estimate in self.cross_checks.items()),
             *(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  ") for text in self.warnings),
         ]

@@ -47,10 +47,11 @@ def _axis(system: "Problem") -> str:
 @click.argument("name", metavar="SYSTEM")
 @job_options
 @click.option("--target-stderr", type=float, metavar="E", help="Stop once the standard error is this small.")
+@click.option("--evaluations", type=float, metavar="N", help="The most configurations to call the energy on.")
 @click.option("--out", type=FOLDER, metavar="DIR", help="Write the result, checkpoint, logs and a figure here.")
 @json_option
 def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -> None:
-    """ΔF of SYSTEM: exploration, train, estimate and audit.
+    """ΔF of SYSTEM, or its F and ln Z if it is a State.
 
     SYSTEM is FILE.py:NAME, or a built-in name such as example1. An unknown name lists them all.
     """

@@ -31,7 +31,7 @@ def find_system(name: str) -> Problem:
         with blame(Path(file)):
             found = found()
     if not isinstance(found, Problem):
-        raise InputError(f"{name} is a {type(found).__name__}. Name a neuralfe.System or CoordinateSystem.")
+        raise InputError(f"{name} is a {type(found).__name__}. Name a neuralfe.System, State or CoordinateSystem.")
     return found
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from neuralfe.errors import InputError
 from neuralfe.geometry.euclidean import Geometry
-from neuralfe.mcmc.chains import GROUPS, Chains
+from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.metric import axis_widths
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import normal
@@ -16,6 +16,7 @@ from neuralfe.systems.problem import Problem
 
 _MOST_WELLS = 1e4
 _MOST_AXES = 512
+_MOST_BEYOND = 0.02
 _REMEDY = (
     "Add a term that confines every coordinate. For a periodic energy give `box`; for particles that may drift or "
     "turn as a whole, declare `symmetries`."
@@ -56,7 +57,7 @@ def check_flat_directions(system: Problem, device: torch.device) -> None:
 def check_bounded(chains: Chains) -> None:
     if not (chains.x.double().square().sum() < 1e60 and chains.state["energy"].abs().max() < 1e30):
         raise UnconfinedError(_runaway(chains))
-    if chains.constrained and not chains.drifting:
+    if chains.geometry.constrained and not chains.geometry.drifts:
         # No ray stays on a level set, so there the sign is a spread of thousands of wells.
         assert chains.geometry.scale is not None
         if (spread(chains) > _MOST_WELLS * axis_widths(chains.geometry.scale)).any():
@@ -74,40 +75,16 @@ def settle(chains: Chains, budget: Budget, rounds: int) -> None:
         check_bounded(chains)
         change = float(energies.median()) - energy
         growth = math.inf if size is None else float((new_size / size).nan_to_num(1.0).max())
-        growth = 1.0 if chains.drifting else growth
+        growth = 1.0 if chains.geometry.drifts else growth
         noise = 1e-3 + float(energies.std()) * (0.02 + 3 / math.sqrt(len(chains)))
         calm = calm + 1 if abs(change) <= noise and growth < 1.2 else 0
         energy, size = energy + change if done else float(energies.median()), new_size
         # On a level set nothing else would notice chains that have yet to fill a soft direction.
-        late = budget.used(done, rounds) > 1 and done > 0 and not (chains.constrained and growth > 1.2)
+        late = budget.used(done, rounds) > 1 and done > 0 and not (chains.geometry.constrained and growth > 1.2)
         if calm == 2 or late:
             return
     if rounds >= 20 and growth > 1.5:
         raise UnconfinedError(_runaway(chains))
-
-
-def energy_drift(chains: Chains, budget: Budget) -> tuple[float, int]:
-    """How far further moves shift the energy's mean or spread, in standard errors; and the number of moves."""
-    chains, moves = chains.clone(), 0
-    before = chains.state["energy"]
-    while (
-        moves < 8
-        or (moves < 1000 and budget.used(moves, 100) < 1)
-        # A hint of drift is followed up however late it is: hurried chains are the ones that lag.
-        or (moves < 64 and 1.5 < _shift(before, chains.state["energy"]) < 6)
-    ):
-        for _ in range(4):
-            chains.move(adapt=False)
-        moves += 4
-    return _shift(before, chains.state["energy"]), moves
-
-
-def _shift(before: Tensor, after: Tensor) -> float:
-    middle = before.median()
-    changes = torch.stack([after - before, (after - middle).abs() - (before - middle).abs()])
-    changes = changes.reshape(2, -1, GROUPS).mean(1)
-    scatter = changes.std(1) + 1e-3  # An energy that is the same all over a level set changes only by rounding.
-    return float((changes.mean(1).abs() / scatter).nan_to_num(0.0, 0.0).max()) * math.sqrt(GROUPS)
 
 
 def _runaway(chains: Chains) -> str:
@@ -133,11 +110,33 @@ def rounding_warning(chains: Chains) -> str | None:
 
 
 @torch.no_grad()
+def mass_beyond_edges(chains: Chains) -> float:
+    """Roughly, the fraction of Z that lies too near a bound, or too far from it, for the dtype to hold."""
+    system = chains.system
+    if system.bounds is None:
+        return 0.0
+    edges = system.bounds.edges.to(chains.x)
+    sides, axes = edges.isfinite().nonzero().T
+    if not len(axes):
+        return 0.0
+    x = chains.x[:5, None].repeat(1, len(axes), 1)
+    x[:, torch.arange(len(axes)), axes] = edges[sides, axes]
+    rises = system.reduced(x.flatten(0, 1), chains.node["lam"]).reshape(5, -1) - chains.state["energy"][:5, None]
+    return float((-chains.inverse_temperature * rises.nan_to_num(math.inf).median(0).values).exp().sum())
+
+
+@torch.no_grad()
 def escape_warning(chains: Chains) -> str | None:
     """Looks far beyond the samples, along rays, for an energy that rises too slowly for Z to be finite."""
     system = chains.system
-    if chains.constrained or system.geometry().symmetric:
+    if not chains.geometry.euclidean:
         return None
+    if mass_beyond_edges(chains) > _MOST_BEYOND:
+        return (
+            "The density does not fall off towards a bound, or towards infinity beside one, so the partition function "
+            "is infinite, as it is under an improper prior. Use a proper one. If it only falls off slowly, give a "
+            "float64 start."
+        )
     axes = torch.eye(system.dim).to(chains.x)[:256]
     rays = torch.cat([axes, -axes, normal((64, system.dim), chains.x, chains.generator)]) * spread(chains).to(axes)
     near, far = (system.reduced(chains.x[:1] + reach * rays, chains.node["lam"]) for reach in (1e3, 1e5))

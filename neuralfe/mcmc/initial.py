@@ -8,6 +8,7 @@ from neuralfe.errors import InputError
 from neuralfe.geometry.level_set import LevelSet
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.mcmc.confinement import settle
+from neuralfe.mcmc.jumps import system_jumps
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
 from neuralfe.systems.coordinate import CoordinateSystem
@@ -34,7 +35,7 @@ class ExactDraws:
 def first_chains(system: Problem, run: Run, count: int, budget: Budget, compiled: bool) -> Chains:
     x, scale = _positions(system, run, count), _first_scale(system).to(run.device)
     if isinstance(system, CoordinateSystem):
-        x = _onto_first_level(system, run, x, scale)
+        x = _onto_first_level(system, x, scale)
     chains = Chains(system, run, x, system.between[0], scale, compiled)
     settle(chains, budget, rounds=1 if isinstance(system.start, Distribution) else 40)
     # Moved samples also show a distribution that covers only part of the state.
@@ -53,8 +54,8 @@ def mix_wells(chains: Chains, budget: Budget) -> str | None:
     done = 0
     while done < _MIXING_ROUNDS and budget.used(done, _MIXING_ROUNDS) < 1:
         chains.move()
-        for _ in range(3 * system.jumps_a_move):
-            chains.own_jump()
+        for _ in range(3):
+            system_jumps(chains, False)
         done += 1
     if 2 * done >= _MIXING_ROUNDS:
         return None
@@ -82,7 +83,7 @@ def _first_scale(system: Problem) -> Tensor:
 
 
 @torch.no_grad()
-def _onto_first_level(system: CoordinateSystem, run: Run, x: Tensor, scale: Tensor) -> Tensor:
+def _onto_first_level(system: CoordinateSystem, x: Tensor, scale: Tensor) -> Tensor:
     """Drags each configuration to ξ = z₀ in short strides, and lets it relax on the way."""
     x, inverse = x.unique(dim=0, return_inverse=True)
     geometry, target = LevelSet(system, scale), system.end(0, x)

@@ -1,12 +1,18 @@
 """The natural scale of a Markov chain's steps."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
 from neuralfe.geometry.euclidean import Geometry, PathState, times
 from neuralfe.geometry.level_set import LevelSet, combine
+from neuralfe.runtime.noise import normal
 from neuralfe.samplers.frames import LARGEST_DENSE
 from neuralfe.systems.problem import Problem
+
+if TYPE_CHECKING:
+    from neuralfe.mcmc.chains import Chains
 
 
 def natural_scale(system: Problem, geometry: Geometry, state: PathState, inverse_temperature: float) -> Tensor | None:
@@ -53,3 +59,17 @@ def _on_level_set(force: Tensor, state: PathState) -> tuple[Tensor, Tensor]:
     multiplier = times(dual, force).median(0).values.expand(len(force), -1)
     normals = (dual / dual.norm(dim=-1, keepdim=True)).flatten(0, 1)
     return force - combine(gradient, multiplier), normals / (2 * len(force)) ** 0.5
+
+
+@torch.no_grad()
+def stiffness_ratio(chains: "Chains") -> float:
+    """The greatest curvature at the stiffest hundredth of the samples, over its median; by power iteration."""
+    if not chains.geometry.euclidean or chains.met_wall:
+        return 1.0
+    x, force = chains.x[:2048], chains.state["force"][:2048]
+    direction = normal(x.shape, x, chains.generator)
+    for _ in range(4):
+        nudge = 0.05 * direction / direction.norm(dim=-1, keepdim=True).clamp(min=1e-20)
+        direction = (chains.evaluate(x + chains.geometry.stretch(nudge))["force"] - force) / 0.05
+    usual, stiffest = direction.norm(dim=-1).nan_to_num().quantile(x.new_tensor([0.5, 0.99])).tolist()
+    return stiffest / max(usual, 1.0)

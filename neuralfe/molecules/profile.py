@@ -15,11 +15,11 @@ from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.systems import InUnit, Molecular, MolecularLevels, MolecularSystem, checked_ends
 from neuralfe.molecules.turned import TurnedEnergy, rotor_of
 from neuralfe.result import Estimate, Result, with_error
+from neuralfe.routes.annealing import Annealing
+from neuralfe.routes.base import Job
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device, Run
-from neuralfe.smc.exploration import explore
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.anneal import anneal_from
 from neuralfe.workflow.opening import open_run
 
 _EXPLORING = 0.2  # Of the time.
@@ -94,7 +94,7 @@ class Scan:
     def measure(self, run: Run) -> Result:
         if run.budget.left is not None:
             self.system = self.build(stretches=run.ranks.agree(self._affordable_stretches(run)))
-        result = anneal_from(explore(self.system, run, run.budget.part(_EXPLORING)), run.budget.part(0.97))
+        result = Annealing(Job(self.system, run, exploring=_EXPLORING)).work(run.budget.part(0.97))
         profile, samples = result.profile, result.samples
         assert profile is not None and samples is not None
         if self.turned is not None:

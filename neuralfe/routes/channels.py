@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 
 from neuralfe.diagnostics.verdict import LARGEST_UNSEEN, Verdict
@@ -10,7 +9,7 @@ from neuralfe.dynamics.constrained import ConstrainedKernel
 from neuralfe.dynamics.level_transport import LevelKernel
 from neuralfe.estimators.populations import SIGMAS
 from neuralfe.mcmc.chains import Chains
-from neuralfe.result import Array, Profile
+from neuralfe.result import Array
 from neuralfe.routes.measurement import Measurement
 
 HIDDEN = "hidden_channel"  # The diagnostic which says that direct annealing misses the channel too.
@@ -18,32 +17,23 @@ _FEWEST_PATHS = 128
 
 
 @torch.no_grad()
-def audit_channels(verdict: Verdict, found: Measurement, profile: Profile, lost: Array) -> None:
-    """Runs paths back from the exploration's samples of level sets on the way: those annealed there, and those cooled
-    there.
+def missed_channel(verdict: Verdict, found: Measurement, lost: Array) -> tuple[float, int] | None:
+    """The largest fraction of a level set that the paths miss, and its point of the profile.
 
-    The fraction of them that die, or weigh more than any forward path did there, is missing from the profile, which
-    already allows for `lost` at each node. A small fraction widens the profile's errors, and a large one fails the
-    audit.
+    Paths run back from the exploration's samples on the way, both annealed and cooled. Those that die, or weigh more
+    than any forward path did there, are missing from the profile, which already allows for `lost` at each node.
     """
     exploration = found.exploration
     if found.request.paper_weight or not isinstance(found.sampler.kernel, LevelKernel | ConstrainedKernel):
-        return
+        return None
     stops = exploration.leg.stops
     annealed = stops[len(stops) // 4 - 1 : -1 : len(stops) // 4]
     stations = zip(annealed, exploration.cooled or annealed, strict=True)
     missed = [_missed(found, pair, lost) for pair in stations]
     fractions, point = exploration.run.ranks.agree(max(missed, key=lambda part: max(part[0])))
-    fraction = max(0.0, *fractions)
-    verdict.diagnostics["missed_on_the_way"] = fraction
-    if fraction > max(LARGEST_UNSEEN, 2 * profile.stderr[point] * verdict.beta):
+    if (fraction := max(0.0, *fractions)) > LARGEST_UNSEEN:
         verdict.diagnostics[HIDDEN] = fractions[1] > 2 * fractions[0]
-        verdict.fail(
-            f"Near z = {profile.at[point].round(6).tolist()} the paths miss {fraction:.0%} of the level set, so the "
-            "profile is too high there. A slow motion across the coordinate may hide a second channel. Give more "
-            "time, or add that motion to the coordinate."
-        )
-    profile.stderr[1:-1] = np.hypot(profile.stderr[1:-1], math.log1p(-min(fraction, 0.99)) / verdict.beta)
+    return fraction, point
 
 
 def _missed(found: Measurement, samples: tuple[Chains, Chains], lost: Array) -> tuple[list[float], int]:

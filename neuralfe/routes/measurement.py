@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralfe.diagnostics.verdict import mean_weight
+from neuralfe.diagnostics.weights import mean_weight
 from neuralfe.errors import InputError
 from neuralfe.estimators.averages import WeightedMean
 from neuralfe.estimators.weights import KEPT, WeightSums
@@ -21,6 +21,7 @@ from neuralfe.runtime.compiler import repays
 from neuralfe.samplers.sampler import Paths, Sampler
 from neuralfe.smc.exploration import Exploration
 from neuralfe.systems.probes import NAN_REMEDY
+from neuralfe.systems.problem import Problem
 from neuralfe.training.paths import PathSource, batch_size, profile_intermediates
 
 Observable = Callable[[Tensor], Tensor]
@@ -71,7 +72,7 @@ class Measurement:
         worthwhile = kernel.steps > 1 and repays(budget.left if wanted == math.inf else None, length)
         count = size if budget.seconds is None else min(size, 4 * GROUPS)
         while self.forward.count < wanted:
-            clock = Budget(None)
+            clock = budget.of(None)
             self.compiled = worthwhile and count == size
             self._add_forward(source, count, int(min(count, wanted - self.forward.count)), wanted)
             while (missing := self._reverse_wanted(wanted) - self.reverse.count) > 0:
@@ -84,7 +85,7 @@ class Measurement:
                 if affordable < (size if self.compiled else max(count // 4, GROUPS)):
                     break
                 count = min(size, 4 * count, affordable)
-        self.compiled = kernel.compiled[False].active and worthwhile
+        self.compiled = source.compiled and worthwhile
         run.monitor.progress("estimate", 1.0)
         self._join_ranks()
 
@@ -198,3 +199,8 @@ def observe(observable: Observable, x: Tensor) -> Array:
             f"observable(x) returned shape {tuple(values.shape)} for {len(x)} paths. Return one row a path."
         )
     return values.detach().double().cpu().numpy()
+
+
+def check_observable(observable: Observable | None, system: Problem) -> None:
+    if observable is not None:
+        observe(observable, system.unflatten(system.examples[:1].repeat(7, 1)))

@@ -6,17 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralfe.diagnostics.verdict import Verdict, audit
+from neuralfe.diagnostics.verdict import Verdict
+from neuralfe.diagnostics.weights import unaudited
 from neuralfe.mcmc.chains import GROUPS
 from neuralfe.result import Array, Estimate, Result
 from neuralfe.routes.measurement import Measurement, Request
 from neuralfe.routes.report import audit_exploration, in_units
 from neuralfe.routes.step_error import StepError
+from neuralfe.routes.weighted_paths import conclude
 from neuralfe.samplers.sampler import Paths, Sampler
 from neuralfe.smc.exploration import Exploration
 from neuralfe.systems.fields import lam_scale
 from neuralfe.training.paths import PathSource
-from neuralfe.workflow.estimate import conclude
 
 _STATIONS, _PILOT_PATHS = 9, 288
 
@@ -66,14 +67,14 @@ def measure_noisy(sampler: Sampler, exploration: Exploration, request: Request) 
     found.stations = stations = _choose_stations(sampler, exploration)
     found.collect(exploration.run.budget)
     step_error = StepError(found, exploration.run.budget)
-    verdict = audit(found.forward, None, sampler.system.beta, step_error.size)
+    verdict = unaudited(found.forward, None, sampler.system.beta, step_error.size)
     if found.forward.deaths.any():
         verdict.fail("Paths die at a wall, which this average cannot make up for. Use fluctuation_theorem().")
     delta_f, stderr = found.free_energies()
     stderr = np.hypot(stderr, step_error.size if request.paper_weight else 0.0)
     for index in (_distances(stations, sampler.system.between[1:], exploration)[:, 0] == 0).nonzero()[:1, 0].tolist():
         _audit_second_end(verdict, Estimate(float(delta_f[index]), float(stderr[index])), exploration)
-    audit_exploration(verdict, exploration, found.energy_size)
+    audit_exploration(verdict, exploration, found.energy_size, forward=found.forward)
     profile = in_units(stations.numpy(), delta_f, stderr, exploration)
     result = conclude(verdict, found, "jarzynski, averaged over the protocol's random end", profile, step_error)
     assert result.samples is not None

@@ -1,21 +1,23 @@
 """The state of one public call."""
 
 import math
-import os
 import secrets
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 
-from neuralfe.errors import InputError, positive, whole
+from neuralfe.errors import positive, whole
 from neuralfe.runtime.budget import Budget, Meter
+from neuralfe.runtime.devices import Device, choose_device
 from neuralfe.runtime.monitor import Monitor
 from neuralfe.runtime.ranks import Ranks
 
-Device = str | torch.device | None
+__all__ = ["Device", "Run"]
+
 _NOMINAL_SECONDS = 1e-6  # What one evaluation counts as, where evaluations are the only clock.
 _FEWEST_EVALUATIONS = 20  # To choose a device, and to describe the system in the result.
 
@@ -42,10 +44,11 @@ class Run:
         self.costly = False  # Whether each evaluation must be made to count.
         least = reserved + _FEWEST_EVALUATIONS
         self.allowed = math.inf if evaluations is None else whole("evaluations", evaluations, least) - reserved
-        self.device = _choose_device(device, works_on)
-        self.ranks = Ranks(self.device)
+        self.device = choose_device(device, works_on)
+        self.ranks = Ranks()
         self.seed = self.ranks.agree(secrets.randbits(48) if seed is None else whole("seed", seed, 0))
         self.monitor = Monitor()
+        self.fingerprint: dict[str, Any] | None = None  # Of the system, once it has been taken.
         self.allowed = self.allowed if evaluations is None else self.allowed // self.ranks.size
         self.budget = self._budget()
         self._streams: dict[str, torch.Generator] = {}
@@ -68,6 +71,10 @@ class Run:
     @evaluations.setter
     def evaluations(self, value: int) -> None:
         pass
+
+    @property
+    def evaluations_left(self) -> float:
+        return self.allowed - self.evaluations
 
     @contextmanager
     def rationed(self) -> Iterator[None]:
@@ -93,19 +100,3 @@ class Run:
         if name not in self._streams:
             self._streams[name] = torch.Generator(self.device).manual_seed(self.seed_for(name))
         return self._streams[name]
-
-
-def _choose_device(device: Device, works_on: Callable[[torch.device], bool]) -> torch.device:
-    own_gpu = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-    if device is None:
-        return own_gpu if torch.cuda.is_available() and works_on(own_gpu) else torch.device("cpu")
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError):
-        raise InputError(f"device is {device!r}; use 'cpu', 'cuda' or 'cuda:N'.") from None
-    if chosen.type != "cpu" and not (chosen.type == "cuda" and (chosen.index or 0) < torch.cuda.device_count()):
-        raise InputError(f"device is {device!r}, but PyTorch finds no such CUDA device here. Use device='cpu'.")
-    chosen = own_gpu if chosen == torch.device("cuda") else chosen
-    if not works_on(chosen):
-        raise InputError(f"The energy fails on {chosen}. Move the tensors that it uses there, or use another device.")
-    return chosen

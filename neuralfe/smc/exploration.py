@@ -1,5 +1,6 @@
 """Samples of both ends, and a first ΔF, by methods that owe nothing to a network."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -7,26 +8,32 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from neuralfe.dynamics.kernel import rows
 from neuralfe.estimators.populations import PopulationEstimate, agree
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.mcmc.confinement import (
     UnconfinedError,
     check_flat_directions,
     escape_warning,
+    mass_beyond_edges,
     rounding_warning,
     settle,
     spread,
 )
+from neuralfe.mcmc.drift import burn_in
 from neuralfe.mcmc.initial import ExactDraws, first_chains, mix_wells
+from neuralfe.mcmc.minima import Wells, find_wells, populate
+from neuralfe.mcmc.tuning import tuning_for
+from neuralfe.models.charts import like_particles, shuffled
+from neuralfe.models.gaussian import Gaussian
+from neuralfe.models.path import GeometricPath
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.compiler import repays
 from neuralfe.runtime.run import Run
 from neuralfe.smc.tempering import DeadEndError, Leg, anneal_leg
-from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
 
 _USUAL_MOVES = 300  # About what an exploration takes at fineness 1.
+_WIDER_ON_GPU = 16  # The factor on the number of chains, which a CPU's cache no longer limits.
 _WIDEST_HEAT = 8.0  # Heat may widen a state by this factor more than it widens a harmonic well.
 
 
@@ -44,11 +51,19 @@ class Exploration:
     leg_effort: float  # What the direct route took, in the units of `Run.effort`.
     warnings: tuple[str, ...]  # Each makes any result unreliable.
     cooled: tuple[Chains, ...] = ()  # The hot route's samples at its stations between the ends.
+    wells: tuple[Wells | None, Wells | None] = (None, None)
+    lost: float = 0.0  # The fraction of Z that the dtype cannot hold, beside a bound.
     hides_channel: bool = False  # Whether the hot route's samples are known to hold what the direct route lacks.
 
     @property
     def exact_start(self) -> bool:
         return isinstance(self.system.start, Distribution)
+
+    @property
+    def hidden(self) -> float:
+        """By how much wells that no chain has found raise ln(Z₁/Z₀)."""
+        first, last = (0.0 if wells is None else wells.missed for wells in self.wells)
+        return last if last > first else -first
 
     @property
     def met_wall(self) -> bool:
@@ -72,8 +87,7 @@ class Exploration:
         """Fresh samples of one end, for ever, from the random stream of that name and from `least` chains or more."""
         if end == 0 and isinstance(self.system.start, Distribution):
             return ExactDraws(self.system, self.system.start, self.run, f"{stream} starts")
-        chains = self.ends[end].clone(f"{stream} starts")
-        chains.state = rows(chains.state, torch.arange(len(chains)).repeat(max(least // len(chains), 1)))
+        chains = self.ends[end].clone(f"{stream} starts", least)
         for _ in range(2):
             chains.move(adapt=False)
         return chains
@@ -81,32 +95,37 @@ class Exploration:
 
 @torch.no_grad()
 def explore(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -> Exploration:
-    """Anneals from λ₀ to λ₁ twice: directly, and by way of a higher temperature, which crosses barriers."""
-    run.monitor.progress("scout", 0.0)
+    """Anneals from λ₀ to λ₁ twice: directly, and by way of a higher temperature, which crosses barriers.
+
+    For one state, λ leads to it from a Gaussian.
+    """
+    run.monitor.progress("explore", 0.0)
     check_flat_directions(system, run.device)
+    if system.absolute:
+        return _explore_state(system, run, budget, largest)
     costly = not system.geometry().euclidean
-    compiled = repays(run.budget.seconds and run.budget.seconds / (2 if costly else 8))
+    compiled = repays(run.seconds and run.seconds / (2 if costly else 8))
     count, fineness = _afford(system, run, budget, largest)
     first = first_chains(system, run, count, budget.part(0.15), compiled)
     left = budget.left
     unmixed = mix_wells(first, run.budget.part(0.2))
-    budget = budget if system.jump is None else Budget(left)
-    run.monitor.progress("scout", 0.15)
+    budget = budget if system.jump is None else budget.of(left)
+    run.monitor.progress("explore", 0.15)
     before = run.effort
     leg = anneal_leg(first, (0, 1), (1, 1), budget.part(0.25), fineness, system.profile_fractions[1:].tolist())
     effort = run.effort - before
     direct = PopulationEstimate.along(system.profile_fractions, leg.log_z)
     route, ends = direct, (first, leg.stops[-1].clone())
-    run.monitor.progress("scout", 0.4)
+    run.monitor.progress("explore", 0.4)
 
     heat, hot = system.max_heat, None
     cooled: list[Chains] = []
     while heat > 1.2 and hot is None:
         # Only heat shows a hidden well or a second channel, so it runs however late it is.
         if budget.left is not None:
-            budget = Budget(max(budget.left, (1 if system.geometry().symmetric else 3) * effort))
+            budget = budget.of(max(budget.left, (1 if system.geometry().symmetric else 3) * effort))
         try:
-            hot, cooled = hot_route(ends, heat, budget.part(0.9), fineness)
+            hot, cooled = hot_route(ends, heat, budget.part(0.8), fineness)
         except (UnconfinedError, DeadEndError):
             heat = math.sqrt(heat)
     deeper = hot is not None and (_lies_deeper(cooled[0], ends[0]) or _lies_deeper(cooled[-1], ends[1]))
@@ -114,13 +133,72 @@ def explore(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -
     if hot and (deeper or hot.end.stderr < max(0.15, 2 * direct.end.stderr) or not agree(hot.end, direct.end)):
         route, ends = hot, (cooled[0], cooled[-1])
     for index, chains in enumerate(ends):
-        settle(chains, budget.part(1 / (2 - index)), rounds=24)
+        settle(chains, budget.part(0.5 / (2 - index)), rounds=24)
+    searched = (system.max_heat > 1 and not isinstance(system.start, Distribution), system.max_heat > 1)
+    first_wells, last_wells = (
+        find_wells(chains, run.budget.part(0.015)) if search else None
+        for chains, search in zip(ends, searched, strict=True)
+    )
     warnings = [check(chains) for check in (escape_warning, rounding_warning) for chains in ends]
     warnings += [_failure_warning(system, leg), unmixed]
-    run.monitor.progress("scout", 1.0)
-    found = tuple(filter(None, warnings))[:1]
-    heat, between = heat if hot else 1.0, tuple(cooled[1:-1])
-    return Exploration(system, run, ends, route, direct, leg, heat, hot, fineness, effort, found, between, deeper)
+    run.monitor.progress("explore", 1.0)
+    return Exploration(
+        system,
+        run,
+        ends,
+        route,
+        direct,
+        leg,
+        heat if hot else 1.0,
+        hot,
+        fineness,
+        effort,
+        warnings=tuple(filter(None, warnings))[:1],
+        cooled=tuple(cooled[1:-1]),
+        wells=(first_wells, last_wells),
+        lost=sum(map(mass_beyond_edges, ends)),
+        hides_channel=deeper,
+    )
+
+
+def _explore_state(state: Problem, run: Run, budget: Budget, largest: int) -> Exploration:
+    """Fits the Gaussian to chains from the start, to chains that have been heated, and to wells found by descent."""
+    count, fineness = _afford(state, run, budget.part(0.6), largest)
+    cold = first_chains(state, run, count, budget.part(0.15), compiled=False)
+    burn_in(cold, budget.part(0.08))
+    if (warning := escape_warning(cold)) is not None:
+        raise UnconfinedError(warning)
+    samples, heat = [cold.x], state.max_heat
+    while heat > 1.2 and len(samples) == 1:
+        try:
+            hot = anneal_leg(cold, (0, 1), (0, 1 / heat), budget.part(0.08), fineness / 2).stops[-1]
+            _check_hot(hot, (cold, cold), budget.part(0.08), rounds=12)
+            samples.append(anneal_leg(hot, (0, 1 / heat), (0, 1), budget.part(0.12), fineness / 2).stops[-1].x)
+        except UnconfinedError:
+            heat = math.sqrt(heat)
+    if state.max_heat > 1 and (wells := find_wells(cold, run.budget.part(0.015))) is not None:
+        samples[0] = populate(cold, wells).x
+    x = torch.cat(samples)
+    # The chains may have kept like particles in one order, and Z counts them all.
+    structure = like_particles(state, 1, x)
+    x = shuffled(x.unflatten(1, (-1, structure.width)), structure.alike, cold.generator).flatten(1)
+    exploration = explore(GeometricPath(Gaussian.fitted(state, 1, x)), run, budget, largest=largest)
+    last = exploration.ends[1].moved_to(state, state.between[1], exploration.ends[1].x, "chains")
+    if (warning := escape_warning(last)) is not None:
+        raise UnconfinedError(warning)
+    return dataclasses.replace(exploration, lost=mass_beyond_edges(last))
+
+
+def _check_hot(chains: Chains, cold: tuple[Chains, Chains], budget: Budget, rounds: int) -> None:
+    settle(chains, budget, rounds)
+    heat = 1 / chains.inverse_temperature
+    limit = _WIDEST_HEAT * math.sqrt(heat) * torch.maximum(*map(spread, cold)).max()
+    # Far wells widen the hot state rightly, so the test is whether it goes on widening, or has no bound.
+    if not chains.geometry.drifts and (spread(chains).max() > 4 * limit or escape_warning(chains)):
+        raise UnconfinedError(
+            f"At {heat:.2g} times the temperature the samples spread without bound, so the partition function may be "
+            "infinite. Add a term that confines every coordinate, or lower `max_heat`."
+        )
 
 
 def _lies_deeper(cooled: Chains, cold: Chains) -> bool:
@@ -150,14 +228,7 @@ def hot_route(
         return anneal_leg(chains, begin, end, budget.part(min(1.3 / (legs + 1), 1)), fineness, stops or (1.0,))
 
     def check(chains: Chains, end: int) -> Chains:
-        settle(chains, budget.part(0.05), rounds=4)
-        limit = _WIDEST_HEAT * math.sqrt(heat) * torch.maximum(*map(spread, cold)).max()
-        # Far wells widen the hot state rightly, so the test is whether it goes on widening, or has no bound.
-        if not chains.drifting and (spread(chains).max() > 4 * limit or escape_warning(chains)):
-            raise UnconfinedError(
-                f"At {heat:.2g} times the temperature the samples spread without bound, so the partition function may "
-                "be infinite. Add a term that confines every coordinate, or lower `max_heat`."
-            )
+        _check_hot(chains, cold, budget.part(0.05), rounds=4)
         chains.met_wall |= cold[end].met_wall
         return chains
 
@@ -167,30 +238,34 @@ def hot_route(
     back = leg(hot_last, (1, inverse_temperature), (0, inverse_temperature), *stations[1:])
     starts = [*back.stops[::-1], hot_last]
     cooled = [leg(chains, (at, inverse_temperature), (at, 1)) for chains, at in zip(starts, stations, strict=True)]
-    log_z = np.concatenate([back.log_z[::-1], np.zeros((1, GROUPS))]) + [part.log_z[-1] for part in cooled]
+    cooling, samples = np.array([part.log_z[-1] for part in cooled]), [part.stops[-1] for part in cooled]
+    if (
+        len(stations) == 2 and back.gained > 0 == there.gained
+    ):  # The way back has had to count ground that a wall frees.
+        return PopulationEstimate(stations, cooling + np.concatenate([np.zeros((1, GROUPS)), there.log_z])), samples
     # A hurried leg loses weight in every population alike, which only the way there and back shows.
     loop = PopulationEstimate.along(stations[[0, -1]], there.log_z + back.log_z[-1]).end
-    return PopulationEstimate(stations, log_z, max(loop.delta_f - 2 * loop.stderr, 0.0) / 2), [
-        part.stops[-1] for part in cooled
-    ]
+    doubt = 0.0 if there.gained > 0 == back.gained else max(loop.delta_f - 2 * loop.stderr, 0.0) / 2
+    return PopulationEstimate(
+        stations, cooling + np.concatenate([back.log_z[::-1], np.zeros((1, GROUPS))]), doubt
+    ), samples
 
 
 def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[int, float]:
     """The number of chains and the fineness that fit the budget, from the measured cost of a force."""
-    costly = not system.geometry().euclidean
-    count = min(largest, 512 if system.geometry().symmetric else 1024 if costly or system.dim > 128 else 4096)
+    geometry, node = system.geometry(), {"lam": system.between[0].to(run.device, system.dtype)}
+    tuning, wider = tuning_for(geometry), 1 if run.device.type == "cpu" else _WIDER_ON_GPU
+    count = min(largest, tuning.chains) * wider
     if budget.left is None:
         return count, 1.0
-    geometry, node = system.geometry(), {"lam": system.between[0].to(run.device, system.dtype)}
-    forces_a_move = (24 if system.geometry().symmetric else 8) * (3 if isinstance(system, CoordinateSystem) else 1)
 
     def seconds_needed(chains: int) -> float:
         x, timings = system.examples[:1].to(run.device).repeat(chains, 1), []
         for _ in range(3):
-            clock = Budget(None)
+            clock = budget.of(None)
             geometry.evaluate(x, node)["energy"].sum().item()
             timings.append(clock.elapsed)
-        return (min(timings) + 2e-4) * forces_a_move * _USUAL_MOVES * max(1, system.dim / 8) ** 0.5
+        return (min(timings) + 2e-4) * tuning.forces_a_move * _USUAL_MOVES * max(1, system.dim / 8) ** 0.5
 
     chains = 4 * GROUPS
     needed = least = seconds_needed(chains)
@@ -203,10 +278,11 @@ def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[in
 
 
 def _failure_warning(system: Problem, leg: Leg) -> str | None:
-    if leg.failures < 0.02:
+    at, _, failures = max(leg.stages, key=lambda stage: stage[2])
+    if failures < 0.02:
         return None
-    where = system.route(torch.tensor([leg.failures_at], dtype=torch.float64))[0].tolist()
+    where = system.route(torch.tensor([at], dtype=torch.float64))[0].tolist()
     return (
-        f"Near z = {where}, {leg.failures:.0%} of the projections onto the level set fail, so they may miss a part. "
+        f"Near z = {where}, {failures:.0%} of the projections onto the level set fail, so they may miss a part. "
         "The coordinate's gradient may vanish or jump there. Give more time, or keep `between` away from that value."
     )

@@ -81,6 +81,9 @@ class System(Problem):
     def energy_at(self, positions: Tensor, lam: Tensor) -> Tensor:
         return self._each(self.energy, positions, lam)
 
+    def fields_at(self, x: Tensor, lam: Tensor) -> list[Tensor]:
+        return [self.potential(x, lam), *(self.apply(field, x, lam) for field in (self.sigma, self.flux) if field)]
+
     def apply(self, field: Field, x: Tensor, lam: Tensor) -> Tensor:
         """A user's function at flat x, and at one λ or at one for each path."""
         return self._each(field, self.unflatten(x), lam)

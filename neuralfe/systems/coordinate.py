@@ -89,6 +89,13 @@ class CoordinateSystem(Problem):
     def geometry(self, scale: Tensor | None = None) -> LevelSet:
         return LevelSet(self, scale)
 
+    def fields_at(self, x: Tensor, lam: Tensor) -> list[Tensor]:
+        return [
+            self.potential(x, lam),
+            self.values(x),
+            *([self.sigma(self.unflatten(x))] if self.sigma_varies and self.sigma else []),
+        ]
+
     def values(self, x: Tensor) -> Tensor:
         """ξ, (paths, d), for flat x."""
         return self.coordinate(self.unflatten(x)).reshape(x.shape[0], self.constraints).to(x.dtype)

@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from neuralfe.errors import InputError, positive
 from neuralfe.geometry.bounds import Bounds
 from neuralfe.geometry.euclidean import Geometry
+from neuralfe.result import Result
 from neuralfe.runtime.budget import Meter
 from neuralfe.systems import probes
 from neuralfe.systems.particles import Particles
@@ -151,10 +152,18 @@ class Problem(ABC):
     def end(self, index: int, like: Tensor) -> Tensor:
         return self.between[index].to(like)
 
+    def describe(self, result: Result) -> Result:
+        """`result` with whatever this kind of system adds to it."""
+        return result
+
+    def fields_at(self, x: Tensor, lam: Tensor) -> list[Tensor]:
+        """The value of each of the user's functions, at flat x."""
+        return [self.potential(x, lam)]
+
     def works_on(self, device: torch.device) -> bool:
         x = self.examples[:1].to(device)
         try:
-            return self.potential(x, self.end(0, x)).device.type == device.type
+            return all(value.device.type == device.type for value in self.fields_at(x, self.end(0, x)))
         except RuntimeError:
             return False
 

@@ -57,7 +57,7 @@ class State(Problem):
         return self.energy(positions)
 
     @cached_property
-    def probe_widths(self) -> Tensor:  # type: ignore[override]
+    def probe_widths(self) -> Tensor:
         """One length for all axes, since `widths` takes more evaluations than a costly energy can spare."""
         return torch.full_like(self.examples[0], probes.rough_width(self, 1.0))
 

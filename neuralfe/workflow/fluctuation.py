@@ -6,7 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from neuralfe.diagnostics.verdict import LARGEST_ERROR, Verdict, mean_weight
+from neuralfe.diagnostics.verdict import LARGEST_ERROR, Verdict
+from neuralfe.diagnostics.weights import mean_weight
 from neuralfe.dynamics.driven import DrivenKernel
 from neuralfe.dynamics.wandering import FluctuationKernel, SpreadStart
 from neuralfe.errors import InputError, positive, whole
@@ -17,6 +18,7 @@ from neuralfe.result import Estimate, Result
 from neuralfe.routes.measurement import Measurement, Request
 from neuralfe.routes.report import audit_exploration
 from neuralfe.routes.step_error import StepError
+from neuralfe.routes.weighted_paths import conclude, light_exploration
 from neuralfe.runtime.run import Device
 from neuralfe.samplers.fluctuation import FluctuationSampler
 from neuralfe.smc.exploration import Exploration
@@ -26,7 +28,6 @@ from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import RandomProtocol
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import stable_steps
-from neuralfe.workflow.estimate import conclude, light_exploration
 from neuralfe.workflow.opening import open_run
 
 _PILOT_PATHS = 256
@@ -94,9 +95,9 @@ def _audit(found: _BothWays, step_error: float) -> Verdict:
             "slowly, or put the second end of `between` where the protocol takes λ."
         )
     verdict.compare("the forward direction", mean_weight(found.forward, found.reverse), None)
-    meaning = "The paths miss part of one of the two states, or the steps are too long. Switch more slowly."
-    verdict.compare("annealing", exploration.run.ranks.agree(exploration.route.end), meaning)
-    audit_exploration(verdict, exploration, found.energy_size)
+    audit_exploration(
+        verdict, exploration, found.energy_size, annealed=exploration.run.ranks.agree(exploration.route.end)
+    )
     return verdict
 
 

@@ -6,21 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralfe.diagnostics.verdict import LARGEST_ERROR, Verdict
+from neuralfe.diagnostics.verdict import Verdict
 from neuralfe.dynamics.mean_force import diffusive_geometry
 from neuralfe.errors import InputError, whole
 from neuralfe.estimators.integration import integrate, integration_points, population_values
-from neuralfe.estimators.populations import SIGMAS, agree
+from neuralfe.estimators.populations import SIGMAS
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.result import Array, Estimate, Result
 from neuralfe.routes.report import audit_exploration, in_units, report
+from neuralfe.routes.weighted_paths import light_exploration
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device
 from neuralfe.smc.exploration import Exploration
 from neuralfe.smc.tempering import anneal_leg
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.estimate import light_exploration
 from neuralfe.workflow.opening import open_run
 
 _SWEEPS = 4  # Where there is no clock.
@@ -109,14 +109,5 @@ def _audit(verdict: Verdict, exploration: Exploration, forward: Array, reverse: 
         delta_f, stderr, coarsening = (part.item() for part in integrate(slopes, np.ones(1)))
         sides.append(Estimate(delta_f, stderr))
         verdict.compare(name, Estimate(delta_f, math.hypot(stderr, coarsening)), None)
-    if not agree(*sides):
-        verdict.dissent += sides
-        verdict.fail(
-            f"Samples annealed from the first end give ΔF = {verdict.in_units(sides[0])}, and from the second "
-            f"{verdict.in_units(sides[1])}. They lag behind the equilibrium. Use free_energy(), or give more time."
-        )
-    if not verdict.estimate.stderr < LARGEST_ERROR:
-        verdict.fail("The slopes scatter so much that the error is only a guess. Use more points and more time.")
-    meaning = "The energy jumps with λ, or a well is out of the samples' reach. Use free_energy()."
-    verdict.compare("annealing", exploration.run.ranks.agree(exploration.route.end), meaning)
-    audit_exploration(verdict, exploration)
+    annealed = exploration.run.ranks.agree(exploration.route.end)
+    audit_exploration(verdict, exploration, directions=[(1.0, *sides)], annealed=annealed)

@@ -7,12 +7,12 @@ from neuralfe.errors import whole
 from neuralfe.result import Result
 from neuralfe.routes.measurement import Observable
 from neuralfe.routes.noisy import measure_noisy
+from neuralfe.routes.weighted_paths import USUAL_PATHS, light_exploration, measure, request_for
 from neuralfe.runtime.run import Device
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.fields import check_escort
 from neuralfe.systems.problem import Problem
 from neuralfe.training.preparation import stable_steps
-from neuralfe.workflow.estimate import USUAL_PATHS, light_exploration, measure, request_for
 from neuralfe.workflow.opening import open_run
 
 

@@ -52,7 +52,8 @@ def merge(results: Iterable[Result]) -> Result:
         ess_fraction=1 / (1 + weight_sd**2),
         weight_sd=weight_sd,
         energy_evaluations=sum(job.energy_evaluations for job in jobs),
-        diagnostics={"beta": beta, "system": jobs[0].diagnostics["system"], "seeds": seeds},
+        diagnostics={"beta": beta, "system": jobs[0].diagnostics["system"], "seeds": seeds}
+        | ({"absolute": True} if jobs[0].diagnostics.get("absolute") else {}),
         unit=jobs[0].unit,
         mean_work=float(np.average(works, weights=paths)) if alike and len(works) == len(jobs) else None,
         cross_checks={f"job {number}": Estimate(job.delta_f, job.stderr) for number, job in enumerate(jobs, 1)},

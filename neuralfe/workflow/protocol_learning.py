@@ -9,13 +9,13 @@ from torch import Tensor
 
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
+from neuralfe.routes.weighted_paths import light_exploration
 from neuralfe.runtime.run import Device
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems import fields
 from neuralfe.systems.alchemical import System
 from neuralfe.training.preparation import design, prepare, stable_steps
 from neuralfe.training.protocols import UPDATES, train_protocol
-from neuralfe.workflow.estimate import light_exploration
 from neuralfe.workflow.opening import open_run
 
 

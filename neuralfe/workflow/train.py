@@ -7,10 +7,11 @@ from torch import nn
 
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
+from neuralfe.routes.base import full_exploration
 from neuralfe.runtime.run import Device, Run
 from neuralfe.samplers.maps import START_MAPS
 from neuralfe.samplers.sampler import Sampler
-from neuralfe.smc.exploration import Exploration, explore
+from neuralfe.smc.exploration import Exploration
 from neuralfe.systems.problem import Problem
 from neuralfe.training.objectives import OBJECTIVES
 from neuralfe.training.preparation import design, prepare
@@ -19,7 +20,6 @@ from neuralfe.training.warm_start import inherit, inherited_plan
 from neuralfe.workflow.opening import open_run
 
 KINDS = ("physical", "transport", "escort")
-_LONGEST_EXPLORATION = 30.0  # Seconds, for a system that is neither costly nor large.
 
 
 def train(
@@ -92,13 +92,6 @@ def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | Non
         train_stages(sampler, exploration, budget, choices.objective)
     sampler.progress["seed"] = run.seed
     return sampler
-
-
-def full_exploration(system: Problem, run: Run, fraction: float) -> Exploration:
-    left = run.budget.left
-    if left is not None and system.dim <= 16:
-        fraction = min(fraction, _LONGEST_EXPLORATION / left)
-    return explore(system, run, run.budget.part(fraction))
 
 
 def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:

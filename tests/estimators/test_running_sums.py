@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
-from neuralfe.diagnostics.verdict import audit, audit_drift, mean_weight
+from neuralfe.diagnostics import audit as checks
+from neuralfe.diagnostics.evidence import Evidence
+from neuralfe.diagnostics.weights import mean_weight, unaudited
 from neuralfe.estimators.averages import WeightedMean
 from neuralfe.estimators.populations import PopulationEstimate
 from neuralfe.estimators.weights import WeightSums
@@ -27,6 +29,10 @@ def test_sums_over_batches_equal_those_of_all_paths_at_once(sizes, spread, offse
     average = mean.average(independent=True)
     assert average.value == pytest.approx(weights @ values)
     assert average.stderr == pytest.approx(np.sqrt(weights**2 @ (values - weights @ values) ** 2), abs=1e-6)
+
+
+def audit(forward, reverse, beta):
+    return checks.audit(unaudited(forward, reverse, beta), Evidence(forward=forward, reverse=reverse))
 
 
 def test_paths_that_share_a_start_get_the_error_of_their_groups():
@@ -59,9 +65,9 @@ def test_directions_that_disagree_fail_and_widen_the_interval():
 
 def test_a_running_estimate_that_drifts_fails():
     verdict = audit(WeightSums.of(gaussian_sides(0.5)[0]), None, 1.0)
-    audit_drift(verdict, [(count, 0.0, count**-0.5) for count in (1e4, 2e4, 3e4, 4e4)])
+    checks.audit(verdict, Evidence(running=[(count, 0.0, count**-0.5) for count in (1e4, 2e4, 3e4, 4e4)]))
     assert verdict.reliable
-    audit_drift(verdict, [(count, count / 1e5, count**-0.5) for count in (1e4, 2e4, 3e4, 4e4)])
+    checks.audit(verdict, Evidence(running=[(count, count / 1e5, count**-0.5) for count in (1e4, 2e4, 3e4, 4e4)]))
     assert not verdict.reliable
 
 

@@ -3,6 +3,7 @@ import torch
 from charted_cases import CASES, exact_starts
 
 from neuralfe.mcmc.chains import Chains
+from neuralfe.mcmc.jumps import level_jump
 from neuralfe.runtime.run import Run
 
 
@@ -14,7 +15,7 @@ def test_jumps_alone_keep_a_level_sets_equilibrium(name):
     run = Run(seconds=None, seed=0, device="cpu", works_on=system.works_on)
     chains = Chains(system, run, starts, z, torch.linspace(0.5, 1.0, system.dim), compiled=False)
     for _ in range(20):
-        chains._jump()
+        level_jump(chains, False)
     assert ((chains.x - starts).norm(dim=-1) > 0.3).float().mean() > 0.4
     assert system.offset(chains.x, z.float()).abs().max() < 1e-4
     y, log_weights = case.points(z)

@@ -10,6 +10,7 @@ from checks import assert_right
 import neuralfe as nfe
 from neuralfe.catalog import built_in
 from neuralfe.routes.measurement import Request
+from neuralfe.routes.weighted_paths import measure
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.checkpoints import save
@@ -18,7 +19,6 @@ from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import design, prepare
 from neuralfe.training.stages import Stage, train_stage
 from neuralfe.training.warm_start import inherit, inherited_plan
-from neuralfe.workflow.estimate import measure
 
 SIDE = 4.0
 GRID = torch.cartesian_prod(*[torch.arange(200, dtype=torch.float64) * SIDE / 200] * 2)

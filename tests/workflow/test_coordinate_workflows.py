@@ -20,7 +20,7 @@ CHECKPOINT = Path(__file__).resolve().parents[2] / "checkpoints" / "example2"
 @pytest.fixture(autouse=True)
 def small_exploration(monkeypatch):
     monkeypatch.setattr("neuralfe.smc.exploration._afford", lambda *_: (512, 0.5))
-    monkeypatch.setattr("neuralfe.smc.tempering._STAGES", 120)
+    monkeypatch.setattr("neuralfe.smc.schedules._STAGES", 120)
 
 
 def assert_profile(result, exact, cap):
@@ -64,7 +64,7 @@ def test_plain_paths_do_the_work_of_the_papers_table():
 
 def test_the_main_job_finds_a_profile_and_an_average_on_the_last_level_set(short_training, monkeypatch):
     short_training(96)
-    monkeypatch.setattr("neuralfe.workflow.free_energy.USUAL_PATHS", 12_000)
+    monkeypatch.setattr("neuralfe.routes.learned_paths.USUAL_PATHS", 12_000)
     case = CASES["radius-3"](max_heat=1)
     result = nfe.free_energy(case.system, observable=lambda y: y[:, 0], seed=0)
     assert result.method == "transport sampler"

@@ -8,7 +8,8 @@ from checks import assert_right
 import neuralfe as nfe
 from neuralfe.catalog import built_in, traps
 from neuralfe.catalog.benchmarks import funnel
-from neuralfe.workflow import free_energy as main_job
+from neuralfe.routes import choice, learned_paths
+from neuralfe.routes.annealing import Annealing
 
 
 @pytest.mark.parametrize(
@@ -87,14 +88,15 @@ def test_a_sampler_that_has_collapsed_into_one_well_fails_its_audit(short_traini
 
 def test_a_useless_sampler_gives_way_to_annealing(monkeypatch, short_training):
     short_training(1)
-    learn = main_job.best_transport
+    learn = learned_paths.train_stages
 
-    def spoiled(*arguments):
-        sampler, trial = learn(*arguments)
+    def spoiled(sampler, *arguments):
+        trial = learn(sampler, *arguments)
         sampler.start_map.target[-1].centre += 3
-        return sampler, trial
+        return trial
 
-    monkeypatch.setattr(main_job, "best_transport", spoiled)
+    monkeypatch.setattr(learned_paths, "train_stages", spoiled)
+    monkeypatch.setattr(choice, "ROUTES", [learned_paths.Flow, Annealing])
     entry = built_in("example1")
     result = nfe.free_energy(entry.system, seed=5)
     assert result.method == "annealing (the learned sampler failed its audit)"

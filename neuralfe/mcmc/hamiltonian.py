@@ -1,0 +1,93 @@
+"""Hamiltonian Monte Carlo, with step sizes drawn over several decades, so that no one scale must be right."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from neuralfe.errors import InputError
+from neuralfe.geometry.euclidean import Node, PathState
+from neuralfe.runtime.noise import uniform
+from neuralfe.systems.probes import NAN_REMEDY
+from neuralfe.systems.problem import Problem
+
+if TYPE_CHECKING:
+    from neuralfe.mcmc.chains import Chains
+
+_ACCEPTANCE = 0.75
+_LARGEST_KICK = 8.0  # In thermal velocities, so that a steep wall cannot throw a chain to infinity.
+# Over its second half, a path's squared distance grows 4 times if it is straight, and 2 times if it is a random walk.
+_GROWTH = 2.6
+_MOVES = 2500  # A path does not grow so long that a whole job has time for fewer.
+_UNTIMED_STEPS = 12
+
+
+def leapfrog(
+    system: Problem,
+    state: PathState,
+    velocity: Tensor,
+    size: Tensor,
+    inverse_temperature: Tensor,
+    scale: Tensor,
+    here: Node,
+    there: Node,
+) -> tuple[PathState, Tensor, Tensor]:
+    """One reversible, volume-preserving step of length `size`, (paths, 1): the new state and velocity, and failures."""
+    geometry, half = system.geometry(scale), size * (inverse_temperature / 2)
+
+    def kick(at: PathState) -> Tensor:
+        return geometry.tangent(at, (half * at["force"]).clamp(-_LARGEST_KICK, _LARGEST_KICK))
+
+    reached, back, failed = geometry.move(state, size * (velocity + kick(state)), here, there)
+    failed = torch.zeros_like(size[:, 0], dtype=torch.bool) if failed is None else failed
+    return reached, kick(reached) - back / size, failed
+
+
+def hamiltonian(chains: "Chains", adapt: bool) -> None:
+    """With `adapt`, the step follows the acceptance, and the path lengthens for as long as it runs nearly straight."""
+    (sizes, usual), budget = _step_sizes(chains), chains.run.budget
+    clock = budget.of(None)
+    steps, start = 2 * round(chains.length / 2) if chains.tuning.adapts_length else int(chains.length), chains.x
+    state, velocity = chains.state, chains.fresh_velocity()
+    log_ratio = velocity.square().sum(-1) / 2 - chains.log_density(state)
+    failed = torch.zeros_like(usual)
+    for done in range(1, steps + 1):
+        state, velocity, failed_now = chains.leapfrog(state, velocity, sizes, chains.node)
+        failed = failed | failed_now
+        if done == 1:
+            # One ordinary step from equilibrium. Farther out, NaN may be overflow, and is only rejected.
+            near = state["energy"].masked_fill(failed | ~usual, 0.0)
+        if done == steps // 2:
+            halfway = state["x"]
+    log_ratio = log_ratio + chains.log_density(state) - velocity.square().sum(-1) / 2
+    counted = chains.accept(state, log_ratio.masked_fill(failed, -math.inf)) & usual
+    distances = [
+        torch.where(counted, chains.geometry.shrink(x - start).square().sum(-1), 0.0).sum()
+        for x in ((halfway, state["x"]) if adapt and chains.tuning.adapts_length else ())
+    ]
+    found = [counted.sum() / usual.sum(), (~(near > -math.inf)).any(), near.isposinf().any(), *distances]
+    # The one wait for the device in a move.
+    acceptance, undefined, wall, *travelled = torch.stack([part.double() for part in found]).tolist()
+    if undefined and chains.inverse_temperature == 1:
+        raise InputError(
+            f"The energy is NaN or −inf near where the system goes, at {chains.node['lam'].tolist()}. {NAN_REMEDY}"
+        )
+    chains.met_wall = chains.met_wall or bool(wall)
+    if adapt:
+        chains.step *= math.exp(acceptance - _ACCEPTANCE) if acceptance > 0.1 else 0.3
+    if travelled and travelled[0] > 0:
+        # Between walls a path is straight until it is rejected, and a longer one only calls for shorter steps.
+        growth = 0.0 if wall else travelled[1] / travelled[0]
+        fewest, most = chains.tuning.leapfrog_steps
+        affordable = _UNTIMED_STEPS if budget.seconds is None else steps * budget.seconds / (_MOVES * clock.elapsed)
+        chains.length = max(min(chains.length * math.exp(0.25 * max(growth - _GROWTH, -1.0)), most, affordable), fewest)
+
+
+def _step_sizes(chains: "Chains") -> tuple[Tensor, Tensor]:
+    """Most near the tuned step; the rest up to 100 times shorter, or 30 times longer. Also, which are the first kind.
+    """
+    pick, within = uniform((2, len(chains)), chains.x, chains.generator)
+    shorter, longer = pick < 0.1, pick > 1 - chains.tuning.long_steps
+    factor = torch.where(shorter, 0.01**within, torch.where(longer, 30**within, 0.5 + 0.75 * within))
+    return (chains.step * factor)[:, None], ~(shorter | longer)

@@ -1,0 +1,126 @@
+"""Mixtures of Gaussians."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from neuralfe.models.base import Model
+from neuralfe.models.charts import Chart
+from neuralfe.runtime.noise import normal, uniform
+from neuralfe.systems.calculus import value_and_gradient
+from neuralfe.systems.problem import Problem
+
+_LOG_TURN = math.log(2 * math.pi)
+_FREEDOM = 4  # Of the heavy tails.
+_PACE = 4.0  # The weights of the components have farther to move than anything else.
+
+
+class Gaussian(Model):
+    """Σ aₘ N(centreₘ, rootₘ·rootₘᵀ) in a `Chart`, and uniform in its angles.
+
+    A fraction `tails` of each component is Student's distribution instead, so that the weights stay bounded far out.
+    """
+
+    name = "Gaussian"
+    centres: Tensor
+    unmixings: Tensor
+
+    def __init__(self, system: Problem, end: int, components: int = 1, tails: float = 0.0) -> None:
+        super().__init__(system, end, components=components, tails=tails)
+        self.chart, self.tails = Chart(system), tails
+        self.periodic = bool(self.chart.angular.any())
+        size = self.size = 0 if self.periodic else self.chart.size
+        self.register_buffer("centres", torch.zeros(components, size, dtype=system.dtype))
+        self.register_buffer("unmixings", torch.eye(size, dtype=system.dtype).repeat(components, 1, 1))
+        # Corrections in the whitened coordinates, in which all are of one size.
+        self.logits = nn.Parameter(torch.zeros(components, dtype=system.dtype))
+        self.shifts = nn.Parameter(torch.zeros(components, size, dtype=system.dtype))
+        self.mixings = nn.Parameter(torch.zeros(components, size, size, dtype=system.dtype))
+
+    @classmethod
+    @torch.no_grad()
+    def fitted(cls, system: Problem, end: int, x: Tensor, **layout: Any) -> Self:
+        """By the samples' moments, or by their forces, which give a Gaussian state exactly: whichever fits better."""
+        model = cls(system, end, **layout).to(x.device)
+        if model.periodic:
+            return model
+        y = model.encode(x)[0]
+        lam = system.end(end, x)
+        energy, gradient = value_and_gradient(
+            lambda at: system.reduced(model.chart.decode(at), lam) + model.chart.log_det(at), y, through=False
+        )
+        centre, root = moments(y)
+        z = torch.linalg.solve_triangular(root, (y - centre).T, upper=False).T
+        gradient = gradient.double().nan_to_num(0.0, 0.0, 0.0) @ root
+        hessian = torch.linalg.lstsq(z.cpu(), (gradient - gradient.mean(0)).cpu()).solution.to(z)
+        values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
+        if values[0] > 0.05:
+            shift = -(vectors / values) @ vectors.T @ gradient.mean(0)
+            by_forces = ((z - shift) @ vectors).square() @ values / 2
+            if (energy - by_forces).var() < (energy - z.square().sum(-1) / 2).var() / 2:
+                centre, root = centre + root @ shift, root @ (vectors * values.rsqrt())
+        return model.placed(centre[None], root[None])
+
+    @torch.no_grad()
+    def placed(self, centres: Tensor, roots: Tensor) -> Self:
+        """With y = centre + root·z in each component; (components, size) and (components, size, size)."""
+        self.centres.copy_(centres)
+        self.unmixings.copy_(torch.linalg.inv(torch.linalg.qr(roots.double().mT)[1].mT).tril())
+        return self
+
+    @torch.no_grad()
+    def reweight(self, x: Tensor, log_weights: Tensor) -> None:
+        """One step of expectation–maximisation for the aₘ, on weighted samples."""
+        fractions = self._each(self.encode(x)[0]).softmax(0).double() @ log_weights.softmax(0)
+        self.logits.copy_((fractions.nan_to_num() + 3e-3 / len(fractions)).log() / _PACE)
+
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.chart.encode(x)
+
+    def log_density(self, y: Tensor) -> Tensor:
+        if self.periodic:
+            return y.new_full((len(y),), -self.chart.size * _LOG_TURN)
+        return self._each(y).logsumexp(0)
+
+    @torch.no_grad()
+    def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        if self.periodic:
+            y = (uniform((count, self.chart.size), self.centres, generator) - 0.5) * (2 * math.pi)
+            return self.chart.draw(y, self.log_density(y), generator)
+        y = normal((count, self.size), self.centres, generator)
+        pick, heavy = uniform((2, count, 1), y, generator)
+        y = torch.where(
+            heavy < self.tails, y * normal((count, _FREEDOM), y, generator).square().mean(-1, True).rsqrt(), y
+        )
+        which = (pick > (_PACE * self.logits).softmax(0).cumsum(0)[:-1]).sum(-1)
+        for index, root in enumerate(torch.linalg.inv(self._whitenings())):
+            rows = slice(None) if len(self.logits) == 1 else which == index
+            y[rows] = torch.addmm(self.centres[index], y[rows] + self.shifts[index], root.T)
+        return self.chart.draw(y, self.log_density(y), generator)
+
+    def _whitenings(self) -> Tensor:
+        scales = self.mixings.diagonal(dim1=1, dim2=2).exp().diag_embed()
+        return (scales + self.mixings.tril(-1) / math.sqrt(self.size)) @ self.unmixings
+
+    def _each(self, y: Tensor) -> Tensor:
+        """ln(aₘ·qₘ(y)), (components, count)."""
+        whitenings, size = self._whitenings(), self.size
+        squares = ((y - self.centres[:, None]) @ whitenings.mT - self.shifts[:, None]).square().sum(-1)
+        each = math.log1p(-self.tails) - squares / 2 - size * _LOG_TURN / 2
+        if self.tails:
+            power = (_FREEDOM + size) / 2
+            constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2) - size / 2 * math.log(_FREEDOM * math.pi)
+            each = each.logaddexp(math.log(self.tails) + constant - power * (squares / _FREEDOM).log1p())
+        volumes = whitenings.diagonal(dim1=1, dim2=2).abs().log().sum(-1)
+        return each + ((_PACE * self.logits).log_softmax(0) + volumes)[:, None]
+
+
+def moments(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and a lower triangular root of the covariance, which few samples shrink to its diagonal; in float64."""
+    y = y.double()
+    spread = y.std(0).clamp(min=1e-30)
+    standard, ridge = (y - y.mean(0)) / spread, min((y.shape[1] / len(y)) ** 4 * 16, 1.0) + 1e-10
+    correlation = (standard.T @ standard / len(y)).lerp(torch.eye(y.shape[1]).to(y), min(ridge, 1.0))
+    return y.mean(0), spread[:, None] * torch.linalg.cholesky(correlation)

@@ -1,0 +1,93 @@
+"""Tries each route briefly, spends on the best, and falls back on the next if that fails its audit."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from neuralfe.diagnostics.verdict import Verdict
+from neuralfe.estimators.populations import agree
+from neuralfe.result import Estimate, Result
+from neuralfe.routes.annealing import Annealing
+from neuralfe.routes.base import Forecast, Job, Route
+from neuralfe.routes.given_samples import judge_samples
+from neuralfe.routes.learned_paths import Flow, GuidedPaths
+from neuralfe.routes.report import identify, report
+from neuralfe.runtime.budget import EvaluationsSpentError
+
+# In the order of their pilots.
+ROUTES: list[type[Route]] = [Flow, GuidedPaths, Annealing]
+
+
+def solve(job: Job, routes: Sequence[type[Route]]) -> Result:
+    run, results = job.run, list[Result]()
+    with run.rationed():
+        identify(job)  # It takes a few evaluations, which may be gone by the end.
+        try:
+            _spend(job, [kind(job) for kind in routes], results)
+        except EvaluationsSpentError:
+            results = results or [_unfinished(job)]
+    return job.system.describe(
+        dataclasses.replace(results[-1], energy_evaluations=sum(run.ranks.gather(run.evaluations)))
+    )
+
+
+def _spend(job: Job, waiting: list[Route], results: list[Result]) -> None:
+    """Adds each better result to `results`, so that one is at hand if the evaluations run out."""
+    run, tried, reason = job.run, dict[Route, Forecast](), "too little time to learn"
+    while waiting or tried:
+        while waiting and not any(forecast.decisive for forecast in tried.values()):
+            route = waiting.pop(0)
+            if not route.applies():
+                continue
+            if route.exclusive:
+                tried, waiting = {route: Forecast(0.0)}, []
+            else:
+                tried[route] = route.pilot()
+        if not tried:
+            return
+        best = min(tried, key=lambda route: (not tried[route].decisive, tried[route].inefficiency))
+        del tried[best]
+        result = best.work(run.budget.part(0.97))
+        if isinstance(best, Annealing) and not best.exclusive:
+            reason = "the learned sampler was no better" if tried and not results else reason
+            result = dataclasses.replace(result, method=f"{result.method} ({reason})")
+        results.append(_after_failure(result, results[-1], isinstance(best, Annealing)) if results else result)
+        if "exploration" in vars(job):
+            results[-1] = judge_samples(results[-1], job)
+            if run.ranks.agree(bool(job.exploration.warnings)):
+                return
+        late = run.budget.left is not None and run.budget.used(0, 1) > 0.95
+        if run.ranks.agree(result.reliable or isinstance(best, Annealing) or late):
+            return
+        reason = f"{best.name} failed its audit"
+
+
+def _after_failure(later: Result, failed: Result, annealed: bool) -> Result:
+    """Missed paths raise an estimate, so a failed route's lower one may have found what annealing did not."""
+    other, own = (Estimate(result.delta_f, result.stderr) for result in (failed, later))
+    if not later.reliable and failed.stderr < later.stderr:
+        low, high = zip(failed.interval, later.interval, strict=True)
+        checks = failed.cross_checks | {later.method.partition(" (")[0]: own}
+        return dataclasses.replace(failed, interval=(min(low), max(high)), cross_checks=checks)
+    result = dataclasses.replace(
+        later,
+        cross_checks=later.cross_checks | {"the learned sampler": other},
+        diagnostics=later.diagnostics | {"failed_audit": failed.warnings[0]},
+    )
+    if not (annealed and other.delta_f < own.delta_f and math.isfinite(other.stderr)) or agree(other, own):
+        return result
+    warning = (
+        f"The learned sampler, though it failed its own audit, gives a lower ΔF of {other}. Its paths may reach a "
+        "region that annealing misses. Give more time."
+    )
+    interval = (min(result.interval[0], failed.interval[0]), result.interval[1])
+    return dataclasses.replace(result, reliable=False, interval=interval, warnings=(*result.warnings, warning))
+
+
+def _unfinished(job: Job) -> Result:
+    """The exploration's rough estimate, if it got as far as one."""
+    explored = vars(job).get("exploration")
+    verdict = Verdict(Estimate(math.nan, math.inf) if explored is None else explored.route.end, job.system.beta)
+    enough = max(4 * job.run.allowed * job.run.ranks.size, 2e6)
+    verdict.fail(f"The evaluations ran out before an estimate could be audited. Allow about {enough:.0e} of them.")
+    return report(verdict, job, method="annealing (unfinished)", paths=0, ess_fraction=0.0, weight_sd=math.inf)

@@ -1,0 +1,81 @@
+"""The route of a transport sampler, which carries samples of the first state to the second."""
+
+import dataclasses
+import math
+
+from neuralfe.result import Result
+from neuralfe.routes.base import Forecast, Route
+from neuralfe.routes.channels import HIDDEN
+from neuralfe.routes.measurement import Request
+from neuralfe.routes.weighted_paths import USUAL_PATHS, measure
+from neuralfe.runtime.budget import Budget
+from neuralfe.samplers.equivariant import pair_species
+from neuralfe.training.preparation import design, prepare
+from neuralfe.training.stages import best_transport, stages_of, train_stage, train_stages
+
+_OBJECTIVE = "log-variance"
+_LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the exploration's legs took.
+_LARGEST_VARIANCE = 200.0  # Of the weights of a sampler that is used.
+_SHARP = 0.1  # A variance of the weights that leaves no doubt.
+_PARTICLE_PATHS = 20_000  # Where there is no clock. Each takes a hundred or more evaluations of a costly energy.
+_MOST_PATHS = 10**9  # Towards a target, where there is no clock.
+
+
+class GuidedPaths(Route):
+    """Learned steps through every state on the way, for level sets and particles. Its pilot is its whole training."""
+
+    name = "the learned sampler"
+
+    def applies(self) -> bool:
+        return not self.system.geometry().euclidean and self._has_time()
+
+    def pilot(self) -> Forecast:
+        # Pair fields have few parameters, and gain little from more time.
+        budget = self._training(self.run.budget.part(0.68 if pair_species(self.system) is None else 0.25))
+        self.sampler, self.trial = best_transport(self.job.exploration, budget, _OBJECTIVE)
+        usable = self.trial.variance < _LARGEST_VARIANCE
+        return Forecast(self.trial.inefficiency if usable else math.inf, self.trial.variance < _SHARP)
+
+    def work(self, budget: Budget) -> Result:
+        job, dense = self.job, pair_species(self.system) is not None
+        usual = _PARTICLE_PATHS if dense else USUAL_PATHS
+        paths = None if budget.seconds is not None else usual if job.target is None else _MOST_PATHS
+        # Unless its trial left no doubt, part of the time is held back in case the sampler fails its audit.
+        budget = budget.part(1.0 if self.trial.variance < 1 else 0.85 if dense else 0.6)
+        result = measure(self.sampler, job.exploration, budget, Request(paths, job.target, observable=job.observable))
+        if result.diagnostics.get(HIDDEN):
+            job.exploration = dataclasses.replace(job.exploration, hides_channel=True)
+        return result
+
+    def _has_time(self) -> bool:
+        if self.system.absolute or self.run.costly:
+            return False
+        least, left = max(_LEGS_TO_LEARN * self.job.exploration.leg_effort, 1.0), self.run.budget.left
+        return self.run.ranks.agree(not self.job.exploration.hidden and (left is None or left >= least))
+
+    def _training(self, budget: Budget) -> Budget:
+        """With a target, training takes no longer than annealing alone would need to reach it."""
+        exploration, target = self.job.exploration, self.job.target
+        if target is None or budget.seconds is None:
+            return budget
+        legs = max((exploration.direct.end.stderr / target) ** 2, _LEGS_TO_LEARN)
+        return budget.of(self.run.ranks.agree(min(budget.seconds, legs * exploration.leg_effort)))
+
+
+class Flow(GuidedPaths):
+    """Targeted perturbation by a normalizing flow. It wins where both states are nearly products."""
+
+    def applies(self) -> bool:
+        return self.system.geometry().euclidean and self._has_time()
+
+    def pilot(self) -> Forecast:
+        exploration = self.job.exploration
+        self.sampler = prepare(design("switch", exploration, "flow"), exploration)
+        fit, budget = stages_of(self.sampler)[0], self._training(self.run.budget.part(0.08))
+        self.trial = train_stage(self.sampler, exploration, budget, fit, _OBJECTIVE)
+        usable = self.trial.variance < _LARGEST_VARIANCE
+        return Forecast(self.trial.inefficiency if usable else math.inf, self.trial.variance < _SHARP)
+
+    def work(self, budget: Budget) -> Result:
+        self.trial = train_stages(self.sampler, self.job.exploration, self._training(budget.part(0.65)), _OBJECTIVE)
+        return super().work(budget)
