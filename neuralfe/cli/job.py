@@ -59,7 +59,7 @@ class Job:
     def running(self, system: "Problem", writes: tuple[str, ...], *, resumed: bool = False) -> Iterator["Run"]:
         """`writes` names the files in `out` that the job will make."""
         from neuralfe.cli.bars import Bars
-        from neuralfe.files.folder import TRAINING_FILES, FolderMonitor, claim
+        from neuralfe.files.folder import RESULT_FILES, TRAINING_FILES, FolderMonitor, claim
         from neuralfe.runtime.ranks import leads
         from neuralfe.workflow.opening import open_run
 
@@ -70,8 +70,10 @@ class Job:
         run = open_run(system, seconds, self.seed, self.device, **self._limits)
         self.leads = leads()
         if self.out is not None:
-            remedy = ", go on with --resume" if writes == TRAINING_FILES else ""
-            claim(self.out, writes, overwrite=self.overwrite or resumed, remedy=remedy)
+            remedy = ", go on with --resume" if writes == TRAINING_FILES and _checkpoint_in(self.out) else ""
+            # An earlier result would pass for that of a new checkpoint, so training replaces it too.
+            replaced = tuple(dict.fromkeys((*writes, *RESULT_FILES)))
+            claim(self.out, replaced, overwrite=self.overwrite or resumed, remedy=remedy)
             run.ranks.gather(None)  # Every rank has looked before the first one writes.
         run.monitor = Bars() if self.leads else Monitor()
         earlier = None
@@ -89,16 +91,19 @@ class Job:
             _remove_training(self.out)  # This job trained nothing, and the old sampler would pass for its own.
 
     def finish(self, result: "Result", as_json: bool, settings: dict[str, Any], axis: str = "λ") -> None:
-        """Prints the result, and then writes it, so that a full disk cannot lose it."""
+        """Saves the result, and then prints it. Neither a closed pipe nor a full disk can lose it."""
         from neuralfe.cli.output import show
         from neuralfe.files.folder import write_result
 
         if not self.leads:
             return
-        show(result, as_json, with_profile=axis != "λ")
+        try:
+            if self.out is not None:
+                settings = settings | {"seconds": self.seconds, "device": self.device} | self._limits
+                write_result(result, self.out, settings, axis)
+        finally:
+            show(result, as_json, with_profile=axis != "λ")
         if self.out is not None:
-            settings = settings | {"seconds": self.seconds, "device": self.device} | self._limits
-            write_result(result, self.out, settings, axis)
             click.echo(f"Wrote {self.out}", err=True)
 
 

@@ -73,6 +73,9 @@ class FolderMonitor(Monitor):
 
     def _save(self) -> None:
         checkpoints.save(self._unsaved, self.folder, overwrite=True)
+        if not self.resumed and self._saved_at == -math.inf:
+            for name in RESULT_FILES:  # They are an earlier job's, and would pass for this checkpoint's.
+                (self.folder / name).unlink(missing_ok=True)
         self._saved_at, self._unsaved = time.perf_counter(), None
 
     def close(self) -> None:
@@ -84,9 +87,12 @@ class FolderMonitor(Monitor):
 
 
 def write_result(result: Result, folder: Path, settings: dict[str, Any], axis: str = "λ") -> None:
-    from neuralfe.plots.summary import summary_figure
-
     save_result(result, folder / "result.json", settings)
+    for name in RESULT_FILES[1:]:  # An earlier job's.
+        (folder / name).unlink(missing_ok=True)
     if result.profile is not None:
         save_profile(result.profile, folder / "profile.csv")
+
+    from neuralfe.plots.summary import summary_figure
+
     summary_figure(result, axis).savefig(folder / "summary.png", dpi=110)

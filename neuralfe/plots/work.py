@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neuralfe.errors import InputError
+from neuralfe.plots.profile import draw_profile, draw_stretches
 from neuralfe.result import Array, Result, with_error
 
 _LABELS = ("forward, W", "reverse, −W")
@@ -15,7 +16,8 @@ _LABELS = ("forward, W", "reverse, −W")
 def work_figure(result: Result) -> Figure:
     """The densities p_F(W) and p_R(−W), which cross at ΔF, and with both directions ln(p_F/p_R) against W.
 
-    Where `result.diagnostics` has "beta", the line β(W − ΔF) that the points should follow is drawn too.
+    Where `result.diagnostics` has "beta", the line β(W − ΔF) that the points should follow is drawn too. So is the
+    profile, for files that held the work along the way.
     """
     if result.record is None:
         raise InputError("This result keeps no values of single paths, as a loaded one never does. Run it again.")
@@ -25,8 +27,15 @@ def work_figure(result: Result) -> Figure:
         if values is not None and np.isfinite(values).any()
     }
     both = len(sides) == 2
-    figure = Figure(figsize=(10 if both else 6, 4), layout="constrained")
-    panels = figure.subplots(1, 1 + both, squeeze=False)[0]
+    profile = result.profile if "stretches" in result.diagnostics else None
+    count = 1 + both + (profile is not None)
+    figure = Figure(figsize=(2 + 4 * count, 4), layout="constrained")
+    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    if profile is not None:
+        draw_profile(
+            panels[-1], profile, result.diagnostics.get("axis", "λ"), f" ({result.unit})" if result.unit else ""
+        )
+        draw_stretches(panels.pop(), result)
     draw_densities(panels[0], list(sides.items()))
     if both:
         _draw_crooks(panels[1], *sides.values(), result=result)
@@ -41,9 +50,13 @@ def work_figure(result: Result) -> Figure:
     return figure
 
 
+def quantity(result: Result) -> str:
+    return "F" if result.diagnostics.get("absolute") else "ΔF"
+
+
 def headline(result: Result) -> str:
     estimate = f"{with_error(result.delta_f, result.stderr)} {result.unit or ''}".strip()
-    return f"ΔF = {estimate} ({'reliable' if result.reliable else 'NOT RELIABLE'})"
+    return f"{quantity(result)} = {estimate} ({'reliable' if result.reliable else 'NOT RELIABLE'})"
 
 
 def _span(values: Array) -> tuple[float, float]:
