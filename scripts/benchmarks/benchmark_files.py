@@ -1,14 +1,14 @@
-"""Wall time and peak memory of `neuralfe analyze` on large text files, start-up included."""
+"""CPU time and peak memory of `neuralfe analyze` on large text files, start-up included."""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import click
 import numpy as np
+from result_tables import save_table
 
 FORMS = {
     "one column": ("", lambda index, work: f"{work!r}\n"),
@@ -27,10 +27,9 @@ def write(path: Path, form: str, count: int, generator: np.random.Generator) -> 
             file.writelines(row(index, work) for index, work in enumerate(works, first))
 
 
-def measure(label: str, forward: Path, reverse: Path, status: int = 0) -> float:
-    """Print one run's cost, and return its seconds of CPU."""
+def measure(label: str, forward: Path, reverse: Path, status: int = 0) -> list[str]:
+    """One row of the table."""
     words = ["analyze", "--forward", str(forward), "--reverse", str(reverse), "--unit", "kT"]
-    start = time.perf_counter()
     quiet = subprocess.DEVNULL
     process = subprocess.Popen([sys.executable, "-m", "neuralfe", *words], stdout=quiet, stderr=quiet)
     _, ending, usage = os.wait4(process.pid, 0)
@@ -38,8 +37,7 @@ def measure(label: str, forward: Path, reverse: Path, status: int = 0) -> float:
     if process.returncode != status:
         raise click.ClickException(f"{label}: the exit status is {process.returncode}, not {status}.")
     cpu, megabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    print(f"{label:34}{time.perf_counter() - start:7.1f} s wall{cpu:7.1f} s CPU{megabytes:7.0f} MB", flush=True)
-    return cpu
+    return [label, f"{cpu:.1f}", f"{megabytes:,.0f}"]
 
 
 @click.command(help=__doc__)
@@ -48,14 +46,15 @@ def main(values: int) -> None:
     generator = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         files = Path(folder, "forward.txt"), Path(folder, "reverse.txt")
-        seconds = []
+        rows = []
         for form, count in [*((form, values) for form in FORMS), ("one column", 10 * values)]:
             for path in files:
                 write(path, form, count, generator)
-            seconds.append(measure(f"{form}, {count:,} a side", *files))
-        print(f"Ten times the values cost {seconds[-1] / seconds[0]:.1f} times the CPU.")
+            rows.append(measure(f"{form}, {count:,} a side", *files))
         files[0].write_bytes(b"1\n" * 30_000_000)
-        measure("refusal of 30,000,000", *files, status=2)
+        rows.append(measure("refusal of 30,000,000", *files, status=2))
+    columns, note = ["text", "CPU seconds", "peak MB"], "One core, CPU seconds, on a loaded machine; start-up included."
+    save_table("analyze_files", "`neuralfe analyze` on large files", columns, rows, note=note)
 
 
 if __name__ == "__main__":

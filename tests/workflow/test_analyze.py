@@ -38,6 +38,34 @@ def test_intervals_cover(directions, sd, memory):
     assert 0.92 <= np.mean(covered) <= 0.98
 
 
+def cycles(correlation, count, seed):
+    one, other = np.random.default_rng(seed).normal(size=(2, count))
+    return 3.5 + one, -2.5 + correlation * one + math.sqrt(1 - correlation**2) * other
+
+
+@pytest.mark.parametrize(("correlation", "paired"), [(-0.9, True), (-0.9, None), (0.9, True), (0.9, None)])
+def test_paired_cycles_have_the_error_of_their_scatter(correlation, paired):
+    results = [analyze(*cycles(correlation, 200, seed), beta=1, paired=paired) for seed in range(300)]
+    assert np.mean([result.reliable for result in results]) > 0.98
+    assert np.std([(result.delta_f - 3) / result.stderr for result in results]) == pytest.approx(1, abs=0.12)
+    assert says(results[0], "--paired") == (paired is None)
+
+
+def test_pairs_are_what_the_user_says():
+    works = cycles(-0.9, 200, 0)
+    paired, separate = (analyze(*works, beta=1, paired=said) for said in (True, False))
+    assert paired.delta_f == separate.delta_f
+    assert paired.stderr / separate.stderr == pytest.approx(math.sqrt(1.9), rel=0.05)
+    for forward, reverse, said, cause in [
+        (works[0], works[1][1:], True, "199 reverse"),
+        (works[0], None, True, "0 reverse"),
+        (*np.sort(works), True, "sorted"),
+        (*works, "yes", "True, False or None"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            analyze(forward, reverse, beta=1, paired=said)
+
+
 def test_a_heavy_tail_is_unreliable_alone_and_fine_with_the_reverse():
     # A well that becomes ten times softer at once.
     squares = np.random.default_rng(0).normal(size=(2, 5000)) ** 2 / 2

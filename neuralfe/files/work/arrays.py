@@ -1,10 +1,12 @@
 """Work values in NumPy's .npy and .npz files."""
 
+import dataclasses
 import io
 import math
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -13,8 +15,11 @@ from numpy.typing import NDArray
 
 from neuralfe.errors import InputError
 from neuralfe.files.work.header import stated_units
+from neuralfe.files.work.series import Table, read_series
 from neuralfe.files.work.source import MOST_BYTES, NPY, PICKLE, TOO_LARGE
+from neuralfe.files.work.traces import check_time
 from neuralfe.files.work.values import MOST_VALUES, TOO_MANY, Request, WorkFile, check_work, choose_column, quoted
+from neuralfe.result import Array
 
 _DAMAGE = (ValueError, EOFError, OSError, RuntimeError, TypeError, SyntaxError, tokenize.TokenError)
 
@@ -31,6 +36,8 @@ def read_array(name: str, content: bytes, request: Request) -> WorkFile:
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{name} is cut short or damaged ({error}). Save it again.") from None
 
+    if series := _as_series(name, label, array, request):
+        return series
     if fields := array.dtype.names:
         numeric = [index for index, field in enumerate(fields) if array.dtype[field].kind in "fiu"]
         label = fields[choose_column(name, fields, numeric, request)]
@@ -49,6 +56,33 @@ def read_array(name: str, content: bytes, request: Request) -> WorkFile:
     return WorkFile(name=name, values=values, account=account, units=stated_units(name, label, []))
 
 
+def _as_series(name: str, label: str, array: NDArray[Any], request: Request) -> WorkFile | None:
+    """The array as a table whose rows follow time, if they do."""
+    if array.dtype.names and array.ndim == 1:
+        names, columns = list(array.dtype.names), [array[field] for field in array.dtype.names]
+    elif array.ndim in (1, 2) and len(array) > 1:
+        columns = list(array.reshape(len(array), -1).T)
+        names = [label if len(columns) == 1 else ""] * len(columns)
+    else:
+        names, columns = [], []
+    numeric = [index for index, column in enumerate(columns) if column.dtype.kind in "fiu" and column.ndim == 1]
+    if not numeric or not len(array):
+        request.allow(name, "one list of values", "paths_in")
+        return None
+
+    def read(chosen: Sequence[int], clock: int | None) -> list[Array]:
+        values = [columns[index].astype(np.float64) for index in chosen]
+        for column in values:
+            check_work(column, lambda index: f"{name}, index {index}")
+        if clock is not None:
+            check_time(values[chosen.index(clock)], lambda index: f"{name}, index {index}")
+        return values
+
+    sample = np.full((min(len(array), 200), len(columns)), np.nan)
+    sample[:, numeric] = np.column_stack([columns[index][:200] for index in numeric])
+    return read_series(Table(name, name, names, numeric, [label], sample, read), request)
+
+
 def _from_archive(name: str, content: bytes, request: Request) -> tuple[str, NDArray[Any], Request]:
     """The chosen array's name, the array, and what is left of the request."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -60,7 +94,7 @@ def _from_archive(name: str, content: bytes, request: Request) -> tuple[str, NDA
         labels, index = [member.removesuffix(".npy") for member in members], 0
         if len(members) > 1 or request.column in labels:
             index = choose_column(name, labels, range(len(labels)), request)
-            request = Request(request.direction)
+            request = dataclasses.replace(request, column=None)
         with archive.open(members[index]) as file:
             return labels[index], _load(name, file), request
 

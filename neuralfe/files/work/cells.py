@@ -22,6 +22,11 @@ def _respelled(text: str) -> str:
     return text
 
 
+def as_number(cell: str) -> float:
+    """For a first look at a table: NaN for a cell that is no number."""
+    return float(_respelled(cell).replace(",", ".")) if is_number(cell) else np.nan
+
+
 def is_number(cell: str) -> bool:
     try:
         float(_respelled(cell).replace(",", "."))
@@ -119,7 +124,7 @@ class Numbers:
             cause = f"{quoted(cell)} is not a number" if cell.strip() else "the value is missing"
             raise InputError(
                 f"{self._text.place(number)}: {cause}. Write a plain number such as -1234.5, with no unit or thousands "
-                "separator; start the line with # if it is no path; or choose another --column."
+                "separator; start the line with # if it is no data; or choose another --column."
             ) from None
         check_work(values, lambda index: self._text.place(numbers[index]))
         self._batches.append(values)

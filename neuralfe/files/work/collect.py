@@ -4,18 +4,24 @@ import glob
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from neuralfe.diagnostics.traces import LARGEST_MISMATCH
 from neuralfe.errors import InputError
 from neuralfe.files.units import UNITS, unit_named
+from neuralfe.files.work.amber import is_amber, read_amber
 from neuralfe.files.work.arrays import read_array
+from neuralfe.files.work.gromacs import check_moving, is_xvg, read_xvg
+from neuralfe.files.work.plumed import is_colvar, read_colvar
 from neuralfe.files.work.source import Text, is_array, read_bytes
 from neuralfe.files.work.table import read_table
-from neuralfe.files.work.traces import is_colvar, is_xvg, read_colvar, read_xvg
-from neuralfe.files.work.values import MOST_VALUES, TOO_MANY, Request, WorkFile
+from neuralfe.files.work.values import MOST_VALUES, TOO_MANY, Request, Trace, WorkFile
 from neuralfe.result import Array
+
+_PROGRAMS = (is_colvar, read_colvar), (is_amber, read_amber), (is_xvg, read_xvg)
 
 
 def read_file(path: Path, request: Request) -> WorkFile:
@@ -24,7 +30,7 @@ def read_file(path: Path, request: Request) -> WorkFile:
     if is_array(content):
         return read_array(str(path), content, request)
     text = Text(str(path), content)
-    read = read_colvar if is_colvar(text) else read_xvg if is_xvg(text) else read_table
+    read = next((read for is_kind, read in _PROGRAMS if is_kind(text)), read_table)
     return read(text, request)
 
 
@@ -41,7 +47,8 @@ def read_files(patterns: Sequence[str], request: Request) -> list[WorkFile]:
             count += len(files[key].values)
             if count > MOST_VALUES:
                 raise InputError(f"The {request.direction} work {TOO_MANY}")
-    return sorted(files.values(), key=lambda file: [] if file.duration is None else _natural(file.name))
+    check_moving(list(files.values()))
+    return sorted(files.values(), key=lambda file: [] if file.trace is None else _natural(file.name))
 
 
 def _natural(name: str) -> list[str]:
@@ -78,7 +85,7 @@ def common_temperature(files: Sequence[WorkFile], given: float | None) -> float 
 
 def check_whole(files: Sequence[WorkFile], duration: float | None) -> None:
     """Refuse traces that are not as long as `duration` or, without it, as the longest."""
-    lengths = {file.name: file.duration for file in files if file.duration is not None}
+    lengths = {file.name: file.trace.duration for file in files if file.trace is not None}
     if not lengths:
         if duration is not None:
             raise InputError("--duration is the length of a trace, but none of these files is one. Leave it out.")
@@ -95,26 +102,53 @@ def check_whole(files: Sequence[WorkFile], duration: float | None) -> None:
         )
 
 
-def signed_work(
-    forward: Sequence[WorkFile], reverse: Sequence[WorkFile], reverse_negated: bool
-) -> tuple[Array | None, Array | None]:
-    """The work done on the system in each direction. A dH/dλ trace takes its sign from the way that λ ran."""
+def signed(
+    forward: Sequence[WorkFile], reverse: Sequence[WorkFile], reverse_negated: bool, scale: float
+) -> tuple[list[WorkFile], list[WorkFile]]:
+    """The files with the work done on the system. A dH/dλ trace takes its sign from the way that λ ran."""
     forward_start, reverse_start = _first_lambda(forward), _first_lambda(reverse)
-    if forward_start is None:
-        forward_start = 1.0 if reverse_start == 0 else 0.0
-    if reverse_start is None:
-        reverse_start = 1 - forward_start
+    forward_falls = reverse_start == 0 if forward_start is None else forward_start == 1
 
-    def joined(files: Sequence[WorkFile], start: float, negated: bool) -> Array | None:
-        parts = [
-            np.where(file.values < np.inf, -file.values, np.inf)  # A dead path stays dead.
-            if (start == 1 if file.over_lambda else negated)
-            else file.values
-            for file in files
-        ]
-        return np.concatenate(parts) if parts else None
+    def turned(file: WorkFile, falls: bool, negated: bool) -> WorkFile:
+        falls = falls and file.over_lambda and file.first_lambda is None
+        factor = -scale if falls or (negated and not file.over_lambda) else scale
+        if factor == 1:
+            return file
+        values = np.where(file.values < np.inf, factor * file.values, np.inf)  # A dead path stays dead.
+        if (trace := file.trace) is not None:
+            at = 1 - trace.at if falls and trace.at is not None else trace.at
+            noise = None if trace.noise is None else factor * trace.noise
+            trace = replace(trace, work=factor * trace.work, at=at, noise=noise)
+        return replace(file, values=values, trace=trace)
 
-    return joined(forward, forward_start, False), joined(reverse, reverse_start, reverse_negated)
+    return (
+        [turned(file, forward_falls, False) for file in forward],
+        [turned(file, not forward_falls, reverse_negated) for file in reverse],
+    )
+
+
+def joined_trace(files: Sequence[WorkFile], fraction: Array | None = None) -> Trace | None:
+    """One direction's traces side by side, at `fraction` of the time. None unless every file holds a finite one."""
+    traces = {file.name: file.trace for file in files if file.trace and np.isfinite(file.trace.work).all()}
+    if not traces or len(traces) < len(files):
+        return None
+    name, first = next(iter(traces.items()))
+    fraction = first.fraction if fraction is None else fraction
+    work = np.column_stack([np.interp(fraction, one.fraction, path) for one in traces.values() for path in one.work.T])
+    if not work.any():
+        raise InputError(f"The work in {name} is zero throughout, so nothing was switched. Check the run's input.")
+    places = {key: np.interp(fraction, one.fraction, one.at) for key, one in traces.items() if one.at is not None}
+    at = places[name] if len(places) == len(traces) else None
+    for other, place in places.items():
+        if at is not None and np.abs(place - at).max() > LARGEST_MISMATCH * np.ptp(at) + first.slack:
+            raise InputError(
+                f"{name} and {other} follow different protocols: {first.axis} goes from {at[0]:g} to {at[-1]:g} in "
+                f"one, and from {place[0]:g} to {place[-1]:g} in the other, or at another pace. Give runs of one "
+                "protocol to --forward, and those that go back to --reverse."
+            )
+    noises = [one.noise for one in traces.values() if one.noise is not None]
+    noise = np.concatenate(noises) if len(noises) == len(traces) else None
+    return replace(first, fraction=fraction, work=work, at=at, axis="time" if at is None else first.axis, noise=noise)
 
 
 def _first_lambda(files: Sequence[WorkFile]) -> float | None:

@@ -29,10 +29,7 @@ class Layout:
 
 
 def find_layout(text: Text, request: Request) -> Layout:
-    head = text.head
-    body = [line for _, line in head if re.search(r"\d|inf|nan|∞", line, re.I)]
-    body = body[len(body) // 2 :]  # Titles come first, so the later lines show the table's form.
-    separator = _separator(text, body, request)
+    head, body, separator = text.head, _body(text), find_separator(text, request)
     sample = [row for row in split(body, separator) if any(map(is_number, row))]
     if not sample:
         if not head:
@@ -57,7 +54,8 @@ def find_layout(text: Text, request: Request) -> Layout:
     elif above and (names := _names(above[-1][1], separator, width, numeric)):
         header = above.pop()
     elif comments and (width > 1 or request.column):  # numpy.savetxt writes the header as a comment.
-        names = _names(comments[-1].lstrip("#%!@/ "), separator, width, numeric)
+        line = comments[-1].lstrip("#%!@/ \t,;")
+        names = _names(line, separator, width, numeric) or _names(line, None, width, numeric)
         if names and len(numeric) > 1:
             comments[-1] = _UNIT_IN_BRACKETS.sub("", comments[-1])  # Each belongs to its own column.
     remarks = [line for _, line in above] + comments
@@ -68,7 +66,15 @@ def _is_units(row: list[str]) -> bool:
     return any(units_in(cell) and not re.search(r"\w[ _(\[]+(?:k|eV)", cell.strip()) for cell in row)
 
 
-def _separator(text: Text, body: list[str], request: Request) -> str | None:
+def _body(text: Text) -> list[str]:
+    """Titles come first, so the later lines show the table's form."""
+    body = [line for _, line in text.head if re.search(r"\d|inf|nan|∞", line, re.I)]
+    return body[len(body) // 2 :]
+
+
+def find_separator(text: Text, request: Request) -> str | None:
+    """None stands for any run of blanks."""
+    body = _body(text)
     for separator in ";\t,":
         rows = split(body, separator)
         divided = [row for row in rows if len(row) > 1]
@@ -86,7 +92,7 @@ def _commas_are_decimal(text: Text, body: list[str], request: Request) -> bool:
         return False
     if request.decimal_comma:
         return True
-    start = next(index for index, (_, line) in enumerate(text.head) if any(map(is_number, line.split())))
+    start = next((index for index, (_, line) in enumerate(text.head) if any(map(is_number, line.split()))), 0)
     if start and ("," in text.head[start - 1][1] or columns_named(text.head[start - 1][1].split(), request)):
         return "," not in text.head[start - 1][1]
     if request.column == "2" and all(len(line.split()) == 1 for line in body):

@@ -1,14 +1,16 @@
-"""Work values in a table of text: one column, pmx's label and value, CSV or TSV."""
+"""Work in a table of text: one column, pmx's label and value, CSV or TSV."""
 
 import re
 
 import numpy as np
 
 from neuralfe.errors import InputError
-from neuralfe.files.work.cells import Numbers, read_columns
+from neuralfe.files.work.cells import Numbers, as_number, read_columns, split
 from neuralfe.files.work.header import stated_temperature, stated_units
 from neuralfe.files.work.layout import find_layout
+from neuralfe.files.work.series import Table, read_series
 from neuralfe.files.work.source import Text
+from neuralfe.files.work.traces import Rows
 from neuralfe.files.work.values import Request, WorkFile, choose_column, columns_named, quoted
 
 _SUMMARY = re.compile(r"^\W*(?:(?:grand |sub)?totals?|sum|mean|average|avg|median|std|stdev|sd)\W*$", re.I | re.M)
@@ -17,9 +19,17 @@ _SUMMARY = re.compile(r"^\W*(?:(?:grand |sub)?totals?|sum|mean|average|avg|media
 def read_table(text: Text, request: Request) -> WorkFile:
     layout = find_layout(text, request)
     place = text.place(layout.header[0] if layout.header else layout.first)
+    header = layout.header[1] if layout.header else None
+    rows = Rows(text, request, layout.separator, len(layout.names), layout.first, header)
+    first_rows = split([line for number, line in text.head if number >= layout.first], layout.separator)
+    sample = [[as_number(cell) for cell in row[: rows.width]] for row in first_rows if len(row) >= rows.width]
+    sample = [row for row in sample if not np.isnan(row).all()] or [[np.nan] * rows.width]
+    table = Table(text.name, place, layout.names, layout.numeric, layout.remarks, np.array(sample), rows.read)
+    if series := read_series(table, request):
+        return series
+
     column = choose_column(place, layout.names, layout.numeric, request)
     values = Numbers(text, comma_is_decimal=request.decimal_comma or layout.separator == ";")
-    header = layout.header[1] if layout.header else None
     for numbers, columns in read_columns(text, layout.first, layout.separator, len(layout.names), header):
         values.add(numbers, columns[column])
         # Sums and means stand at the foot of a table.
@@ -37,6 +47,7 @@ def read_table(text: Text, request: Request) -> WorkFile:
         for number, line in above
         if re.search(r"\d[.,]\d+\W*$", line) and not re.search(r"[=:]", line)
     ]
+    warnings += table.doubts(column)
     work = values.values()
     if not above and text.head[0][1] == "0" and len(work) > 9 and (work[1:] % 1).all():
         warnings.append(

@@ -1,133 +1,155 @@
-"""Files that follow one path through time: GROMACS's dH/dλ and PLUMED's COLVAR."""
+"""What files that follow a path through time share: their rows, and the work along the way."""
 
-import re
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from neuralfe.errors import InputError
-from neuralfe.files.work.cells import Numbers, is_number, read_columns
-from neuralfe.files.work.header import stated_temperature, stated_units
+from neuralfe.files.work.cells import Numbers, filled, is_number, read_columns, split
+from neuralfe.files.work.layout import find_separator
 from neuralfe.files.work.source import Text
-from neuralfe.files.work.values import Request, WorkFile, choose_column, quoted
+from neuralfe.files.work.values import Request, Trace, quoted
 from neuralfe.result import Array
 
-_DERIVATIVE = re.compile(r"\bd[HGV]\w{0,3}/?d(?:\\|l|λ)", re.IGNORECASE)
-_FIELDS = re.compile(r"\s*#!\s*FIELDS\s")
-_LAMBDA = re.compile(r"(?:\\xl\\f\{\}|\\8l\\4|lambda|λ)\)? = \(?(\d+(?:\.\d+)?)")
-_REMEDY = "Finish or repeat that run, or leave the file out."
+REMEDY = "Finish or repeat that run, or leave the file out."
+_MOST_POINTS = 101  # Of a profile.
 
 
-def is_colvar(text: Text) -> bool:
-    return any(_FIELDS.match(line) for _, line in text.comments)
+@dataclass
+class Rows:
+    """The rows of a text from line `first` on. After `read`, `last` holds the cells of the last one."""
+
+    text: Text
+    request: Request
+    separator: str | None
+    width: int
+    first: int = 0
+    header: str | None = None
+    last: Sequence[str] = ()
+
+    @classmethod
+    def of_program(cls, text: Text, request: Request, width: int | None = None) -> "Rows":
+        """For a program's own file, in which every line that is no comment is data."""
+        if len(text.head) < 2:
+            raise InputError(f"{text.name} has fewer than two rows of data, so the trace was cut short. {REMEDY}")
+        separator = find_separator(text, request)
+        number, line = text.head[0]
+        row = split([line], separator)[0]
+        if not (row and is_number(row[0])):
+            raise InputError(f"{text.place(number)}: {quoted(line)} is no data. Start it with #.")
+        return cls(text, request, separator, width or max(filled(row), 2))
+
+    def read(self, chosen: Sequence[int], clock: int | None = 0) -> list[Array]:
+        """The `chosen` columns of a trace that is whole, as far as the file can show. Column `clock` is the time."""
+        text = self.text
+        comma = self.request.decimal_comma or self.separator == ";"
+        readers = [Numbers(text, comma_is_decimal=comma) for _ in chosen]
+        lines: list[int] = []
+        ends: list[str] = []
+        for numbers, columns in read_columns(text, self.first, self.separator, self.width, self.header):
+            for reader, index in zip(readers, chosen, strict=True):
+                reader.add(numbers, columns[index])
+            lines += numbers
+            ends, self.last = [*ends, *columns[-1][-20:]][-20:], [column[-1] for column in columns]
+        if len(lines) < 2:
+            raise InputError(f"{text.name} has fewer than two rows of data, so the trace was cut short. {REMEDY}")
+        *before, final = (len(cell.replace(",", ".").partition(".")[2]) for cell in ends)
+        shorter = len(ends[-1].strip(" -")) < len(ends[-2].strip(" -"))  # 100.000 may follow 99.9999.
+        if not text.ends_in_newline() and shorter and final < min(before) == max(before):
+            raise InputError(f"{text.place(lines[-1])}: the file ends within a number, so it was cut short. {REMEDY}")
+        values = [reader.values() for reader in readers]
+        if clock is not None:
+            check_time(values[chosen.index(clock)], lambda index: text.place(lines[index]))
+        return values
 
 
-def is_xvg(text: Text) -> bool:
-    if any(re.match(r"\s*@\s*(?:title|[xy]axis|subtitle|TYPE|s\d+ legend)", line) for _, line in text.comments):
-        return True
-    first = text.head[0][1].split() if text.head else []
-    return text.name.lower().endswith((".xvg", ".xvg.gz")) and len(first) > 1 and is_number(first[0])
-
-
-def read_xvg(text: Text, request: Request) -> WorkFile:
-    """∫₀¹ dH/dλ dλ by the trapezoid rule, for λ that moves evenly in time."""
-    commands = [line for _, line in text.comments if line.lstrip().startswith("@")]
-    legends = {int(index) + 1: name for index, name in re.findall(r'@\s*s(\d{1,4}) legend "(.*)"', "\n".join(commands))}
-    labels = [line for line in commands if re.match(r"\s*@\s*(?:title|yaxis\s+label|s\d+ legend)", line)]
-    if labels and not any(map(_DERIVATIVE.search, labels)):
-        raise InputError(
-            f"{text.name} is no dH/dλ trace: its header says {quoted(labels[0])}. Give the file that mdrun -dhdl "
-            "writes, or a table of work values without the @ lines."
-        )
-    if text.head and not all(map(is_number, text.head[0][1].split()[:1])):
-        raise InputError(f"{text.place(text.head[0][0])}: {quoted(text.head[0][1])} is no data. Start it with #.")
-    width = max(legends) + 1 if legends else max(len(text.head[0][1].split()) if text.head else 0, 2)
-    names = ["time", *(legends.get(index, "") for index in range(1, width))]
-    derivatives = [index for index, name in legends.items() if _DERIVATIVE.search(name)] or list(range(1, width))
-    if legends and len(derivatives) > 1 and request.column is None:
-        raise InputError(
-            f"{text.name} has dH/dλ in columns {', '.join(str(index + 1) for index in derivatives)}, and does not say "
-            "how each λ moved. If only one moved, choose it with --column; otherwise give a table of the total work."
-        )
-    column = choose_column(text.name, names, derivatives, request)
-    stated = [legends.get(column, ""), *(line for line in commands if "subtitle" in line)]
-    start = next((float(found[1]) for line in stated if (found := _LAMBDA.search(line))), None)
-    if start not in (None, 0.0, 1.0):
-        raise InputError(
-            f"{text.name} starts at λ = {start:g}, so it is an equilibrium window or part of a switch. "
-            "Give traces that run the whole way between λ = 0 and 1."
-        )
-    time, derivative = _read_trace(text, request, width, column)
-    if np.isinf(derivative).any():
-        raise InputError(f"{text.name}: dH/dλ is infinite at time {time[derivative.argmax()]:g}. {_REMEDY}")
-    duration = float(time[-1] - time[0])
-    return WorkFile(
-        name=text.name,
-        values=np.array([np.trapezoid(derivative, time) / duration]),
-        account=f"dH/dλ over a time of {duration:g}",
-        units=stated_units(text.name, "\n".join(line for line in labels if "yaxis" in line), []),
-        temperature=stated_temperature(text.name, commands),
-        duration=duration,
-        over_lambda=True,
-        first_lambda=start,
-    )
-
-
-def read_colvar(text: Text, request: Request) -> WorkFile:
-    """The last value of the work that a moving restraint has summed."""
-    number, line = next(pair for pair in text.comments if _FIELDS.match(pair[1]))
-    names = line.split("FIELDS", 1)[1].split()
-    totals = [name for name in names if name.endswith(".work")]
-    if request.column is None and len(totals) == 1:  # The other work columns are its parts, one for each variable.
-        column = names.index(totals[0])
-    else:
-        column = choose_column(text.place(number), names, [], request)
-    time, work = _read_trace(text, request, len(names), column)
-    if again := [later for later, line in text.comments if later > text.head[0][0] and _FIELDS.match(line)]:
-        raise InputError(
-            f"{text.place(again[0])}: a second FIELDS line shows a restart, after which the work may count from zero "
-            "again. If it does not, remove that line; otherwise give the total work in a table."
-        )
-    remarks = [line for number, line in text.comments if number < text.head[0][0] and "#!" not in line]
-    duration = float(time[-1] - time[0])
-    return WorkFile(
-        name=text.name,
-        values=work[-1:].copy(),
-        account=f"the last {quoted(names[column])} after a time of {duration:g}",
-        units=stated_units(text.name, "", remarks),
-        temperature=stated_temperature(text.name, remarks),
-        duration=duration,
-    )
-
-
-def _read_trace(text: Text, request: Request, width: int, column: int) -> tuple[Array, Array]:
-    """Time and one column, from a trace that is whole as far as the file itself can show."""
-    if len(text.head) < 2:
-        raise InputError(f"{text.name} has fewer than two rows of data, so the trace was cut short. {_REMEDY}")
-    times, values = (Numbers(text, comma_is_decimal=request.decimal_comma) for _ in range(2))
-    lines = []
-    last: list[str] = []
-    for numbers, columns in read_columns(text, 0, None, width):
-        times.add(numbers, columns[0])
-        values.add(numbers, columns[column])
-        lines.append(np.array(numbers))
-        last = [*last, *columns[-1][-20:]][-20:]
-    line, time = np.concatenate(lines), times.values()
-    *before, final = (len(cell.partition(".")[2]) for cell in last)
-    if not text.ends_in_newline() and final < min(before) == max(before):
-        raise InputError(f"{text.place(line[-1])}: the file ends within a number, so it was cut short. {_REMEDY}")
+def check_time(time: Array, place: Callable[[int], str]) -> None:
+    """Refuses a restart and a gap. `place` names where the row of an index came from."""
     if np.isinf(time).any():
-        raise InputError(f"{text.place(line[time.argmax()])}: the time is infinite. {_REMEDY}")
+        raise InputError(f"{place(int(time.argmax()))}: the time is infinite. {REMEDY}")
     steps = np.diff(time)
     if steps.min() < 0 or steps.max() == 0:
         index = int(steps.argmin())
         raise InputError(
-            f"{text.place(line[index + 1])}: time goes from {time[index]:g} to {time[index + 1]:g}, so the file holds "
-            "a restart or several runs. Give one whole run in each file."
+            f"{place(index + 1)}: time goes from {time[index]:g} to {time[index + 1]:g}, so the file holds a restart "
+            "or several runs. Give one whole run in each file."
         )
     if steps.max() > 10 * np.median(steps[steps > 0]):
         index = int(steps.argmax())
         raise InputError(
-            f"{text.place(line[index + 1])}: time jumps from {time[index]:g} to {time[index + 1]:g}, so part of the "
-            f"trace is missing. {_REMEDY}"
+            f"{place(index + 1)}: time jumps from {time[index]:g} to {time[index + 1]:g}, so part of the trace is "
+            f"missing. {REMEDY}"
         )
-    return time, values.values()
+
+
+def fraction_of(time: Array) -> Array:
+    return np.asarray((time - time[0]) / (time[-1] - time[0]))
+
+
+def summed(time: Array, work: Array, at: Array | None = None, axis: str = "time") -> Trace:
+    """The trace of the `work` so far, (rows, paths). If the first row is not zero, the start was one row earlier."""
+    duration, slack = float(time[-1] - time[0]), 0.0
+    if at is not None and not np.isfinite(at).all():
+        at = None
+    if work[0].any():
+        time, work = np.append(2 * time[0] - time[1], time), np.vstack([np.zeros_like(work[0]), work])
+        if at is not None:
+            at, slack = np.append(2 * at[0] - at[1], at), float(np.abs(np.diff(at)).max())
+    kept = np.unique(np.linspace(0, len(time) - 1, _MOST_POINTS).round().astype(int))
+    trace = Trace(duration=duration, fraction=fraction_of(time)[kept], work=work[kept])
+    return trace if at is None else replace(trace, at=at[kept], axis=axis, slack=slack)
+
+
+def integrated(name: str, time: Array, slopes: Array, positions: Array, axis: str, averaged: bool = False) -> Trace:
+    """W = Σ ∫ slope d(position) by the trapezoid rule. `slopes` is (rows, paths, terms), `positions` (rows, terms).
+
+    With `averaged`, each row holds the mean since the row before it.
+    """
+    if not (finite := np.isfinite(slopes).all((1, 2)) & np.isfinite(positions).all(1)).all():
+        raise InputError(f"{name}: row {finite.argmin() + 1:,} of the trace holds an infinite value. {REMEDY}")
+
+    def integral(rows: Any) -> Array:
+        return np.asarray(cumulative_trapezoid(slopes[rows], positions[rows, None], axis=0, initial=0).sum(2))
+
+    moving = np.flatnonzero(np.ptp(positions, axis=0))
+    at = positions[:, moving[0]] if len(moving) == 1 else None
+    if averaged:
+        return summed(
+            time, (slopes * np.diff(positions, axis=0, prepend=positions[:1])[:, None]).sum(2).cumsum(0), at, axis
+        )
+    even, odd = (integral(np.r_[0, first : len(time) - 1 : 2, -1])[-1] for first in (2, 1))
+    return replace(summed(time, integral(slice(None)), at, axis), noise=(even - odd) / 2)
+
+
+def schedule(request: Request, time: Array) -> Array:
+    """λ at each time, from the values that the forward run passes at equal intervals."""
+    assert request.lambdas is not None
+    values = request.lambdas if request.direction == "forward" else request.lambdas[::-1]
+    return np.asarray(np.interp(fraction_of(time), np.linspace(0, 1, len(values)), values))
+
+
+def pulled(
+    name: str, request: Request, time: Array, forces: Array, *, angles: bool = False, averaged: bool = False
+) -> tuple[Trace, str]:
+    """W = Σ rate ∫ force dt for `forces`, (rows, paths, springs), and an account of it. Reverse runs go back."""
+    assert request.pull_rate is not None
+    if len(request.pull_rate) != forces.shape[2]:
+        raise InputError(
+            f"{name} has {forces.shape[2]} column(s) of force, but --pull-rate gives {len(request.pull_rate)} rate(s). "
+            "Give one rate for each spring, with 0 for one that stands still: --pull-rate 0.01,0."
+        )
+    if angles and any(rate and not unit for rate, unit in request.pull_rate):
+        raise InputError(
+            f"{name} holds the force on an angle, which is per radian, while the .mdp file's rate is in degrees. Say "
+            "which each rate is in: --pull-rate 10deg, 0.17rad or, for a distance, 0.01nm."
+        )
+    rates = np.array([math.radians(rate) if unit == "deg" else rate for rate, unit in request.pull_rate])
+    way = np.outer(time - time[0], rates)
+    trace = integrated(name, time, forces, way if request.direction == "forward" else way[-1] - way, "", averaged)
+    moved = ", ".join(f"{end:g}" for end in way[-1])
+    account = f"a force whose spring moves {'back ' * (request.direction == 'reverse')}by {moved}"
+    return replace(trace, axis="time" if trace.at is None else "the spring's displacement"), account

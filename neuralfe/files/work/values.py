@@ -16,20 +16,55 @@ TOO_MANY = f"has more than {MOST_VALUES:,} values or lines, the limit for one di
 
 @dataclass(frozen=True)
 class Request:
-    """What the user said of one direction's files. `column` is a name, or a number from 1."""
+    """What the user said of one direction's files; the fields are the command's options.
+
+    A column is a name, or a number from 1. `lambdas` and `pull_rate` describe the forward process, and each rate
+    comes with the unit that it was given in, if any.
+    """
 
     direction: str = "forward"
     column: str | None = None
     decimal_comma: bool = False
+    lambda_column: str | None = None
+    lambdas: tuple[float, ...] | None = None
+    pull_rate: tuple[tuple[float, str], ...] | None = None
+    paths_in: str | None = None
+    duration: float | None = None
+    scale: float | None = None
+
+    def allow(self, name: str, kind: str, *options: str) -> None:
+        """Refuses the options that say what a file is, other than `options`, since this one is known to be `kind`."""
+        for option in "lambda_column", "lambdas", "pull_rate", "paths_in":
+            if option not in options and getattr(self, option) is not None:
+                raise InputError(
+                    f"{name} is {kind}, to which --{option.replace('_', '-')} does not apply. Leave it out."
+                )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trace:
+    """The `work` so far, (points, paths), at each `fraction` of the time, (points,), from 0 to 1.
+
+    `at` is the protocol's position there, where it is known, and is right to within `slack`; `axis` names it. Where
+    the work is an integral over the rows, `noise`, (paths,), is a sample of that integral's error.
+    """
+
+    duration: float
+    fraction: Array
+    work: Array
+    at: Array | None = None
+    axis: str = "time"
+    slack: float = 0.0
+    noise: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WorkFile:
     """The work values of one file, and what its header says of them.
 
-    `units` holds each unit that the header names. A trace gives one value, and has a `duration`. With `over_lambda`
-    that value is ∫dH/dλ from 0 to 1, whichever way λ ran; `first_lambda` is its start, if the header gives it.
-    `account` says how the file was read, and `warnings` what may have gone wrong.
+    `units` holds each unit that the header names. With `over_lambda` the work is ∫dH/dλ dλ from `first_lambda`, or
+    from 0 to 1 if that is not known. `trend` is given where the header leaves open whether λ moved at all: it is the
+    slope of dH/dλ in standard errors. `account` says how the file was read, and `warnings` what may have gone wrong.
     """
 
     name: str
@@ -37,9 +72,10 @@ class WorkFile:
     account: str
     units: frozenset[str] = frozenset()
     temperature: float | None = None
-    duration: float | None = None
+    trace: Trace | None = None
     over_lambda: bool = False
     first_lambda: float | None = None
+    trend: float | None = None
     warnings: tuple[str, ...] = ()
 
 
