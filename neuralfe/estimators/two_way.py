@@ -1,6 +1,7 @@
 """What the work of both directions shows: Bennett's estimate, and Minh and Adib's profile. Everything is in kT."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit, log_expit, logsumexp
@@ -57,6 +58,9 @@ class BothWays:
         stderr = self.bennett.stderr * math.sqrt(inefficiency)
         if separate and math.isclose(self.bennett.stderr**2, separate, rel_tol=1e-6):  # Else the overlap limits it.
             stderr *= math.sqrt(plain / separate)
+        if self.pairing is not None:
+            # The cautious inefficiency errs high by chance. Allowing for all of it would cover over 96%.
+            parts = [(part, replace(one, cautious=(one.cautious + one.inefficiency) / 2)) for part, one in parts]
         half = max(half_width(*parts), 1.96 * stderr)
         return Estimate(self.bennett.delta_f, stderr), half, inefficiency, float(max(there.std(), back.std()))
 

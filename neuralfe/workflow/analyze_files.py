@@ -106,7 +106,7 @@ def _along_the_way(result: Result, trace: Trace, opposite: Trace | None) -> Resu
         warnings=(*found.values(), *result.warnings),
         diagnostics=result.diagnostics | {"failed": [*found, *result.diagnostics["failed"]], "axis": trace.axis},
     )
-    at = trace.fraction * trace.duration if trace.at is None else trace.at
+    at = trace.fraction * trace.whole_time if trace.at is None else trace.at
     return with_profile(result, at, trace.work, None if opposite is None else opposite.work)
 
 

@@ -21,6 +21,7 @@ from neuralfe.files.work.traces import check_time
 from neuralfe.files.work.values import MOST_VALUES, TOO_MANY, Request, WorkFile, check_work, choose_column, quoted
 from neuralfe.result import Array
 
+_MOST_COLUMNS = 100_000
 _DAMAGE = (ValueError, EOFError, OSError, RuntimeError, TypeError, SyntaxError, tokenize.TokenError)
 
 
@@ -60,14 +61,14 @@ def _as_series(name: str, label: str, array: NDArray[Any], request: Request) -> 
     """The array as a table whose rows follow time, if they do."""
     if array.dtype.names and array.ndim == 1:
         names, columns = list(array.dtype.names), [array[field] for field in array.dtype.names]
-    elif array.ndim in (1, 2) and len(array) > 1:
+    elif array.ndim in (1, 2) and len(array) > 1 and array[0].size <= _MOST_COLUMNS:
         columns = list(array.reshape(len(array), -1).T)
         names = [label if len(columns) == 1 else ""] * len(columns)
     else:
         names, columns = [], []
     numeric = [index for index, column in enumerate(columns) if column.dtype.kind in "fiu" and column.ndim == 1]
     if not numeric or not len(array):
-        request.allow(name, "one list of values", "paths_in")
+        request.allow(name, "no table of one path a column", *["paths_in"] * (request.paths_in == "rows"))
         return None
 
     def read(chosen: Sequence[int], clock: int | None) -> list[Array]:

@@ -38,15 +38,18 @@ def read_files(patterns: Sequence[str], request: Request) -> list[WorkFile]:
     """One direction's files. Traces are put in the order of their numbers, which a shell's order is not."""
     files: dict[Path, WorkFile] = {}
     count = 0
-    for pattern in patterns:
-        for name in [pattern] if Path(pattern).exists() else sorted(glob.glob(pattern), key=_natural) or [pattern]:
-            path = Path(name)
-            if (key := path.resolve()) in files:
-                raise InputError(f"{path} is given twice, which would make the error too small. Give it once.")
-            files[key] = read_file(path, request)
-            count += len(files[key].values)
-            if count > MOST_VALUES:
-                raise InputError(f"The {request.direction} work {TOO_MANY}")
+    paths = [
+        Path(name)
+        for pattern in patterns
+        for name in ([pattern] if Path(pattern).exists() else sorted(glob.glob(pattern), key=_natural) or [pattern])
+    ]
+    for path in paths:
+        if (key := path.resolve()) in files:
+            raise InputError(f"{path} is given twice, which would make the error too small. Give it once.")
+        files[key] = read_file(path, replace(request, file_count=len(paths)))
+        count += len(files[key].values)
+        if count > MOST_VALUES:
+            raise InputError(f"The {request.direction} work {TOO_MANY}")
     check_moving(list(files.values()))
     return sorted(files.values(), key=lambda file: [] if file.trace is None else _natural(file.name))
 

@@ -15,7 +15,7 @@ from neuralfe.files.work.header import stated_temperature, stated_units
 from neuralfe.files.work.source import Text
 from neuralfe.files.work.table import read_table
 from neuralfe.files.work.traces import Rows, fraction_of, integrated, pulled, schedule
-from neuralfe.files.work.values import Request, WorkFile, choose_column, quoted
+from neuralfe.files.work.values import Request, Trace, WorkFile, choose_column, quoted
 from neuralfe.result import Array
 
 _DERIVATIVE = re.compile(r"\bd[HGV]\w{0,6}/?d(?:l|λ)", re.IGNORECASE)
@@ -77,10 +77,14 @@ def _read_pull(text: Text, header: _Header, request: Request) -> WorkFile:
     time, *forces = rows.read([0, *columns])
     averaged, angles = "average" in header.title.lower(), "/rad" in header.y_label
     trace, account = pulled(text.name, request, time, np.array(forces).T[:, None], angles=angles, averaged=averaged)
+    return _file(text, header, trace, account)
+
+
+def _file(text: Text, header: _Header, trace: Trace, account: str) -> WorkFile:
     return WorkFile(
         name=text.name,
         values=trace.work[-1],
-        account=f"{account} in a time of {trace.duration:g}",
+        account=f"{account} over a time of {trace.duration:g}",
         units=stated_units(text.name, header.y_label, []),
         temperature=stated_temperature(text.name, header.commands),
         trace=trace,
@@ -163,13 +167,8 @@ def _read_switch(text: Text, header: _Header, request: Request) -> WorkFile:
         trace = replace(trace, at=np.interp(trace.fraction, fraction_of(time), lam), axis="λ")
     known = request.lambdas is not None or bool(starts)
     way = f" from λ = {lam[0]:g} to {lam[-1]:g}" * known + f" through {len(states)} states" * (nodes is not None)
-    return WorkFile(
-        name=text.name,
-        values=trace.work[-1],
-        account=f"dH/dλ{way} over a time of {trace.duration:g}",
-        units=stated_units(text.name, header.y_label, []),
-        temperature=stated_temperature(text.name, header.commands),
-        trace=trace,
+    return replace(
+        _file(text, header, trace, f"dH/dλ{way}"),
         over_lambda=True,
         first_lambda=float(lam[0]) if known else None,
         trend=_trend(slopes[0]) if named and request.lambdas is None else None,

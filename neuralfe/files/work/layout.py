@@ -117,6 +117,9 @@ def _first_data(rows: list[list[str]], sample: list[list[str]], numeric: list[in
             len(row) > 1 and row is not rows[-1] and row == ["", *map(str, range(len(row) - 1))]
         ):  # What pandas calls unnamed columns.
             return False
+        numbered = [cell.strip() for cell in row[1:]] in ([*map(str, range(at, at + len(row) - 1))] for at in (0, 1))
+        if numbered and len(row) > 3 and 0 in numeric and not is_number(row[0]):
+            return False  # "time,1,2,3": runs that have only numbers for names.
         if len(row) > len(sample[0]) and row[0].isdecimal() and all(map(str.isalpha, row[1:3])) and row[2:]:
             return False  # A title such as "80 fast switches".
         if row and (is_number(row[0]) or form(row[0]) in labels):

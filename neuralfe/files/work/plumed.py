@@ -92,10 +92,20 @@ def _terms(name: str, field: dict[str, Array], label: str) -> list[str]:
         elif whole:
             return parts
         started = total[(total != 0).argmax() :]
-        if started[-1] != 0 and not ((started[1:] == 0) & (np.abs(started[:-1]) > 0.01)).any():
+        if started[-1] != 0 and not _drops_out(started):
             return [f"{label}.work"]
-    seen = "is missing" if total is None else "is zero after the start, as with VERSE=U or L, where it is not the work"
+    seen = "is missing" if total is None else "jumps or falls to zero, as with VERSE=U or L, where it is not the work"
     raise InputError(
         f"{name}: the total {quoted(label + '.work')} {seen}, and not every variable's own work is there. Have PLUMED "
         f"print {quoted(label + '.*')}."
     )
+
+
+def _drops_out(total: Array) -> bool:
+    """Whether the total loses all its work so far, or one variable's, in a single step."""
+    if len(total) < 2 or np.isinf(total).any():
+        return False
+    steps = np.abs(np.diff(total))
+    around = np.pad(steps, 1, mode="reflect") if len(steps) > 1 else np.repeat(steps, 3)
+    usual = np.maximum(np.maximum(around[:-2], around[2:]), np.quantile(steps[steps > 0], 0.9) if steps.any() else 0)
+    return bool(((steps > 0.01) & ((total[1:] == 0) | (steps > 6 * usual))).any())

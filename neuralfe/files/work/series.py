@@ -132,7 +132,7 @@ def read_series(table: Table, request: Request) -> WorkFile | None:
     kinds = {re.sub(r"\d+", "", table.plain[index]) for index in columns}  # Unlike names may be parts of one work.
     if request.paths_in is None:
         named = bool(works) or (axis is not None and set(columns) <= set(table.called(_RUN)))
-        if not (columns and _follows_time(table, columns, axis, named, bool(asked))):
+        if not (columns and _follows_time(table, request, columns, axis, named)):
             return None
         if not (named and len(kinds) == 1 and all(map(table.starts_at_zero, columns))):
             seen = "each row continues the one before" if axis is None else f"{table.label(axis)} runs like a time"
@@ -158,8 +158,9 @@ def _works(table: Table, direction: str) -> list[int]:
     return sorted(set(table.called(_WORK)) - set(table.called(_SUMMARY)))
 
 
-def _follows_time(table: Table, columns: list[int], axis: int | None, named: bool, asked: bool) -> bool:
+def _follows_time(table: Table, request: Request, columns: list[int], axis: int | None, named: bool) -> bool:
     """`named` says that the header calls the `columns` work."""
+    asked = request.column is not None
     if not named and set(columns) & set(table.called(f"{_FORCE}|{_DERIVATIVE}")):
         return len(table.sample) > 1
     if asked and axis is not None and (columns == [axis] or any(map(table.is_running, table.called(_WORK)))):
@@ -178,7 +179,9 @@ def _follows_time(table: Table, columns: list[int], axis: int | None, named: boo
         return True
     if named or (asked and table.names[columns[0]]):
         return len(columns) > 1 and table.clock is not None and len(table.sample) >= 5
-    return axis == table.clock or not counts
+    # A bare 0, 1, 2, … may count runs or picoseconds. Only a choice of column in a file or two is taken to say which.
+    bare = not table.names[axis] and table.sample[0, axis] == 0
+    return axis == table.clock or not counts or (bare and (request.file_count > 2 or (not asked and len(columns) == 1)))
 
 
 def _file(table: Table, request: Request | None, columns: list[int], trace: Trace, account: str) -> WorkFile:

@@ -100,7 +100,9 @@ def summed(time: Array, work: Array, at: Array | None = None, axis: str = "time"
         if at is not None:
             at, slack = np.append(2 * at[0] - at[1], at), float(np.abs(np.diff(at)).max())
     kept = np.unique(np.linspace(0, len(time) - 1, _MOST_POINTS).round().astype(int))
-    trace = Trace(duration=duration, fraction=fraction_of(time)[kept], work=work[kept])
+    trace = Trace(
+        duration=duration, whole_time=float(time[-1] - time[0]), fraction=fraction_of(time)[kept], work=work[kept]
+    )
     return trace if at is None else replace(trace, at=at[kept], axis=axis, slack=slack)
 
 

@@ -31,6 +31,7 @@ class Request:
     paths_in: str | None = None
     duration: float | None = None
     scale: float | None = None
+    file_count: int = 1
 
     def allow(self, name: str, kind: str, *options: str) -> None:
         """Refuses the options that say what a file is, other than `options`, since this one is known to be `kind`."""
@@ -46,10 +47,12 @@ class Trace:
     """The `work` so far, (points, paths), at each `fraction` of the time, (points,), from 0 to 1.
 
     `at` is the protocol's position there, where it is known, and is right to within `slack`; `axis` names it. Where
-    the work is an integral over the rows, `noise`, (paths,), is a sample of that integral's error.
+    the work is an integral over the rows, `noise`, (paths,), is a sample of that integral's error. `duration` is the
+    time between the first row and the last, and `whole_time` includes what the file shows to lie beyond them.
     """
 
     duration: float
+    whole_time: float
     fraction: Array
     work: Array
     at: Array | None = None

@@ -222,6 +222,7 @@ NOISE = np.random.default_rng(1).normal(size=51)
         table("", TIME * 10, 3.0),
         table("", TIME * 10, SO_FAR[:, 0]),
         table("", NOISE, (TIME / 5) ** 2),
+        table("time,0,1,2,3", TIME, SO_FAR, separator=","),
         table("time force", TIME, NOISE),
         table("force", NOISE),
         table("# step dUdl", TIME * 10, NOISE),
@@ -271,6 +272,18 @@ def test_columns_that_are_no_runs_are_refused(write):
     gap = table("time,w1,w2,w3", TIME, SO_FAR[:, :2], separator=",").replace("\n", ",\n").replace("w3,", "w3")
     with pytest.raises(InputError, match="'w3' holds no numbers"):
         analyze_files(write(gap), unit="kT")
+
+
+def test_a_counter_in_many_files_is_a_time(write):
+    files = [write(table("", TIME * 10, NOISE), f"{index}.dat")[0] for index in range(3)]
+    for some, column in (files[:1], None), (files, "2"):
+        with pytest.raises(InputError, match="--pull-rate"):
+            analyze_files(some, unit="kT", column=column)
+
+
+def test_a_total_that_loses_one_variable_is_refused(write):
+    with pytest.raises(InputError, match="VERSE"):
+        analyze_files(write(table("#! FIELDS time r.work", TIME, TIME + TIME * (TIME < 3))), unit="kT")
 
 
 def test_a_whole_last_line_needs_no_line_end(write):
