@@ -67,7 +67,7 @@ def exact_depletion(r):
     return -math.log(r) - 6 * math.log(torch.exp(-disc(GRID) - disc(GRID - torch.tensor([r, 0.0]))).mean())
 
 
-def surveyed(system, largest=128):
+def explored(system, largest=128):
     return explore(system, Run(seed=0), Budget(None), largest=largest)
 
 
@@ -87,7 +87,7 @@ def scatter(sampler, exploration):
 
 @pytest.fixture(scope="module")
 def small():
-    exploration = surveyed(cavity(6))
+    exploration = explored(cavity(6))
     return exploration, *trained(exploration)
 
 
@@ -99,7 +99,7 @@ def test_learned_underdamped_steps_are_exact_and_lower_the_variance(small):
 
 
 def test_a_sampler_carries_over_to_another_particle_count(small):
-    exploration = surveyed(cavity(12))
+    exploration = explored(cavity(12))
     sampler = prepare(inherited_plan(small[1], exploration.system, None), exploration)
     fresh = scatter(sampler, exploration)
     inherit(sampler, small[1])
@@ -137,13 +137,13 @@ def test_the_physical_process_learns_a_pair_control(small):
 
 
 def test_a_profile_in_a_solvent_is_exact_under_any_escort():
-    exploration = surveyed(depletion(), 64)
+    exploration = explored(depletion(), 64)
     sampler = prepare(design("guided", exploration, steps=24), exploration)
     sampler.kernel.steering.field.weights.data.uniform_(0, 0.15, generator=torch.Generator().manual_seed(0))
-    result = measure(sampler, exploration, Budget(None), Request(4096))
+    result = measure(sampler, exploration, Budget(None), Request(10240))
     exact = np.array([exact_depletion(r) - exact_depletion(0.7) for r in result.profile.at.reshape(-1)])
-    assert_right(result, exact[-1], cap=0.03)
-    assert result.profile.stderr.max() < 0.03
+    assert_right(result, exact[-1], cap=0.02)
+    assert result.profile.stderr.max() < 0.02
     assert (np.abs(result.profile.delta_f - exact) <= 4 * result.profile.stderr)[1:].all()
 
 
