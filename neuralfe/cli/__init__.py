@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from neuralfe.cli.analyze import analyze
+from neuralfe.cli.crystal import crystal
 from neuralfe.cli.pmf import pmf
 from neuralfe.cli.simulate import estimate, merge, run, train
 from neuralfe.errors import InputError
@@ -36,5 +37,5 @@ def main() -> None:
     """Free-energy differences from learned, exactly reweighted paths."""
 
 
-for command in (run, train, estimate, merge, analyze, pmf):
+for command in (run, train, estimate, merge, analyze, pmf, crystal):
     main.add_command(command)

@@ -9,13 +9,14 @@ from neuralfe.estimators.populations import agree
 from neuralfe.result import Estimate, Result
 from neuralfe.routes.annealing import Annealing
 from neuralfe.routes.base import Forecast, Job, Route
+from neuralfe.routes.frugal import OneWell, Solid
 from neuralfe.routes.given_samples import judge_samples
 from neuralfe.routes.learned_paths import Flow, GuidedPaths
 from neuralfe.routes.report import identify, report
 from neuralfe.runtime.budget import EvaluationsSpentError
 
 # In the order of their pilots.
-ROUTES: list[type[Route]] = [Flow, GuidedPaths, Annealing]
+ROUTES: list[type[Route]] = [Solid, OneWell, Flow, GuidedPaths, Annealing]
 
 
 def solve(job: Job, routes: Sequence[type[Route]]) -> Result:

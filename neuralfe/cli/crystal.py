@@ -1,0 +1,115 @@
+"""`neuralfe crystal`."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from neuralfe.cli.job import FOLDER, Job, job_options
+from neuralfe.cli.output import json_option
+from neuralfe.errors import InputError
+
+_JOB, _LOG = "crystal.json", "evaluations-{rank}.bin"
+
+
+@click.command()
+@click.argument("structure", type=click.Path(path_type=Path))
+@click.option("--calculator", required=True, metavar="FILE.py:NAME", help="An ASE calculator, or what makes one.")
+@click.option("--temperature", required=True, type=float, metavar="K", help="In kelvin.")
+@click.option("--evaluations", type=int, metavar="N", help="Calls of the calculator. 10,000 if no --seconds is given.")
+@click.option("--out", type=FOLDER, metavar="DIR", help="Write the result, and keep evaluations so as to resume.")
+@job_options
+@json_option
+def crystal(
+    structure: Path, calculator: str, temperature: float, out: Path | None, as_json: bool, **options: Any
+) -> None:
+    """A crystal's Helmholtz free energy at fixed cell, in eV.
+
+    STRUCTURE is any periodic structure that ASE reads, such as a CIF, POSCAR or extended XYZ file. With --out, the same
+    command resumes a job that was killed.
+    """
+    job = Job(out, **options)
+
+    from neuralfe.crystals.calculator import EvaluationLog
+    from neuralfe.crystals.state import Crystal
+    from neuralfe.files.folder import RESULT_FILES
+    from neuralfe.runtime.storage import write_atomically
+    from neuralfe.workflow.free_energy import free_energy_in
+
+    atoms = _read(structure)
+    atoms.calc = _calculator(calculator)
+    state = Crystal(atoms, temperature)
+    arrays = (atoms.numbers, atoms.positions, atoms.cell.array)
+    known_by = {"structure": hashlib.sha256(b"".join(map(bytes, arrays))).hexdigest(), "temperature": temperature}
+    resumes = out is not None and _resumes(job, out, known_by)
+    with job.running(state, RESULT_FILES) as run:
+        if out is not None:
+            log = out / _LOG.format(rank=run.ranks.rank)
+            if not resumes:
+                log.unlink(missing_ok=True)
+            if job.leads:
+                write_atomically(out / _JOB, json.dumps({"format_version": 1, "seed": run.seed} | known_by).encode())
+            state.calculations.log = EvaluationLog(log, len(atoms))
+            if state.calculations.log.count:
+                click.echo(f"Resuming, with {state.calculations.log.count:,} evaluations from {log}", err=True)
+        result = free_energy_in(run, state)
+    job.finish(result, as_json, {"structure": str(structure), "calculator": calculator, "temperature": temperature})
+
+
+def _resumes(job: Job, out: Path, known_by: dict[str, Any]) -> bool:
+    """Whether `out` holds the evaluations of this very job. It then takes that job's seed."""
+    from neuralfe.runtime.storage import read_versioned
+
+    if not (out / _JOB).is_file():
+        return False
+    saved = read_versioned(out / _JOB, "crystal job", 1)
+    wanted = known_by | ({} if job.seed is None else {"seed": job.seed})
+    changed = [name for name, value in wanted.items() if saved.get(name) != value]
+    if changed and not job.overwrite:
+        raise InputError(
+            f"{out} holds the evaluations of a job with another {changed[0]}. Choose another folder, or replace them "
+            "with --overwrite."
+        )
+    job.seed = job.seed if changed else saved.get("seed")
+    return not changed
+
+
+def _read(path: Path) -> Any:
+    import ase.io
+
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}. Name a structure, such as a CIF or POSCAR file.")
+    try:
+        return ase.io.read(path, do_not_split_by_at_sign=True)
+    except Exception as error:
+        raise InputError(
+            f"ASE cannot read {path} as a structure ({type(error).__name__}: {error}). Check the file, and give it the "
+            "suffix of its format, such as .cif, .vasp or .extxyz."
+        ) from error
+
+
+def _calculator(name: str) -> Any:
+    import sys
+    from contextlib import redirect_stdout
+
+    from neuralfe.cli.user_code import _run_file, blame
+
+    file, _, attribute = (f"{name}:calculator" if name.endswith(".py") else name).rpartition(":")
+    if not file:
+        raise InputError(f"--calculator is {name!r}. Give FILE.py:NAME, where the file has a line like NAME = EMT().")
+    with redirect_stdout(sys.stderr):  # Many potentials announce themselves, which would spoil --json.
+        names = _run_file(Path(file))
+        if attribute not in names:
+            raise InputError(f"{file} has no name {attribute!r}. Add a line such as {attribute} = EMT() to it.")
+        found = names[attribute]
+        if isinstance(found, type) or (callable(found) and not hasattr(found, "get_forces")):
+            try:
+                with blame(Path(file)):
+                    found = found()
+            except TypeError as error:
+                raise InputError(f"{name} cannot be called without arguments ({error}). Name a calculator.") from None
+    if not hasattr(found, "get_forces"):
+        raise InputError(f"{name} is a {type(found).__name__}. Name an ASE calculator, or a function that returns one.")
+    return found

@@ -1,0 +1,93 @@
+"""Calls of an ASE calculator: checked, and remembered on disk where a job may have to resume."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+import ase.io
+import numpy as np
+from ase import Atoms
+
+from neuralfe.errors import InputError
+from neuralfe.result import Array
+
+FAILED = "failed.extxyz"
+_GRID = 1e-8  # Å. Configurations that round to the same multiples of it are the same.
+
+
+class Calculations:
+    """Energies, (count,), and forces at positions of shape (count, atoms, 3), one configuration at a time."""
+
+    def __init__(self, atoms: Atoms) -> None:
+        self.atoms, self.calculator = atoms.copy(), atoms.calc
+        self.atoms.calc = self.calculator
+        self.log: EvaluationLog | None = None
+
+    def __call__(self, positions: Array) -> tuple[Array, Array]:
+        rows = np.stack([self._one(x) if self.log is None else self.log.get(x, self._one) for x in positions])
+        return rows[:, 0], rows[:, 1:].reshape(positions.shape)
+
+    def _one(self, positions: Array) -> Array:
+        """The energy, then the flat forces."""
+        self.atoms.positions = positions
+        try:
+            # Forces first: a calculator that is asked for them finds the energy on the way, but not always the reverse.
+            forces = np.array(self.atoms.get_forces(), dtype=np.float64)
+            # With electronic smearing, the forces are the gradient of the electrons' free energy.
+            energy = self.atoms.get_potential_energy("free_energy" in getattr(self.calculator, "results", ()))
+            row = np.append(np.float64(energy), forces)
+        except Exception as error:
+            self._fail(f"raised {type(error).__name__}: {error}", error)
+        if len(row) != 1 + positions.size:
+            self._fail(f"returned forces of shape {forces.shape} for {len(positions)} atoms")
+        if not np.isfinite(row).all():
+            self._fail(f"returned NaN or infinity in its {'forces' if np.isfinite(row[0]) else 'energy'}")
+        return row
+
+    def _fail(self, what: str, cause: Exception | None = None) -> NoReturn:
+        folder = Path(tempfile.mkdtemp(prefix="neuralfe-")) if self.log is None else self.log.path.parent
+        atoms = self.atoms
+        ase.io.write(folder / FAILED, Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True))
+        kept = "" if self.log is None else " The evaluations so far are kept, and the same command goes on from them."
+        raise InputError(
+            f"The calculator {type(self.calculator).__name__} {what}\nThe configuration is saved in {folder / FAILED}. "
+            f"Try the calculator on it; if atoms are very close there, lower the temperature.{kept}"
+        ) from cause
+
+
+class EvaluationLog:
+    """An append-only file of records: 16 bytes of the positions' hash, then the energy and forces in float64.
+
+    A job that starts again with its seed asks for the same configurations, and so runs through them at no cost.
+    """
+
+    def __init__(self, path: Path, atoms: int) -> None:
+        self.path = path
+        self._record = np.dtype([("key", "V16"), ("row", "<f8", (1 + 3 * atoms,))])
+        path.touch()
+        count = path.stat().st_size // self._record.itemsize
+        os.truncate(path, count * self._record.itemsize)  # The last one may be half written.
+        keys = np.memmap(path, self._record, "r")["key"] if count else ()
+        self._places = {key.tobytes(): place for place, key in enumerate(keys)}
+        self.count = count
+        self._trusted = count == 0
+
+    def get(self, positions: Array, calculate: Callable[[Array], Array]) -> Array:
+        key = hashlib.blake2b(np.round(positions / _GRID).astype("<i8").tobytes(), digest_size=16).digest()
+        if key not in self._places:
+            row = calculate(positions)
+            with self.path.open("ab") as file:
+                file.write(key + row.astype("<f8").tobytes())
+            self._places[key], self.count = self.count, self.count + 1
+            return row
+        row = np.fromfile(self.path, self._record, 1, offset=self._places[key] * self._record.itemsize)["row"][0]
+        if not self._trusted and not np.allclose(calculate(positions), row, rtol=1e-6, atol=1e-4):
+            raise InputError(
+                f"The calculator no longer gives the energy and forces that {self.path} holds. Choose another folder, "
+                "or delete that file."
+            )
+        self._trusted = True
+        return row

@@ -1,0 +1,73 @@
+"""The energy of one end of a system, for methods that must make every evaluation count."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from neuralfe.runtime.run import Run
+from neuralfe.systems.calculus import value_and_gradient
+from neuralfe.systems.problem import Problem
+
+_MOST_COORDINATES = 3072  # In one call, which a large network's backward pass must hold in memory.
+_MOST_ROWS = 256
+
+
+class CostlyEnergy:
+    """βV, (count,), and its gradient, (count, dim), in float64 and in small batches.
+
+    An energy that is not finite becomes +∞, with no gradient. `infinite` counts them, and `undefined` those that
+    were NaN or −∞.
+    """
+
+    def __init__(self, system: Problem, run: Run, end: int) -> None:
+        self.system, self.run, self.end = system, run, end
+        self.start = system.examples[0].to(run.device, torch.float64)
+        self.count, self.infinite, self.undefined = 0, 0, 0
+        self._lam = system.end(end, system.examples.to(run.device))
+        self._batch = min(max(_MOST_COORDINATES // system.dim, 1), _MOST_ROWS) if run.costly else _MOST_ROWS
+
+    def __call__(self, x: Tensor, *, forces: bool = True) -> tuple[Tensor, Tensor]:
+        parts = [self._batch_of(part.to(self.system.dtype), forces) for part in x.split(self._batch)]
+        energy, gradient = (self.system.beta * torch.cat(column).double() for column in zip(*parts, strict=True))
+        self.count += len(x)
+        self.undefined += int((energy.isnan() | energy.isneginf()).sum())
+        sound = energy.isfinite()
+        self.infinite += int((~sound).sum())
+        return torch.where(sound, energy, math.inf), gradient.nan_to_num(0.0, 0.0, 0.0) * sound[:, None]
+
+    def _batch_of(self, x: Tensor, forces: bool) -> tuple[Tensor, Tensor]:
+        if forces:
+            return value_and_gradient(lambda y: self.system.potential(y, self._lam), x, through=False)
+        with torch.no_grad():
+            return self.system.potential(x, self._lam), torch.zeros_like(x)
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """`x` as the energy sees it."""
+        return x.to(self.system.dtype).double()
+
+    def minimise(self, x: Tensor, scale: Tensor, most: int, tolerance: float = 1e-4) -> tuple[Tensor, float]:
+        """The lowest point that L-BFGS reaches from `x`, (dim,), in `most` evaluations, and its energy.
+
+        `scale` is about a thermal width, and `tolerance` the slope in that unit at which it stops.
+        """
+        best, lowest, last = x, math.inf, self.count + most
+
+        def value(y: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best, lowest
+            if self.count >= last:
+                raise StopIteration
+            point = x + scale * torch.from_numpy(y).to(x)
+            energy, gradient = self(point[None])
+            if energy < lowest:
+                best, lowest = point, float(energy)
+            # The line search backs away from a high value, but gives up at an infinite one.
+            return min(float(energy), lowest + 1e3, 1e300), (scale * gradient[0]).cpu().numpy()
+
+        with suppress(StopIteration):
+            options = {"gtol": tolerance, "ftol": 0.0, "maxcor": 30, "maxls": 10}
+            minimize(value, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options)
+        return best, lowest
