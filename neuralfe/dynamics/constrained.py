@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.mean_force import Diffusive, VaryingDiffusive, diffusive_geometry
 from neuralfe.dynamics.physical import PhysicalKernel
-from neuralfe.geometry.euclidean import Node, PathState, times
+from neuralfe.geometry.euclidean import Node, PathState
+from neuralfe.geometry.matrices import times
 from neuralfe.systems.coordinate import CoordinateSystem
 
 

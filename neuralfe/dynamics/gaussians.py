@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from neuralfe.geometry.euclidean import times
+from neuralfe.geometry.matrices import cholesky, dot, paths_last, product, solve_lower, times
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Gaussian:
 
     def log_density(self, residual: Tensor, freedom: int) -> Tensor:
         """Without the powers of 2π, which cancel between the two directions."""
-        return -0.5 * (residual * residual).sum(-1) - self.log_volume(freedom)
+        return -0.5 * dot(residual, residual) - self.log_volume(freedom)
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,8 @@ class CorrelatedGaussian(Gaussian):
 
 def lower_root(sigma: Tensor) -> Tensor:
     """Lower triangular L, (paths, n, n), with LLᵀ = σσᵀ for σ of shape (paths, n, k). NaN where that is singular."""
-    if sigma.shape[-2] == 1:
-        return sigma.square().sum(-1, keepdim=True).sqrt()
-    root, failures = torch.linalg.cholesky_ex(sigma @ sigma.mT)
-    return root.masked_fill(failures[:, None, None] > 0, torch.nan)
+    sigma = paths_last(sigma)
+    return cholesky(product(sigma, sigma.mT))
 
 
 def _solve_lower(root: Tensor, vector: Tensor) -> Tensor:
@@ -62,4 +60,4 @@ def _solve_lower(root: Tensor, vector: Tensor) -> Tensor:
         return vector / root[..., 0]
     if len(root) == 1:
         return torch.linalg.solve_triangular(root[0], vector.mT, upper=False).mT
-    return torch.linalg.solve_triangular(root, vector[..., None], upper=False)[..., 0]
+    return solve_lower(root, vector[..., None])[..., 0]

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from neuralfe.dynamics.gaussians import CorrelatedGaussian, Gaussian, lower_root
 from neuralfe.dynamics.kernel import rows, stack, tame
 from neuralfe.dynamics.physical import LARGEST_PUSH, PhysicalKernel
-from neuralfe.geometry.euclidean import Geometry, Node, PathState, needs_graph, times
+from neuralfe.geometry.euclidean import Geometry, Node, PathState, needs_graph
+from neuralfe.geometry.matrices import times
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.calculus import divergence, watching
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from neuralfe.dynamics.gaussians import Gaussian
 from neuralfe.dynamics.kernel import GaussianKernel, kill, rows, step_lengths, tame
 from neuralfe.geometry.euclidean import Node, PathState
+from neuralfe.geometry.matrices import dot
 from neuralfe.systems.problem import Problem
 
 # The force's part of a step is capped at this many noise SDs. A step small enough to be stable rarely comes near it.
@@ -113,4 +114,4 @@ class PhysicalKernel(GaussianKernel):
         if reverse:
             return -self.girsanov_between(reached, state, there)
         shift = self.shift(state, here)
-        return -(shift * (residual + shift / 2)).sum(-1)
+        return -dot(shift, residual + shift / 2)

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from neuralfe.dynamics.general import Escort, GeneralKernel
 from neuralfe.dynamics.physical import PhysicalKernel
-from neuralfe.geometry.euclidean import Node, PathState, times
+from neuralfe.geometry.euclidean import Node, PathState
+from neuralfe.geometry.matrices import times
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.calculus import divergence, watching

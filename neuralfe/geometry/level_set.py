@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from neuralfe.geometry.euclidean import Geometry, Node, PathState, needs_graph, times
+from neuralfe.geometry.euclidean import Geometry, Node, PathState, needs_graph
+from neuralfe.geometry.matrices import dot, norm, times
 from neuralfe.runtime.compiler import is_tracing
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def combine(rows: Tensor, factors: Tensor) -> Tensor:
 
 def pairings(rows: Tensor, others: Tensor) -> Tensor:
     """The scalar products of two sets of rows, (paths, d, d)."""
-    return (rows[:, :, None] * others[:, None]).sum(-1)
+    return dot(rows[:, :, None], others[:, None])
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +82,7 @@ class LevelSet(Geometry):
         with torch.no_grad():
             home, returned = self.project(reached, back, there["lam"], here["lam"], polish=False)
             ends = torch.stack([home - state["x"], x - state["x"], x], 1)
-            miss, length, size = self.frame(state).shrink(ends).norm(dim=-1).unbind(1)
+            miss, length, size = norm(self.frame(state).shrink(ends)).unbind(1)
             came_back = miss <= 30 * CLOSE * length + 64 * torch.finfo(x.dtype).eps * size
         return reached, back, ~(arrived & returned & came_back & reached["log_gram"].isfinite())
 
@@ -99,7 +100,7 @@ class LevelSet(Geometry):
             slopes = state["gradient"].abs()
             rounding = times(slopes, frame.shrink(state["x"]).abs() + 1) + z_to.abs()
             tight = 2 * torch.finfo(base.dtype).eps * rounding
-            reach = slopes.norm(dim=-1) * displacement.norm(dim=-1, keepdim=True) + shift.abs()
+            reach = norm(slopes) * norm(displacement)[:, None] + shift.abs()
             tolerances = [CLOSE * reach + 4 * tight, tight][: 1 + polish]
             x, arrived = self._solve(base + combine(normals, shift), normals, z_to, tolerances)
         if needs_graph(base, normals):

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from neuralfe.geometry.euclidean import PathState, needs_graph, times
+from neuralfe.geometry.euclidean import PathState, needs_graph
 from neuralfe.geometry.level_set import LevelSet, combine, invert, pairings
+from neuralfe.geometry.matrices import times
 from neuralfe.samplers.maps import StartMap
 from neuralfe.samplers.networks import zeroed
 from neuralfe.systems.calculus import watching
