@@ -48,3 +48,18 @@ def chain(springs: int = 10, stiffness: float = 4.0, length: float = 8.0) -> Ent
 
     system = System(energy, beta=1.0, start=torch.zeros(springs - 1), between=(0.0, length))
     return Entry(system, stiffness * length**2 / (2 * springs))
+
+
+def ring(sites: int = 10, coupling: float = 0.5) -> Entry:
+    """Copies of Example 1 in a ring, with springs between neighbours. Z is the trace of a transfer matrix's power."""
+
+    def energy(x: Tensor, lam: Tensor) -> Tensor:
+        return example1_energy(x, lam) + coupling / 2 * (x - x.roll(1, -1)).square().sum(-1)
+
+    def log_z(lam: float) -> float:
+        grid = torch.linspace(-4, 4, 401, dtype=torch.float64)[:, None]
+        site = example1_energy(grid, grid.new_tensor(lam))
+        transfer = (-5 * ((site[:, None] + site) / 2 + coupling / 2 * (grid - grid.T).square())).exp()
+        return float(torch.linalg.eigvalsh(transfer).pow(sites).sum().log())
+
+    return Entry(System(energy, beta=5.0, start=-torch.ones(sites)), (log_z(0.0) - log_z(1.0)) / 5)

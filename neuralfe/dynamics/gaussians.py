@@ -43,7 +43,7 @@ class CorrelatedGaussian(Gaussian):
         return self.sd * times(self.root, residual)
 
     def whiten(self, deviation: Tensor) -> Tensor:
-        return _solve_lower(self.root, deviation) / self.sd
+        return unmix(self.root, deviation) / self.sd
 
     def log_volume(self, freedom: int) -> Tensor:
         return freedom * self.sd.log() + self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -55,7 +55,8 @@ def lower_root(sigma: Tensor) -> Tensor:
     return cholesky(product(sigma, sigma.mT))
 
 
-def _solve_lower(root: Tensor, vector: Tensor) -> Tensor:
+def unmix(root: Tensor, vector: Tensor) -> Tensor:
+    """L⁻¹·vector, for L from `lower_root`."""
     if root.shape[-1] == 1:
         return vector / root[..., 0]
     if len(root) == 1:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from neuralfe.dynamics.gaussians import CorrelatedGaussian, Gaussian, lower_root
+from neuralfe.dynamics.gaussians import CorrelatedGaussian, Gaussian, lower_root, unmix
 from neuralfe.dynamics.kernel import rows, stack, tame
 from neuralfe.dynamics.physical import LARGEST_PUSH, PhysicalKernel
 from neuralfe.geometry.euclidean import Geometry, Node, PathState, needs_graph
@@ -82,7 +82,7 @@ class GeneralKernel(PhysicalKernel):
         root = (node | state).get("root")
         force, flux = state["force"], self.system.beta * state.get("flux", torch.zeros_like(x))
         if root is not None:
-            force, flux = times(root.mT, force), CorrelatedGaussian(flux, x.new_ones(()), root).whiten(flux)
+            force, flux = times(root.mT, force), unmix(root, flux)
         return float((force.double().square() + flux.double().square()).mean(0).max()) / self.system.beta
 
     def annotate(self, state: PathState, node: Node) -> PathState:
@@ -103,7 +103,8 @@ class GeneralKernel(PhysicalKernel):
         return Gaussian(mean, sd) if root is None else CorrelatedGaussian(mean, sd, root)
 
     def shift(self, state: PathState, node: Node) -> Tensor:
-        return self.distribution(state, node, False).whiten(node["ahead"] * self._push(state, node))
+        push, root = node["ahead"] * self._push(state, node), (node | state).get("root")
+        return (push if root is None else unmix(root, push)) / node["sd_ahead"]
 
     def tally(
         self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool

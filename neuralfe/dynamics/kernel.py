@@ -28,6 +28,7 @@ class Kernel(nn.Module, ABC):
 
     times: Tensor
     lams: Tensor
+    default_weight = "exact"  # Or "paper", where the exact weight keeps a variance that no step size removes.
     has_profile = True  # Whether a path cut at node k is meant to sample the equilibrium at lams[k].
 
     def __init__(self, system: Problem, times: Tensor, lams: Tensor) -> None:
@@ -46,6 +47,10 @@ class Kernel(nn.Module, ABC):
     @property
     def geometry(self) -> Geometry:
         return self.system.geometry()
+
+    def uncontrolled(self) -> "Kernel":
+        """The same steps, without whatever only forward ones feel."""
+        return self
 
     def nodes(self) -> Node:
         """Every node's values, stacked: each has steps + 1 rows."""
@@ -159,7 +164,7 @@ class GaussianKernel(Kernel):
         try:
             return torch.vmap(self.annotate)(trajectory, nodes)
         except RuntimeError:
-            return stack([self.annotate(rows(trajectory, k), rows(nodes, k)) for k in range(self.steps + 1)])
+            return stack([self.annotate(rows(trajectory, k), rows(nodes, k)) for k in range(len(nodes["t"]))])
 
 
 def kill(log_ratio: Tensor, dead: Tensor) -> Tensor:

@@ -21,8 +21,6 @@ class PhysicalKernel(GaussianKernel):
     With dw the simulated noise, the Girsanov log-ratio is ln dP/dP̄ = −√(β/2)∫u·dw − (β/4)∫|u|² dt.
     """
 
-    default_weight = "exact"
-
     def __init__(self, system: Problem, steps: int, control: nn.Module | None = None) -> None:
         times = torch.linspace(0, system.duration, steps + 1, dtype=torch.float64)
         super().__init__(system, times, self.schedule(system, times))
@@ -86,6 +84,15 @@ class PhysicalKernel(GaussianKernel):
         # Only the tangent part of a control moves the path; the rest would add noise to the weight.
         return self.geometry.tangent(state, state["control"]) * (node["sd_ahead"] * self.system.beta / 2)
 
+    def shift_by(self, state: PathState, u: Tensor, node: Node) -> Tensor:
+        """The same for any value `u` of a control."""
+        return self.shift(state | {"control": self.adopt(state, u)}, node)
+
+    def surprise(self, state: PathState, reached: PathState, node: Node) -> Tensor:
+        """The standard normal noise that drives a forward step from an annotated `state` to `reached`."""
+        distribution = self.distribution(state, node, False)
+        return distribution.whiten(self.geometry.displacement(state, reached) - distribution.mean)
+
     def step_work(self, state: PathState, reached: PathState, here: Node, there: Node) -> Tensor:
         # Two like calls, so that a protocol that stands still does no work, to the last bit.
         return self.system.potential(state["x"], there["lam"]) - self.system.potential(state["x"], here["lam"])
@@ -103,9 +110,7 @@ class PhysicalKernel(GaussianKernel):
 
     def girsanov_between(self, state: PathState, reached: PathState, here: Node) -> Tensor:
         """ln dP/dP̄ of a given forward step from an annotated `state`."""
-        distribution = self.distribution(state, here, False)
-        residual = distribution.whiten(self.geometry.displacement(state, reached) - distribution.mean)
-        return self._girsanov(state, reached, residual, here, here, False)
+        return self._girsanov(state, reached, self.surprise(state, reached, here), here, here, False)
 
     def _girsanov(
         self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool

@@ -64,3 +64,8 @@ def solve_lower(root: Tensor, right: Tensor) -> Tensor:
             row = row - root[index, earlier] * known
         solved.append(row / root[index, index])
     return torch.stack(solved).permute(2, 0, 1)
+
+
+def axis_widths(scale: Tensor) -> Tensor:
+    """A geometry's scale along each axis while the others are held, (dim,)."""
+    return scale if scale.ndim == 1 else 1 / torch.linalg.inv_ex(scale)[0].norm(dim=0)

@@ -158,3 +158,7 @@ class SteeringWithControl(Steering):
         x = state["x"]
         push = self.control(self.system.unflatten(x), node["t"] * self.system.duration).reshape(x.shape).to(x.dtype)
         return drift + torch.stack([push, torch.zeros_like(push)], 1), gain, scale
+
+
+def with_control(system: Problem, steering: Steering, control: nn.Module | None) -> Steering:
+    return steering if control is None else SteeringWithControl(system, steering, control)

@@ -16,7 +16,11 @@ class Timetable(nn.Module):
         self.register_buffer("values", values.to(dtype), persistent=False)
 
     def forward(self, t: Tensor) -> Tensor:
-        # Indexing by a 0-d tensor would turn it into a Python number, which a trace freezes.
-        pair = (self.times[1:-1] <= t).sum() + torch.arange(2, device=self.times.device)
-        (early, late), (first, second) = self.times.index_select(0, pair), self.values.index_select(0, pair)
-        return torch.lerp(first, second, ((t - early) / (late - early)).clamp(0, 1).to(first.dtype))
+        return interpolate(self.times, self.values, t)
+
+
+def interpolate(times: Tensor, values: Tensor, t: Tensor) -> Tensor:
+    # Indexing by a 0-d tensor would turn it into a Python number, which a trace freezes.
+    pair = (times[1:-1] <= t).sum() + torch.arange(2, device=times.device)
+    (early, late), (first, second) = times.index_select(0, pair), values.index_select(0, pair)
+    return torch.lerp(first, second, ((t - early) / (late - early)).clamp(0, 1).to(first.dtype))

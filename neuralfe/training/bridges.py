@@ -29,7 +29,6 @@ def bridge_losses(source: PathSource) -> Iterator[Tensor]:
             y = first.lerp(last, t) + (kernel.VARIANCE * t * (1 - t)).sqrt() * normal(first.shape, t, source.generator)
             table = kernel.nodes()
             distributions = kernel.annotate_all({"y": y, **_forces(kernel, y)}, table)
-            source.run.evaluations += nodes * count
             loss = torch.zeros((), device=y.device)
             for side, at, goal, left in ((0, slice(-1), last, 1 - t), (1, slice(1, None), first, t)):
                 fraction = length / left[at]

@@ -42,15 +42,9 @@ class PathIntegrals:
         kernel, node = self.kernel, rows(self.nodes, index - 1)
         block, fields = self.control.functions(kernel.system.unflatten(state["x"]), node["t"])
 
-        def shift(field: Tensor) -> Tensor:
-            return kernel.shift(state | {"control": kernel.adopt(state, field)}, node)
-
         # Both in SDs of the step's noise, which is √(β·dt/2) times their size as a control.
-        shifts = torch.vmap(shift, 1, 1)(fields)
-        distribution = kernel.distribution(state, node, False)
-        surprise = distribution.whiten(kernel.geometry.displacement(state, reached) - distribution.mean) + kernel.shift(
-            state, node
-        )
+        shifts = torch.vmap(lambda field: kernel.shift_by(state, field, node), 1, 1)(fields)
+        surprise = kernel.surprise(state, reached, node) + kernel.shift(state, node)
         columns = torch.cat([shifts, surprise[:, None]], 1).double().nan_to_num(0.0, 0.0, 0.0)
         products = 2 / kernel.system.beta * (columns[:, :-1, None] * columns[:, None]).sum(-1)
         self.peaks = torch.maximum(self.peaks, products.diagonal(0, 1, 2).amax(0) / node["ahead"])

@@ -1,5 +1,6 @@
 """A sampler's paths in both directions, from fresh starts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ class PathSource:
         self.stream, self.chains = stream, chains
         self.generator = self.run.stream(stream)
         self._ends: dict[int, Chains | ExactDraws] = {}
+        self.show: Callable[[Paths], None] = lambda paths: None  # For forward paths that may serve a report too.
         self._steps = sampler.kernel.compile_steps()  # Lazily, and gone with the run.
         setattr(sampler.kernel, "compiled", self._steps)  # noqa: B010
 
@@ -46,13 +48,11 @@ class PathSource:
         chains = self._end(1)
         assert isinstance(chains, Chains)
         old, new = self.sampler.run(chains.x, self.generator, reverse=True), self.draw(len(chains))
-        self.run.evaluations += len(chains) * (self.sampler.steps + 1)
         chains.offer(new.last["x"], new.log_weight + old.log_weight)
         self.exploration.ends[1].state = chains.state
 
     def draw(self, count: int, *, reverse: bool = False, compiled: bool = False, **options: Any) -> Paths:
         """`options` are those of `Sampler.run`."""
-        self.run.evaluations += count * (self.sampler.steps + 1)
         starts, steps = self.starts(count, int(reverse)), compiled and self._steps
         return self.sampler.run(starts, self.generator, reverse=reverse, compiled=steps, **options)
 

@@ -1,16 +1,17 @@
-"""The stages in which each kind of sampler is trained, and the choice between kinds."""
+"""Takes a sampler through the stages of its kind; and the choice between kinds."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from torch import Tensor
 
-from neuralfe.dynamics.underdamped import UnderdampedKernel
 from neuralfe.runtime.budget import Budget
+from neuralfe.samplers.kinds import KINDS
+from neuralfe.samplers.kinds.base import Stage
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.smc.exploration import Exploration
 from neuralfe.training.bridges import bridge_losses
+from neuralfe.training.girsanov import girsanov_losses
 from neuralfe.training.loop import optimise
 from neuralfe.training.objectives import OBJECTIVES, Batch
 from neuralfe.training.paths import PathSource
@@ -19,29 +20,11 @@ from neuralfe.training.tracking import Tracker
 from neuralfe.training.trial import Trial, try_out
 
 _GOOD_ENOUGH = 20.0  # A flow whose weights have a variance below this is not set against a bridge.
-
-
-@dataclass(frozen=True)
-class Stage:
-    name: str
-    fraction: float  # Of the time that is left.
-    updates: int  # Where there is no clock.
-    rate: float
-    paths: int  # For one update.
-    objective: str | None = None  # None stands for the user's choice.
-    parts: int = 4  # This and `passes` are those of a `Batch`.
-    passes: int = 1
-
-
-STAGES = {
-    "switch": (Stage("fit", 0.2, 300, 5e-3, 512, "cross-entropy"), Stage("polish", 1.0, 1200, 3e-3, 512)),
-    "bridge": (Stage("fit", 0.6, 2500, 4e-3, 0, "bridges"), Stage("polish", 1.0, 600, 1.5e-3, 128)),
-    "guided": (Stage("train", 1.0, 800, 5e-3, 64),),
-    "pairs": (Stage("train", 1.0, 256, 3e-2, 16, parts=32),),
-    "rotors": (Stage("train", 1.0, 640, 6e-3, 32, parts=16, passes=2),),
-    "level": (Stage("train", 1.0, 800, 6e-3, 64, parts=16, passes=2),),
-    "escort": (Stage("train", 1.0, 600, 5e-3, 64),),
-    "physical": (Stage("train", 1.0, 800, 5e-3, 128),),
+STAGES = {name: kind.stages for name, kind in KINDS.items()}
+LOSSES: dict[str, Callable[[PathSource, Batch, str], Iterator[Tensor]]] = {
+    "paths": lambda source, batch, objective: OBJECTIVES[objective](source, batch),
+    "girsanov": girsanov_losses,
+    "bridges": lambda source, batch, objective: bridge_losses(source),
 }
 
 
@@ -69,26 +52,28 @@ def train_stage(
 ) -> Trial:
     """Keeps what the stage learned only if it is better on fresh paths."""
     run = exploration.run
-    with_profile = exploration.system.wants_profile
+    with_profile = sampler.progress.get("profile", exploration.system.wants_profile and sampler.kind != "physical")
     # A resumed run must not meet the noise that it has already learned from.
     stream = f"{stage.name} from {sampler.progress.get('updates', 0)}"
     judge = PathSource(sampler, exploration, "trial")
-    before = try_out(judge, budget.part(0.02), with_profile=with_profile)
+    before = try_out(judge, budget.part(0.02), with_profile=with_profile, batch=stage.trial_paths)
     kept = {name: value.clone() for name, value in sampler.state_dict().items()}
     sampler.progress["objective"] = objective
-    training = budget.part(0.96)
+    tracker = Tracker(PathSource(sampler, exploration, "reports"), stage.name)
+    source = PathSource(sampler, exploration, stream)
+    source.show = tracker.offer
     optimise(
         list(sampler.parameters()),
-        _losses(PathSource(sampler, exploration, stream), stage, objective, with_profile),
+        _losses(source, stage, objective, with_profile or stage.with_profile),
         run,
-        training,
+        budget.part(0.96),
         rate=stage.rate,
         updates=max(round(stage.updates * (1 - begin)), 1),
         stage=stage.name,
         begin=begin,
-        after_update=Tracker(PathSource(sampler, exploration, "reports"), stage.name),
+        after_update=tracker,
     )
-    after = try_out(judge, budget, with_profile=with_profile)
+    after = try_out(judge, budget, with_profile=with_profile, batch=stage.trial_paths)
     # Where both are poor, the trial is too noisy to overrule the loss.
     if before.variance < min(after.variance, 30.0):
         sampler.load_state_dict(kept)
@@ -97,12 +82,8 @@ def train_stage(
 
 
 def _losses(source: PathSource, stage: Stage, objective: str, with_profile: bool) -> Iterator[Tensor]:
-    if stage.objective == "bridges":
-        return bridge_losses(source)
-    # The cuts of a long, underdamped path tell which of its steps to blame.
-    with_profile |= isinstance(source.sampler.kernel, UnderdampedKernel)
     batch = Batch(stage.paths, 0.25 if stage.objective is None else 0.5, float(with_profile), stage.parts, stage.passes)
-    losses = OBJECTIVES[stage.objective or objective](source, batch)
+    losses = LOSSES[stage.losses](source, batch, stage.objective or objective)
     return _feeding_back(source, losses, stage.paths) if source.sampler.steps == 1 else losses
 
 

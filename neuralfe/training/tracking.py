@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from neuralfe.samplers.sampler import Paths
 from neuralfe.training.loop import Update
 from neuralfe.training.paths import PathSource
 
@@ -18,6 +19,12 @@ class Tracker:
         self.source, self.stage = source, stage
         self._next_report = 0.0
         self._losses: list[float] = []
+        self._offered: Paths | None = None
+        self._gap = 1 / _REPORTS
+
+    def offer(self, paths: Paths) -> None:
+        """Fresh forward paths for the next report. Where training offers them, only the last report draws its own."""
+        self._offered, self._gap = paths, 1.0
 
     def __call__(self, update: Update) -> None:
         sampler = self.source.sampler
@@ -25,8 +32,8 @@ class Tracker:
         sampler.progress |= {"stage": self.stage, "share": update.fraction, "updates": count}
         if math.isfinite(update.loss):
             self._losses.append(update.loss)
-        if update.fraction >= self._next_report:
-            self._next_report = min(update.fraction + 1 / _REPORTS, 1.0)
+        if self._offered is not None or update.fraction >= self._next_report:
+            self._next_report = min(update.fraction + self._gap, 1.0)
             self._report(count, update)
         self.source.run.monitor.checkpoint(sampler)
 
@@ -34,7 +41,8 @@ class Tracker:
     def _report(self, count: int, update: Update) -> None:
         sampler, monitor = self.source.sampler, self.source.run.monitor
         drawn = min(max(_NUMBERS // (sampler.steps * sampler.kernel.cost), _FEWEST_PATHS), _PATHS)
-        paths, beta = self.source.draw(drawn), sampler.system.beta
+        paths, beta = self._offered or self.source.draw(drawn), sampler.system.beta
+        drawn, self._offered = len(paths.log_weight), None
         alive = paths.log_weight.isfinite()
         log_weights = paths.log_weight[alive]
         if not len(log_weights):
@@ -44,6 +52,7 @@ class Tracker:
             "phi": -float(log_weights.mean()) / beta,
             "delta_f": (math.log(drawn) - float(log_weights.logsumexp(0))) / beta,
             "ess": 1 / float(log_weights.softmax(0).square().sum()) / drawn,
+            "weight_sd": float((drawn * paths.log_weight.nan_to_num(-math.inf, -math.inf).softmax(0)).std()),
             "gradient_norm": update.gradient_norm,
         }
         self._losses.clear()

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from neuralfe.diagnostics.verdict import LARGEST_UNSEEN
-from neuralfe.dynamics.underdamped import UnderdampedKernel
 from neuralfe.runtime.budget import Budget
 from neuralfe.training.objectives import balance
 from neuralfe.training.paths import PathSource, batch_size, profile_intermediates
@@ -27,13 +26,11 @@ class Trial:
 
 
 @torch.no_grad()
-def try_out(source: PathSource, budget: Budget, *, with_profile: bool = False) -> Trial:
+def try_out(source: PathSource, budget: Budget, *, with_profile: bool = False, batch: int | None = None) -> Trial:
     """Runs paths both ways. Reverse paths show the rare, large weights that forward ones would take long to meet."""
     sampler, run = source.sampler, source.run
     wanted = min(max(2**23 // (sampler.steps * (sampler.kernel.cost + sampler.start_map.cost)), 512), 2**15)
-    size = min(batch_size(sampler, run.device), wanted // 4 // 32 * 32)
-    if isinstance(sampler.kernel, UnderdampedKernel):  # In smaller batches their many steps would look too costly.
-        size = min(batch_size(sampler, run.device), 512)
+    size = min(batch_size(sampler, run.device), batch or wanted // 4 // 32 * 32)
     intermediates = profile_intermediates(sampler, 8 if with_profile else 1)
     forward: list[Tensor] = []
     reverse: list[Tensor] = []

@@ -20,6 +20,7 @@ from neuralfe.training.warm_start import inherit, inherited_plan
 from neuralfe.workflow.opening import open_run
 
 KINDS = ("physical", "transport", "escort")
+_LARGEST_LEVEL_MAP = 16  # Dimensions, unless the user asks for a map.
 
 
 def train(
@@ -31,6 +32,7 @@ def train(
     start_map: str | None = None,
     steps: int | None = None,
     start_from: Sampler | None = None,
+    profile: bool | None = None,
     seconds: float | None = None,
     seed: int | None = None,
     device: Device = None,
@@ -44,11 +46,14 @@ def train(
     "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
     chosen from the system.
 
+    With `profile`, the variance of the weights cut on the way is added to the objective, at a cost to the end point.
+    That is the default only for a transport sampler along a reaction coordinate.
+
     `start_from` is a sampler trained on a neighbouring system. The new one is of its kind, and begins with what it
     learned. One for like particles carries over to another number of them.
     """
     run = open_run(system, seconds, seed, device)
-    return train_in(run, system, Choices(kind, objective, control, start_map, steps, start_from))
+    return train_in(run, system, Choices(kind, objective, control, start_map, steps, start_from, profile))
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Choices:
     start_map: str | None = None
     steps: int | None = None
     start_from: Sampler | None = None
+    profile: bool | None = None
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind or "transport", KINDS)
@@ -66,6 +72,8 @@ class Choices:
         one_of("start_map", self.start_map or "identity", START_MAPS)
         if self.steps is not None:
             object.__setattr__(self, "steps", whole("steps", self.steps, 1))
+        if self.profile not in (None, True, False):
+            raise InputError(f"profile is {self.profile!r}; give True or False, or leave it out.")
         if self.start_from is not None and (self.kind or self.start_map or self.control is not None):
             raise InputError("start_from sets kind, control and start_map. Leave those out.")
 
@@ -81,27 +89,32 @@ def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | Non
     plan = None if neighbour is None else inherited_plan(neighbour, system, choices.steps)
     exploration = full_exploration(system, run, fraction=0.15)
     budget = run.budget.part(0.98)
-    if neighbour is not None and plan is not None:
-        sampler = prepare(plan, exploration)
-        inherit(sampler, neighbour)
-        train_stages(sampler, exploration, budget, choices.objective)
-    elif resumed is None and not (choices.physical or choices.control or choices.start_map or choices.steps):
+    chosen = choices.physical or choices.control or choices.start_map or choices.steps or choices.profile is not None
+    if resumed is None and neighbour is None and not chosen:
         sampler, _ = best_transport(exploration, budget, choices.objective)
     else:
-        sampler = _new_sampler(exploration, choices) if resumed is None else resumed.to(run.device)
+        if neighbour is not None and plan is not None:
+            sampler = prepare(plan, exploration)
+            inherit(sampler, neighbour)
+        else:
+            sampler = _new_sampler(exploration, choices) if resumed is None else resumed.to(run.device)
+        if choices.profile is not None:
+            sampler.progress["profile"] = bool(choices.profile)
         train_stages(sampler, exploration, budget, choices.objective)
     sampler.progress["seed"] = run.seed
     return sampler
 
 
 def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:
-    stepwise = not exploration.system.geometry().euclidean
-    tilted = choices.physical and choices.kind != "escort" and not stepwise
-    start_map = choices.start_map or ("flow" if tilted else "identity")
+    system, geometry = exploration.system, exploration.system.geometry()
     if choices.physical:
         kernel = choices.kind or "physical"
+        # A map of a level set needs its whole Jacobian, and a bounded place to stand.
+        mappable = geometry.euclidean or (not geometry.drifts and system.dim <= _LARGEST_LEVEL_MAP)
+        start_map = choices.start_map or ("flow" if kernel == "physical" and mappable else "identity")
     else:
-        kernel = "guided" if stepwise else "bridge" if start_map == "identity" else "switch"
+        start_map = choices.start_map or "identity"
+        kernel = "guided" if not geometry.euclidean else "bridge" if start_map == "identity" else "switch"
     architecture = design(kernel, exploration, start_map, choices.steps, own_control=choices.control is not None)
     return prepare(architecture, exploration, choices.control)
 
@@ -130,7 +143,7 @@ def _check_control(system: Problem, control: nn.Module, physical: bool) -> None:
     if not isinstance(control, nn.Module):
         raise InputError(f"control is a {type(control).__name__}; give an nn.Module that is called as control(x, t).")
     x = system.unflatten(system.examples[:1].repeat(7, 1))
-    size = getattr(physical_kernel(system, 1), "control_size", system.dim) if physical else system.dim
+    size = physical_kernel(system, 1).control_size if physical else system.dim
     try:
         push = control.to(x.device)(x, x.new_zeros(()))
     except Exception as error:

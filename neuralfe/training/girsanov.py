@@ -1,0 +1,124 @@
+"""The three objectives for a control and a start, on a pool of paths that is simulated once and used many times.
+
+The steps back have no parameters, so on a given path ln w = ln w_plain + ln dP/dP̄. Only the second term changes, and it
+needs no energy but the start's, no force and no projection.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from neuralfe.dynamics.kernel import rows
+from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.geometry.euclidean import PathState
+from neuralfe.geometry.matrices import dot
+from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.training.objectives import Batch, balance, log_variance
+from neuralfe.training.paths import PathSource
+
+_POOL_NUMBERS, _FEWEST_PARTS, _MOST_PARTS = 2**25, 4, 64
+_WARM_UP = 0.25  # The part of Φ's training that uses cross-entropy.
+
+
+def _cross_entropy(log_weights: Tensor, log_target: Tensor) -> Tensor:
+    """KL(P* ‖ P̄) = E*[ln w] + ln E*[1/w]. The second term is constant; its estimate cancels the first's noise, so it
+    counts as far as it rests on many paths.
+    """
+    log_own = log_target - log_weights
+    trust = (4 / (len(log_own) * log_own.detach().softmax(0).square().sum())).clamp(max=1)
+    level = log_own.logsumexp(0)
+    return log_target.exp() @ log_weights + level.detach() + trust * (level - level.detach())
+
+
+def _phi(log_weights: Tensor, log_target: Tensor) -> Tensor:
+    """β(Φ − ΔF) = KL(P̄ ‖ P*), by reweighting to the present sampler. Nothing is differentiated through a path."""
+    log_own = (log_target - log_weights).log_softmax(0)
+    return log_own.exp() @ (log_own - log_target)
+
+
+# Of ln w, and of the normalised log-weights under which the pool follows P*.
+_LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "cross-entropy": _cross_entropy,
+    "phi": _phi,
+    "log-variance": lambda log_weights, _: log_variance(log_weights),
+}
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Paths in a random order: their states before each step, (steps, paths, ...), with that step's "surprise"."""
+
+    states: PathState
+    plain: Tensor  # (nodes, paths): ln w with no control and from μ₀, cut at each node that counts. The end is last.
+    log_target: Tensor  # (paths,)
+
+
+def girsanov_losses(source: PathSource, batch: Batch, objective: str) -> Iterator[Tensor]:
+    sampler = source.sampler
+    parts = _POOL_NUMBERS // (sampler.steps * (sampler.kernel.cost + 32) * batch.paths)
+    parts = min(max(parts, _FEWEST_PARTS), _MOST_PARTS)
+    while True:
+        pool = _simulated(source, parts * batch.paths, bool(batch.profile_fraction))
+        if pool is None:
+            yield torch.tensor(math.nan)
+            continue
+        size = len(pool.log_target)
+        for _ in range(batch.passes):
+            order = torch.randperm(size, generator=source.generator, device=pool.plain.device)
+            for part in order.tensor_split(max(size // batch.paths, 1)):
+                states = {name: value.index_select(1, part) for name, value in pool.states.items()}
+                cuts = pool.plain[:, part] + _girsanov(sampler, states)[-len(pool.plain) :]
+                alive = cuts[-1].isfinite()
+                if alive.sum() < 4:
+                    yield torch.tensor(math.nan)
+                    continue
+                # Φ seeks one mode, so it begins where cross-entropy has found them all.
+                early = objective == "phi" and sampler.progress.get("share", 0.0) < _WARM_UP
+                loss = _LOSSES["cross-entropy" if early else objective]
+                value = loss(cuts[-1, alive], pool.log_target[part][alive].log_softmax(0))
+                yield value + batch.profile_fraction * log_variance(cuts[:-1, alive]) if len(cuts) > 1 else value
+
+
+def _girsanov(sampler: Sampler, states: PathState) -> Tensor:
+    """ln dP/dP̄ under the present parameters, up to nodes 1 … K, (steps, paths)."""
+    kernel, first = sampler.kernel, rows(states, 0)
+    assert isinstance(kernel, PhysicalKernel)
+    nodes = rows(kernel.nodes(), slice(-1))
+    shifts = torch.vmap(kernel.shift)(states | kernel.annotate_all(states, nodes), nodes)
+    start = kernel.geometry.log_density(first) - sampler.log_start(first)
+    return start + dot(shifts, shifts / 2 - states["surprise"]).double().cumsum(0)
+
+
+@torch.no_grad()
+def _simulated(source: PathSource, count: int, with_profile: bool) -> Pool | None:
+    """Reverse paths, which follow P*, and forward ones, which show where the sampler strays from it."""
+    kernel, beta = source.sampler.kernel, source.sampler.system.beta
+    assert isinstance(kernel, PhysicalKernel)
+    forward, reverse = source.draw(count // 2, keep=True), source.draw(count // 2, reverse=True, keep=True)
+    source.show(forward)
+
+    def both(part: Callable[[Paths], Tensor | None]) -> Tensor:
+        first, second = part(forward), part(reverse)
+        assert first is not None and second is not None
+        return torch.cat([first, -second])
+
+    log_weights, girsanov = both(lambda paths: paths.log_weight), both(lambda paths: paths.girsanov)
+    alive = log_weights.isfinite() & girsanov.isfinite()
+    if alive.sum() < 4:
+        return None
+    if kernel.default_weight == "paper":
+        log_weights = girsanov - beta * both(lambda paths: paths.work)
+    ahead, behind = forward.trajectory or {}, reverse.trajectory or {}
+    states = {name: torch.cat([ahead[name], behind[name]], 1)[:, alive] for name in ahead.keys() - {"control"}}
+    plain, uncontrolled = (log_weights - girsanov)[None, alive], kernel.uncontrolled()
+    if with_profile:
+        plain = torch.cat([Sampler(uncontrolled).replay(states)[0][:-1], plain])
+    before, nodes = rows(states, slice(-1)), rows(kernel.nodes(), slice(-1))
+    surprise = torch.vmap(uncontrolled.surprise)(before, rows(states, slice(1, None)), nodes)
+    backwards = min(max(float(alive[count // 2 :].sum() / alive.sum()), 0.05), 0.95)
+    level = balance(log_weights[alive], backwards)[2] - math.log(backwards / (1 - backwards))
+    return Pool(before | {"surprise": surprise}, plain, logsigmoid(log_weights[alive] - level))
