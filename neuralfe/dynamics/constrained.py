@@ -19,6 +19,7 @@ class ConstrainedKernel(PhysicalKernel):
     """
 
     system: CoordinateSystem
+    energy_calls = 1
 
     def __init__(self, system: CoordinateSystem, steps: int, control: nn.Module | None = None) -> None:
         super().__init__(system, steps, control)

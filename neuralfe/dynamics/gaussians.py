@@ -15,15 +15,15 @@ class Gaussian:
     mean: Tensor
     sd: Tensor
 
-    def colour(self, residual: Tensor) -> Tensor:
-        """The displacement, less its mean, that a standard normal `residual` stands for."""
-        return self.sd * residual
+    def draw(self, residual: Tensor) -> Tensor:
+        """The displacement that a standard normal `residual` stands for."""
+        return torch.addcmul(self.mean, self.sd, residual)
 
     def whiten(self, deviation: Tensor) -> Tensor:
         return deviation / self.sd
 
     def log_volume(self, freedom: int) -> Tensor:
-        """ln det of `colour`, on a space of `freedom` dimensions."""
+        """ln det of `draw`, on a space of `freedom` dimensions."""
         if self.sd.ndim == 0:
             return freedom * self.sd.log()
         return self.sd.log().sum(-1) * (freedom / self.sd.shape[-1])
@@ -39,8 +39,8 @@ class CorrelatedGaussian(Gaussian):
 
     root: Tensor
 
-    def colour(self, residual: Tensor) -> Tensor:
-        return self.sd * times(self.root, residual)
+    def draw(self, residual: Tensor) -> Tensor:
+        return super().draw(times(self.root, residual))
 
     def whiten(self, deviation: Tensor) -> Tensor:
         return unmix(self.root, deviation) / self.sd

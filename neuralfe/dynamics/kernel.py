@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import Gaussian
 from neuralfe.geometry.euclidean import Geometry, Node, PathState
+from neuralfe.geometry.matrices import dot
 from neuralfe.runtime.compiler import Compiled
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.problem import Problem
@@ -29,6 +30,7 @@ class Kernel(nn.Module, ABC):
     times: Tensor
     lams: Tensor
     default_weight = "exact"  # Or "paper", where the exact weight keeps a variance that no step size removes.
+    energy_calls = 1  # For each path and step.
     has_profile = True  # Whether a path cut at node k is meant to sample the equilibrium at lams[k].
 
     def __init__(self, system: Problem, times: Tensor, lams: Tensor) -> None:
@@ -130,12 +132,13 @@ class GaussianKernel(Kernel):
             noise = self.persistence * state["velocity"] + math.sqrt(1 - self.persistence**2) * noise
         residual = geometry.tangent(state, noise)
         ahead = self.distribution(state, here, reverse)
-        reached, back, failed = geometry.move(state, ahead.mean + ahead.colour(residual), here, there)
+        reached, back, failed = geometry.move(state, ahead.draw(residual), here, there)
         reached |= self.annotate(reached, there)
         behind = self.distribution(reached, there, not reverse)
         residual_back = behind.whiten(back - behind.mean)
-        gain = behind.log_density(residual_back, geometry.freedom) - ahead.log_density(residual, geometry.freedom)
-        log_ratio = state["log_ratio"] + gain
+        volume = ahead.log_volume(geometry.freedom) - behind.log_volume(geometry.freedom)
+        gain = torch.add(volume, dot(residual, residual) - dot(residual_back, residual_back), alpha=0.5)
+        log_ratio = state["log_ratio"] + gain.double()
         reached["log_ratio"] = log_ratio if failed is None else kill(log_ratio, failed | state["log_ratio"].isneginf())
         if self.persistence:
             reached["velocity"] = -residual_back

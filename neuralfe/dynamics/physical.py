@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import Gaussian
-from neuralfe.dynamics.kernel import GaussianKernel, kill, rows, step_lengths, tame
+from neuralfe.dynamics.kernel import GaussianKernel, kill, rows, step_lengths
 from neuralfe.geometry.euclidean import Node, PathState
 from neuralfe.geometry.matrices import dot
+from neuralfe.runtime.compiler import is_tracing
 from neuralfe.systems.problem import Problem
 
 # The force's part of a step is capped at this many noise SDs. A step small enough to be stable rarely comes near it.
@@ -20,6 +21,8 @@ class PhysicalKernel(GaussianKernel):
 
     With dw the simulated noise, the Girsanov log-ratio is ln dP/dP̄ = −√(β/2)∫u·dw − (β/4)∫|u|² dt.
     """
+
+    energy_calls = 2
 
     def __init__(self, system: Problem, steps: int, control: nn.Module | None = None) -> None:
         times = torch.linspace(0, system.duration, steps + 1, dtype=torch.float64)
@@ -74,7 +77,7 @@ class PhysicalKernel(GaussianKernel):
 
     def distribution(self, state: PathState, node: Node, reverse: bool) -> Gaussian:
         sd = node["sd_behind" if reverse else "sd_ahead"]
-        mean = tame(sd * sd / 2 * state["force"], LARGEST_PUSH * sd)
+        mean = sd * (sd / 2 * state["force"]).clamp(-LARGEST_PUSH, LARGEST_PUSH)
         if self.control is not None and not reverse:
             mean = mean + node["ahead"] * state["control"]
         return Gaussian(self.geometry.tangent(state, mean), sd)
@@ -94,8 +97,11 @@ class PhysicalKernel(GaussianKernel):
         return distribution.whiten(self.geometry.displacement(state, reached) - distribution.mean)
 
     def step_work(self, state: PathState, reached: PathState, here: Node, there: Node) -> Tensor:
-        # Two like calls, so that a protocol that stands still does no work, to the last bit.
-        return self.system.potential(state["x"], there["lam"]) - self.system.potential(state["x"], here["lam"])
+        # A protocol that stands still must do no work, to the last bit. Compiled, that takes two like calls.
+        x, system = state["x"], self.system
+        if is_tracing():
+            return system.potential(x, there["lam"]) - system.potential(x, here["lam"])
+        return (system.reduced(x, there["lam"]) - state["energy"]) / system.beta
 
     def tally(
         self, state: PathState, reached: PathState, residual: Tensor, here: Node, there: Node, reverse: bool

@@ -5,6 +5,7 @@ from torch import nn
 from neuralfe.dynamics.constrained import ConstrainedKernel
 from neuralfe.dynamics.general import Escort, GeneralKernel
 from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.dynamics.plain import PlainKernel
 from neuralfe.dynamics.wandering import NoisyKernel
 from neuralfe.errors import InputError
 from neuralfe.systems.alchemical import System
@@ -25,5 +26,5 @@ def physical_kernel(
     if isinstance(system.protocol, NoisyProtocol) and control is None:
         return NoisyKernel(system, steps, escort)
     if system.sigma is None and system.flux is None and escort is None:
-        return PhysicalKernel(system, steps, control)
+        return PlainKernel(system, steps) if control is None else PhysicalKernel(system, steps, control)
     return GeneralKernel(system, steps, control, escort)

@@ -14,7 +14,9 @@ def paths_last(value: Tensor) -> Tensor:
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Scalar products along the last axis; the others broadcast. PyTorch sums slowly over a short axis."""
-    if left.shape[-1] > _SMALL or (left.shape[-1] > 1 and left.numel() < _FEW_NUMBERS):
+    if left.shape[-1] == 1 == right.shape[-1]:
+        return (left * right)[..., 0]
+    if not 1 < left.shape[-1] <= _SMALL or left.numel() < _FEW_NUMBERS:
         return (left * right).sum(-1)
     (first, other), *rest = zip(left.unbind(-1), right.unbind(-1), strict=True)
     total = first * other

@@ -61,8 +61,11 @@ def girsanov_losses(source: PathSource, batch: Batch, objective: str) -> Iterato
     sampler = source.sampler
     parts = _POOL_NUMBERS // (sampler.steps * (sampler.kernel.cost + 32) * batch.paths)
     parts = min(max(parts, _FEWEST_PARTS), _MOST_PARTS)
+    pool, made = None, 0.0
     while True:
-        pool = _simulated(source, parts * batch.paths, bool(batch.profile_fraction))
+        done = sampler.progress.get("share", 0.0)
+        if pool is None or 1 - done > (done - made) / 2:  # A last pool would be hardly used.
+            pool, made = _simulated(source, parts * batch.paths, bool(batch.profile_fraction)), done
         if pool is None:
             yield torch.tensor(math.nan)
             continue

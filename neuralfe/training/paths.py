@@ -23,7 +23,6 @@ class PathSource:
         self._ends: dict[int, Chains | ExactDraws] = {}
         self.show: Callable[[Paths], None] = lambda paths: None  # For forward paths that may serve a report too.
         self._steps = sampler.kernel.compile_steps()  # Lazily, and gone with the run.
-        setattr(sampler.kernel, "compiled", self._steps)  # noqa: B010
 
     @property
     def compiled(self) -> bool:

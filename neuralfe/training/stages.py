@@ -56,7 +56,10 @@ def train_stage(
     # A resumed run must not meet the noise that it has already learned from.
     stream = f"{stage.name} from {sampler.progress.get('updates', 0)}"
     judge = PathSource(sampler, exploration, "trial")
+    began = budget.elapsed
     before = try_out(judge, budget.part(0.02), with_profile=with_profile, batch=stage.trial_paths)
+    # The trial at the end takes as long as this one, however little time is left.
+    closing = 0.0 if budget.left is None else min(max((budget.elapsed - began) / budget.left, 0.04), 0.3)
     kept = {name: value.clone() for name, value in sampler.state_dict().items()}
     sampler.progress["objective"] = objective
     tracker = Tracker(PathSource(sampler, exploration, "reports"), stage.name)
@@ -66,7 +69,7 @@ def train_stage(
         list(sampler.parameters()),
         _losses(source, stage, objective, with_profile or stage.with_profile),
         run,
-        budget.part(0.96),
+        budget.part(1 - closing),
         rate=stage.rate,
         updates=max(round(stage.updates * (1 - begin)), 1),
         stage=stage.name,

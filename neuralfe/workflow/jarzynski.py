@@ -1,5 +1,7 @@
 """The plain estimate: uncontrolled paths of the physical process."""
 
+import dataclasses
+
 from neuralfe.dynamics.general import Escort
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.dynamics.wandering import NoisyKernel
@@ -15,11 +17,13 @@ from neuralfe.systems.problem import Problem
 from neuralfe.training.preparation import stable_steps
 from neuralfe.workflow.opening import open_run
 
+_NUMBERS, _FEWEST_PATHS = 6e7, 4096  # Over all paths and steps, where σ must be differentiated in each.
+
 
 def jarzynski(
     system: Problem,
     *,
-    paths: int = USUAL_PATHS,
+    paths: int | None = None,
     steps: int | None = None,
     weight: str | None = None,
     observable: Observable | None = None,
@@ -29,7 +33,10 @@ def jarzynski(
 ) -> Result:
     """ΔF = −ln E[w]/β over paths that follow the system's protocol, with no control.
 
-    Without `steps`, there are enough for stable ones. `weight` is "exact", which has no time-step bias, or "paper",
+    Without `steps`, there are enough for stable ones. Without `paths` there are 100,000, or fewer where σ depends on
+    position and steps are costly.
+
+    `weight` is "exact", which has no time-step bias, or "paper",
     e^{−βW}, which is the default only where the exact one does not serve. `observable` is as in `estimate`.
 
     `escort(x, lam, t)`, in the shape of x, is added to the drift, and the work is then the escorted one. Under a
@@ -43,6 +50,9 @@ def jarzynski(
     exploration = light_exploration(system, run)
     if steps is None:
         sampler = Sampler(physical_kernel(system, stable_steps(exploration, 256, 16384), escort=escort))
+    if paths is None and getattr(system, "sigma_varies", False):
+        affordable = int(_NUMBERS / (sampler.steps * sampler.kernel.cost))
+        request = dataclasses.replace(request, paths=min(max(affordable, _FEWEST_PATHS), USUAL_PATHS))
     if isinstance(sampler.kernel, NoisyKernel):
         return measure_noisy(sampler.to(run.device), exploration, request)
     return measure(

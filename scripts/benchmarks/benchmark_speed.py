@@ -32,11 +32,12 @@ def starts() -> Tensor:
 def ours(steps: int, compiled: bool = True) -> Job:
     """Computes each path's exact weight too, which the peers do not."""
     sampler = Sampler(physical_kernel(built_in("example1").system, steps))
+    code = sampler.kernel.compile_steps()
 
     @torch.no_grad()
     def job() -> float:
-        work = sampler.run(starts(), None, compiled=compiled).work
-        assert work is not None and sampler.kernel.compiled[False].active == compiled
+        work = sampler.run(starts(), None, compiled=compiled and code).work
+        assert work is not None and code[False].active == compiled
         return float(work.mean())
 
     return job
@@ -114,13 +115,14 @@ def noise(steps: int, bulk: bool) -> Job:
 def controlled(name: str, width: int, steps: int, compiled: bool) -> tuple[Job, int]:
     """A physical sampler with the network and the batch that `train` and `estimate` would choose."""
     system = built_in(name).system
-    sampler = Architecture("physical", steps, width).build(system)
+    sampler = Architecture("physical", steps, width, knots=65).build(system)
+    code = sampler.kernel.compile_steps()
     x = system.start.sample((batch_size(sampler, torch.device("cpu")),))
 
     @torch.no_grad()
     def job() -> float:
-        sampler.run(x, None, compiled=compiled)
-        assert sampler.kernel.compiled[False].active == compiled
+        sampler.run(x, None, compiled=compiled and code)
+        assert code[False].active == compiled
         return math.nan
 
     return job, len(x) * steps
