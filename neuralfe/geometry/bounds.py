@@ -42,6 +42,8 @@ class Bounds:
         self.inside = torch.where(limits.isfinite(), limits + signs * margin, self.anchor - signs * room * ratio)
         self.inside = torch.where(self.both | self.one, self.inside, limits)
         self.edges = self.unbounded(self.inside).sort(0).values
+        kinds = ((mask.nonzero()[:, 0], mask is self.both) for mask in (self.both, self.one) if mask.any())
+        self._kinds = [(axes, self.edges[:, axes], self.anchor[axes], self.factor[axes], both) for axes, both in kinds]
 
     def unbounded(self, x: Tensor) -> Tensor:
         """u, for flat x."""
@@ -52,20 +54,22 @@ class Bounds:
 
     def bounded(self, u: Tensor) -> Tensor:
         """x, for flat u. It is strictly inside whatever u is."""
-        both, one, anchor, factor = (part.to(u.device) for part in (self.both, self.one, self.anchor, self.factor))
-        held = self._held(u)
-        shape = torch.where(both, held.sigmoid(), (held * one).exp())
-        return torch.where(both | one, anchor + factor * shape, held).to(u.dtype)
+        for axes, edges, anchor, factor, between in self._kinds:
+            held = u[:, axes.to(u.device)].double().nan_to_num().clamp(*edges.to(u.device))
+            x = torch.addcmul(anchor.to(held), factor.to(held), held.sigmoid() if between else held.exp())
+            u = u.index_copy(1, axes.to(u.device), x.to(u.dtype))
+        return u
 
     def log_jacobian(self, u: Tensor) -> Tensor:
         """ln|det ∂x/∂u|, (paths,), in float64. Beyond the edges it falls off, so that the measure stays finite."""
-        both, one, factor = (part.to(u.device) for part in (self.both, self.one, self.factor))
-        held = self._held(u)
-        each = torch.where(both, 2 * logsigmoid(held) - held + factor.abs().log(), held * one)
-        return (each - (u - held).abs()).sum(-1)
-
-    def _held(self, u: Tensor) -> Tensor:
-        return u.double().nan_to_num().clamp(*self.edges.to(u.device))
+        total = u.new_zeros(len(u), dtype=torch.float64)
+        for axes, edges, _, factor, between in self._kinds:
+            free = u[:, axes.to(u.device)].double()
+            if between:  # It falls off by itself.
+                total = total + (2 * logsigmoid(free) - free).sum(-1) + float(factor.log().sum())
+            else:
+                total = total + torch.minimum(free, 2 * edges[1].to(free) - free).sum(-1)
+        return total
 
 
 def _as_pair(bounds: Any, examples: Tensor) -> tuple[Tensor, Tensor]:

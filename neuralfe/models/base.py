@@ -20,6 +20,7 @@ class Model(nn.Module, ABC):
     """
 
     name: ClassVar[str]  # In checkpoints, and in `Result.method`.
+    flexible = True  # Whether training may turn a poor first fit into a good one.
 
     def __init__(self, system: Problem, end: int, **layout: Any) -> None:
         super().__init__()

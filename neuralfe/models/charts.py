@@ -13,6 +13,7 @@ from neuralfe.systems.problem import Problem
 
 _TURN = 2 * math.pi
 _STIFF = 0.1  # A distance whose spread is below this fraction of its mean is a bond.
+_APART = 1.6  # The mean gap between neighbours over its SD, which is 1 for particles that ignore each other.
 _MOST_PARTICLES = 256  # Among which bonds are looked for.
 
 
@@ -178,7 +179,7 @@ def shuffled(points: Tensor, alike: tuple[tuple[int, ...], ...], generator: torc
 def like_particles(system: Problem, end: int, x: Tensor) -> Structure:
     """The sets of particles that act on each other, and whose exchange leaves the energy of the samples `x` as it is.
     """
-    width = system.shape[-1] if len(system.shape) == 2 else 1
+    width = system.shape[-1] if len(system.shape) == 2 and (system.shape[-1] <= 3 or system.geometry().symmetric) else 1
     points, lam = x[:: len(x) // 4 + 1].reshape(-1, system.dim // width, width), system.end(end, x)
 
     def energies(each: Tensor) -> Tensor:
@@ -203,10 +204,20 @@ def like_particles(system: Problem, end: int, x: Tensor) -> Structure:
     return Structure(width, tuple(found))
 
 
+def in_any_order(system: Problem, end: int, x: Tensor, generator: torch.Generator) -> Tensor:
+    """Samples with their like particles shuffled. Chains may keep to one order, and Z counts them all."""
+    structure = like_particles(system, end, x)
+    return shuffled(x.unflatten(1, (-1, structure.width)), structure.alike, generator).flatten(1)
+
+
 @torch.no_grad()
 def find_structure(system: Problem, end: int, x: Tensor) -> Structure:
     """Like particles, or else stiff bonds that swing freely, in the samples `x` of the state at `end`."""
     particles, structure = system.particles, like_particles(system, end, x)
+    if structure.width == 1:  # On a line, an order helps only where the particles keep apart.
+        gaps = {members: x[:, members].sort(1).values.diff(dim=1) for members in structure.alike}
+        apart = (members for members, gap in gaps.items() if (gap.mean(0) / gap.std(0)).median() > _APART)
+        structure = replace(structure, alike=tuple(apart))
     if particles.box is not None:  # Without a fixed origin, a box has no first particle.
         return replace(structure, alike=()) if particles.symmetries else structure
     if structure.alike or "rotation" in particles.symmetries:

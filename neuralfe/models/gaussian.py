@@ -29,7 +29,7 @@ class Gaussian(Model):
 
     def __init__(self, system: Problem, end: int, components: int = 1, tails: float = 0.0) -> None:
         super().__init__(system, end, components=components, tails=tails)
-        self.chart, self.tails = Chart(system), tails
+        self.chart, self.tails, self.flexible = Chart(system), tails, components > 1
         self.periodic = bool(self.chart.angular.any())
         size = self.size = 0 if self.periodic else self.chart.size
         self.register_buffer("centres", torch.zeros(components, size, dtype=system.dtype))
@@ -82,6 +82,9 @@ class Gaussian(Model):
     def log_density(self, y: Tensor) -> Tensor:
         if self.periodic:
             return y.new_full((len(y),), -self.chart.size * _LOG_TURN)
+        if not (self.flexible or self.tails or self.mixings.requires_grad):  # Annealing's reference, at every force.
+            z = (y - self.centres) @ self.unmixings[0].T
+            return (self.unmixings[0].diagonal().abs().log().sum() - self.size * _LOG_TURN / 2) - (z * z).sum(-1) / 2
         return self._each(y).logsumexp(0)
 
     @torch.no_grad()

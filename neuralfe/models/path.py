@@ -12,6 +12,8 @@ from neuralfe.systems.problem import Problem
 
 
 class _Draws(Distribution):
+    support = torch.distributions.constraints.real
+
     def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
         super().__init__(event_shape=torch.Size(shape), validate_args=False)
         self.model, self.device = model, next(iter(model.state_dict().values())).device

@@ -11,12 +11,13 @@ from neuralfe.routes.annealing import Annealing
 from neuralfe.routes.base import Forecast, Job, Route
 from neuralfe.routes.frugal import OneWell, Solid
 from neuralfe.routes.given_samples import judge_samples
-from neuralfe.routes.learned_paths import Flow, GuidedPaths
+from neuralfe.routes.learned_paths import Flow, GuidedPaths, ObviousFlow
+from neuralfe.routes.learned_starts import LearnedStarts
 from neuralfe.routes.report import identify, report
 from neuralfe.runtime.budget import EvaluationsSpentError
 
 # In the order of their pilots.
-ROUTES: list[type[Route]] = [Solid, OneWell, Flow, GuidedPaths, Annealing]
+ROUTES: list[type[Route]] = [Solid, OneWell, ObviousFlow, LearnedStarts, Flow, GuidedPaths, Annealing]
 
 
 def solve(job: Job, routes: Sequence[type[Route]]) -> Result:

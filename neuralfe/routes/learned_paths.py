@@ -3,6 +3,9 @@
 import dataclasses
 import math
 
+import torch
+
+from neuralfe.mcmc.chains import Chains
 from neuralfe.result import Result
 from neuralfe.routes.base import Forecast, Route
 from neuralfe.routes.channels import HIDDEN
@@ -63,10 +66,15 @@ class GuidedPaths(Route):
 
 
 class Flow(GuidedPaths):
-    """Targeted perturbation by a normalizing flow. It wins where both states are nearly products."""
+    """Targeted perturbation by a normalizing flow. It wins where both states are products in some linear coordinates.
+    """
+
+    obvious = False
 
     def applies(self) -> bool:
-        return self.system.geometry().euclidean and self._has_time()
+        if not (self.system.geometry().euclidean and self._has_time()):
+            return False
+        return self.run.ranks.agree(self.system.dim <= 2 or _is_product(self.job.exploration.ends[1])) == self.obvious
 
     def pilot(self) -> Forecast:
         exploration = self.job.exploration
@@ -79,3 +87,19 @@ class Flow(GuidedPaths):
     def work(self, budget: Budget) -> Result:
         self.trial = train_stages(self.sampler, self.job.exploration, self._training(budget.part(0.65)), _OBJECTIVE)
         return super().work(budget)
+
+
+class ObviousFlow(Flow):
+    """The same, tried first, in one or two dimensions or where the user's own coordinates are independent."""
+
+    obvious = True
+
+
+@torch.no_grad()
+def _is_product(chains: Chains) -> bool:
+    """Whether two samples can trade any of their coordinates, and keep the sum of their energies."""
+    one, other = chains.x[:64].chunk(2)
+    traded = torch.rand(one.shape, generator=torch.Generator().manual_seed(0)).to(one) < 0.5
+    mixed = torch.cat([torch.where(traded, other, one), torch.where(traded, one, other)])
+    changes = chains.system.reduced(mixed, chains.node["lam"]) - chains.state["energy"][:64]
+    return bool((changes.reshape(2, -1).sum(0).abs() < 0.02).all())

@@ -20,6 +20,7 @@ from neuralfe.errors import InputError
 from neuralfe.runtime.ranks import leads
 from neuralfe.runtime.storage import as_plain, read_versioned, write_atomically
 from neuralfe.samplers.architecture import Architecture
+from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.fingerprint import difference, fingerprint, probe_points
 from neuralfe.systems.problem import Problem
@@ -72,10 +73,13 @@ def load(folder: str | os.PathLike[str], system: Problem, *, control: nn.Module 
     try:
         tensors = _read_tensors(Path(folder), index["tensors"])
         _check_system(folder, index["system"], tensors.pop(_POINTS), system)
-        architecture = Architecture(**index["blueprint"])
-        _check_control(folder, architecture, control)
+        described = index["blueprint"]
+        _check_control(folder, described.get("own_control", False), control)
         with torch.random.fork_rng(devices=[]):
-            sampler = architecture.build(system, control)
+            if described["kernel"] == LearnedStart.KERNEL:
+                sampler: Sampler = LearnedStart.rebuilt(system, described)
+            else:
+                sampler = Architecture(**described).build(system, control)
         sampler.progress = dict(index["progress"])
         sampler.history = [
             {key: float("nan" if v is None else v) for key, v in row.items()} for row in index["history"]
@@ -132,11 +136,11 @@ def _check_system(folder: str | os.PathLike[str], saved: dict[str, Any], points:
         )
 
 
-def _check_control(folder: str | os.PathLike[str], architecture: Architecture, control: nn.Module | None) -> None:
-    if architecture.own_control and control is None:
+def _check_control(folder: str | os.PathLike[str], own_control: bool, control: nn.Module | None) -> None:
+    if own_control and control is None:
         raise InputError(
             f"The checkpoint in {folder} was trained with your own control, whose code it does not hold. Build that "
             "module, and pass it: neuralfe.load(folder, system, control=module)."
         )
-    if control is not None and not architecture.own_control:
+    if control is not None and not own_control:
         raise InputError(f"The checkpoint in {folder} has a built-in network. Leave `control` out.")

@@ -23,7 +23,7 @@ from neuralfe.mcmc.drift import burn_in
 from neuralfe.mcmc.initial import ExactDraws, first_chains, mix_wells
 from neuralfe.mcmc.minima import Wells, find_wells, populate
 from neuralfe.mcmc.tuning import tuning_for
-from neuralfe.models.charts import like_particles, shuffled
+from neuralfe.models.charts import in_any_order
 from neuralfe.models.gaussian import Gaussian
 from neuralfe.models.path import GeometricPath
 from neuralfe.runtime.budget import Budget
@@ -178,11 +178,10 @@ def _explore_state(state: Problem, run: Run, budget: Budget, largest: int) -> Ex
             heat = math.sqrt(heat)
     if state.max_heat > 1 and (wells := find_wells(cold, run.budget.part(0.015))) is not None:
         samples[0] = populate(cold, wells).x
-    x = torch.cat(samples)
-    # The chains may have kept like particles in one order, and Z counts them all.
-    structure = like_particles(state, 1, x)
-    x = shuffled(x.unflatten(1, (-1, structure.width)), structure.alike, cold.generator).flatten(1)
-    exploration = explore(GeometricPath(Gaussian.fitted(state, 1, x)), run, budget, largest=largest)
+    x = in_any_order(state, 1, torch.cat(samples), cold.generator)
+    exploration = explore(
+        GeometricPath(Gaussian.fitted(state, 1, x).requires_grad_(False)), run, budget, largest=largest
+    )
     last = exploration.ends[1].moved_to(state, state.between[1], exploration.ends[1].x, "chains")
     if (warning := escape_warning(last)) is not None:
         raise UnconfinedError(warning)

@@ -149,20 +149,14 @@ def near_start(system: "Problem", count: int) -> Tensor:
 @torch.no_grad()
 def check_start_distribution(system: "Problem", x: Tensor) -> None:
     """A start distribution must be e^{−βV(·, λ₀)}/Z at every one of the flat configurations `x`."""
-    distribution = system.start
-    if not isinstance(distribution, Distribution):
+    if not isinstance(system.start, Distribution):
         return
     remedy = "Correct it (a harmonic well's variance is 1/(βk)), or pass one configuration as start instead."
-    energy = system.reduced(x, system.end(0, x)).cpu()
     try:
-        log_density = (
-            distribution.log_prob(system.unflatten(x).to(system.examples.device)).reshape(len(x), -1).sum(-1).cpu()
-        )
+        energy, log_density = _against_start(system, x)
     except NotImplementedError:
         raise InputError(f"The start distribution has no log_prob, so it cannot be checked. {remedy}") from None
-    except ValueError:
-        log_density = torch.full_like(energy, -math.inf)
-    gap = energy + log_density + (0.0 if system.bounds is None else system.bounds.log_jacobian(x).cpu())
+    gap = energy + log_density
     spread = float(gap.max() - gap.min()) if gap.isfinite().all() else math.inf
     size = float(energy.abs().max() + log_density.abs().max()) if spread < math.inf else 0.0
     if spread > 1e-3 + 32 * torch.finfo(x.dtype).eps * size:
@@ -170,3 +164,25 @@ def check_start_distribution(system: "Problem", x: Tensor) -> None:
             "The start distribution is not the first state's equilibrium: log_prob(x) + β·energy(x, λ₀) must be "
             f"constant, and it varies by {spread:.3g}. {remedy}"
         )
+
+
+@torch.no_grad()
+def start_log_z(system: "Problem") -> float:
+    """ln Z₀ of a system whose start is a distribution, which is normalised."""
+    energy, log_density = _against_start(system, system.examples)
+    return -float((energy + log_density).mean())
+
+
+def _against_start(system: "Problem", x: Tensor) -> tuple[Tensor, Tensor]:
+    """βV, and the start distribution's log-density, at flat x."""
+    assert isinstance(system.start, Distribution)
+    energy, positions = system.reduced(x, system.end(0, x)).cpu(), system.unflatten(x).to(system.examples.device)
+    if (box := system.particles.box) is not None:  # Into the image of the box that the distribution covers.
+        support = system.start.support
+        low = torch.as_tensor(getattr(getattr(support, "base_constraint", support), "lower_bound", 0.0)).to(positions)
+        positions = low + (positions - low).remainder(box.to(positions)) * (1 - 1e-6)
+    try:
+        log_density = system.start.log_prob(positions).reshape(len(x), -1).double().sum(-1).cpu()
+    except ValueError:
+        log_density = torch.full_like(energy, -math.inf)
+    return energy, log_density + (0.0 if system.bounds is None else system.bounds.log_jacobian(x).cpu())

@@ -1,10 +1,15 @@
 """ΔF from a given sampler."""
 
+import math
+
 from neuralfe.errors import InputError
 from neuralfe.result import Result
+from neuralfe.routes.base import Job
+from neuralfe.routes.learned_starts import LearnedStarts
 from neuralfe.routes.measurement import Observable
 from neuralfe.routes.weighted_paths import light_exploration, measure, request_for
 from neuralfe.runtime.run import Device, Run
+from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.workflow.opening import open_run
 
@@ -35,4 +40,8 @@ def estimate_in(
     run: Run, sampler: Sampler, paths: int | None, weight: str | None = None, observable: Observable | None = None
 ) -> Result:
     request = request_for(sampler, run, paths, weight, observable)
+    if isinstance(sampler, LearnedStart):
+        route = LearnedStarts(Job(sampler.system, run, observable=observable), sampler.to(run.device))
+        route.prepare()
+        return sampler.system.describe(route.measure(run.budget.part(0.97), request.paths or math.inf))
     return measure(sampler.to(run.device), light_exploration(sampler.system, run), run.budget.part(0.97), request)

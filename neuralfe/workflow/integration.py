@@ -21,7 +21,7 @@ from neuralfe.smc.exploration import Exploration
 from neuralfe.smc.tempering import anneal_leg
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import need_two_states, open_run
 
 _SWEEPS = 4  # Where there is no clock.
 
@@ -35,6 +35,7 @@ def thermodynamic_integration(
     Along a reaction coordinate the integrand is the local mean force. The samples are annealed in from both ends. The
     error holds the scatter between independent populations, and the change that halving the points makes.
     """
+    need_two_states(system)
     run = open_run(system, seconds, seed, device)
     if (points := whole("points", points, 3)) % 2 == 0:
         raise InputError(f"points is {points}; it must be odd, so that every second one can check the quadrature.")

@@ -49,3 +49,11 @@ def is_costly(system: Problem, run: Run) -> bool:
     few, many = _BATCHES
     # Twice, since a busy machine can hold up any one call.
     return run.ranks.agree(all(-seconds(few) + seconds(many) > _SLOW * (many - few) for _ in range(2)))
+
+
+def need_two_states(system: Problem) -> None:
+    if isinstance(system, Problem) and system.absolute:
+        raise InputError(
+            "This method follows λ from one state to another, and a State is only one. Use free_energy() or anneal(), "
+            "or give a System."
+        )

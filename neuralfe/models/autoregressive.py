@@ -1,0 +1,262 @@
+"""An autoregressive density: each coordinate is a mixture, given the few earlier ones that act on it most."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from neuralfe.models.base import Model
+from neuralfe.models.charts import Chart, Structure, find_structure, wrap
+from neuralfe.models.dependence import couplings, elimination
+from neuralfe.models.gaussian import moments
+from neuralfe.runtime.noise import normal, uniform
+from neuralfe.systems.problem import Problem
+
+_TURN = 2 * math.pi
+_PARENTS = 12
+_LARGEST_DENSE = 256
+_FAR = 4.0
+_TAILS = 0.004  # The fraction of draws in which some coordinate comes from a heavy tail.
+_CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
+
+
+class Autoregressive(Model):
+    """q(u) = ∏ q(uᵢ | parents), in a `Chart`'s standardised coordinates u, and in the `order` of `elimination`.
+
+    uᵢ = location + scale·z, where z is a mixture of Gaussians and of a trace of Student's distribution. An angle's
+    Gaussians are cut off half a turn from their means. Each coordinate has a small network of its own, on its whitened
+    parents and their squares. Where there are too many parents, a linear `guess` from all earlier coordinates joins
+    them.
+
+    Tensors have the coordinates first and the samples last, so that all the networks are one batched product.
+    """
+
+    name = "autoregressive"
+    order: Tensor
+    centre: Tensor
+    spread: Tensor
+    angular: Tensor
+    parents: Tensor  # (size, inputs): rows of `_table`.
+    anchor: Tensor  # (size,): the earlier angle that an angle is measured from, or `size` for none.
+    means: Tensor
+    whitening: Tensor
+    unit: Tensor  # (size, 1, 1): the spread of uᵢ about its first location.
+    unmixing: Tensor
+    reach: Tensor  # (size, 2, 2·features): the terms of the regression that are in use.
+
+    def __init__(
+        self, system: Problem, end: int, structure: dict[str, Any] | None = None, inputs: int = 1, dense: bool = False
+    ) -> None:
+        super().__init__(system, end, structure=structure, inputs=inputs, dense=dense)
+        self.chart = Chart(system, Structure(**(structure or {})))
+        size, features = self.chart.size, inputs + dense
+        self.size, self.dense, self.periodic = size, dense, bool(self.chart.angular.any())
+        self.width, self.components = (48, 8) if size <= 4 else (32, 6) if size <= 16 else (24, 4)
+        buffers = {
+            "order": torch.arange(size),
+            "centre": torch.zeros(size, dtype=system.dtype),
+            "spread": torch.ones(size, dtype=system.dtype),
+            "angular": self.chart.angular.clone(),
+            "parents": torch.zeros(size, inputs, dtype=torch.long),
+            "anchor": torch.full((size,), size),
+            "means": torch.zeros(size, features, 1).float(),
+            "whitening": torch.zeros(size, features, features).float(),
+            "unit": torch.ones(size, 1, 1).float(),
+            "reach": torch.zeros(size, 2, 2 * features).float(),
+            "unmixing": torch.eye(size * dense).float(),
+        }
+        for name, value in buffers.items():
+            self.register_buffer(name, value)
+        spaced, zeros = torch.linspace(-1.1, 1.1, self.components), torch.zeros(self.components)
+        heads = torch.cat([zeros[:2], -spaced.square() / 2, spaced, zeros - 0.45])
+        noise = torch.randn(size, self.width, 2 * features + 1, generator=torch.Generator().manual_seed(0)).float()
+        self.first = nn.Parameter(noise[..., 1:] * torch.tensor([1.0, 0.3]).repeat_interleave(features) / features**0.5)
+        self.first_bias = nn.Parameter(noise[..., :1].clone())
+        self.last = nn.Parameter(torch.zeros(size, len(heads), self.width))
+        self.last_bias = nn.Parameter(heads[:, None].repeat(size, 1, 1))
+        self.skip = nn.Parameter(torch.zeros(size, 2, 2 * features))  # To the location and the scale.
+        self.odds = nn.Parameter(torch.zeros(size, self.components, 2 * features))
+        self.mixing = nn.Parameter(torch.zeros(size * dense, size * dense))
+        for parameter in self.parameters():
+            parameter.data = parameter.data.float()
+
+    @classmethod
+    @torch.no_grad()
+    def fitted(cls, system: Problem, end: int, x: Tensor) -> Self:
+        structure, lam = find_structure(system, end, x), system.end(end, x)
+        chart = Chart(system, structure)
+        y, angular = chart.encode(x)[0], chart.angular.to(x.device)
+
+        def energy(at: Tensor) -> Tensor:
+            return system.reduced(chart.decode(at), lam) + chart.log_det(at)
+
+        order, parents, truncated = elimination(couplings(energy, y, torch.where(angular, y.cos(), y)), _PARENTS)
+        place, is_angle = {axis: index for index, axis in enumerate(order)}, angular.tolist()
+        # An angle has a second row in the table, for its sine.
+        rows = [[place[axis] + chart.size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
+        inputs = min(max(1, *map(len, rows)), _PARENTS + 4 * any(is_angle))
+        dense = truncated and chart.size <= _LARGEST_DENSE and not any(is_angle)
+        model = cls(system, end, structure.plain(), inputs, dense).to(x.device)
+        model.order.copy_(torch.tensor(order))
+        model.angular.copy_(angular[order])
+        model.centre.copy_(y[:, order].mean(0) * ~model.angular)
+        model.spread.copy_(torch.where(model.angular, 1.0, y[:, order].std(0).clamp(min=1e-30)))
+        model.parents.copy_(torch.tensor([(near + [0] * inputs)[:inputs] for near in rows]))
+        used = torch.arange(inputs) < torch.tensor([len(near) for near in rows])[:, None]
+        model._regress(model.encode(x)[0].T, used.to(x.device))
+        return model
+
+    def _regress(self, u: Tensor, used: Tensor) -> None:
+        """Whitens each coordinate's inputs, and starts its location and scale from least squares."""
+        if self.dense:
+            self.unmixing.copy_(torch.linalg.inv(moments(u.T)[1]).tril())
+            used = torch.cat([used, used[:, -1:]], 1)
+        raw = self._inputs(self._table(u), slice(None), self._guesses()).double() * used[..., None]
+        self.means.copy_(raw.mean(-1, keepdim=True))
+        raw = raw - self.means
+        covariance, identity = raw @ raw.mT / u.shape[1], torch.eye(raw.shape[1]).to(raw)
+        ridge = identity * (1e-5 * covariance.diagonal(dim1=1, dim2=2)[:, None] + 1e-12)
+        self.whitening.copy_(torch.linalg.inv(torch.linalg.cholesky(covariance + ridge)) * used[:, None])
+        features = self._features(self._table(u), slice(None), self._guesses()).double()
+        target, offset = u.double(), torch.zeros_like(u[:, 0])
+        for index in self.angular.nonzero()[:, 0].tolist():
+            target[index], offset[index] = self._anchor_angle(u, index, self.parents[index, used[index]] % self.size)
+        half = features.shape[1] // 2
+        linear, residual = _least_squares(features, target, half, 0.0)
+        # A square that explains little is left out, since it would rule far from the samples.
+        curved, curved_residual = _least_squares(features, target, 2 * half, 0.0)
+        bends = (curved_residual.var(1) < 0.7 * residual.var(1))[:, None]
+        location, residual = torch.where(bends, curved, linear), torch.where(bends, curved_residual, residual)
+        scale = _least_squares(features, residual.abs().clamp(min=1e-12).log(), half, 0.05)[0]
+        unit = (residual * (-scale[:, None, :-1] @ features)[:, 0].exp()).std(1).clamp(min=1e-7)
+        self.unit.copy_(unit[:, None, None])
+        self.skip.copy_(torch.stack([location[:, :-1] / unit[:, None], scale[:, :-1]], 1))
+        self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, bends
+        self.reach[:, 1, :half] = (scale[:, :-1] != 0).any(1, keepdim=True)
+        self.last_bias[:, 0, 0] = (location[:, -1] + offset) / unit
+
+    def _anchor_angle(self, u: Tensor, index: int, parents: Tensor) -> tuple[Tensor, Tensor]:
+        """Measures an angle from the parent that it follows most closely, if any. Returns it about its mean, and that.
+        """
+        options = [self.size, *(parent for parent in parents.tolist() if self.angular[parent])]
+        angles = u[index] - nn.functional.pad(u, (0, 0, 0, 1))[options]
+        resultants = torch.polar(torch.ones_like(angles), angles).mean(1)
+        best = int((resultants.abs() + 0.1 * (torch.arange(len(options), device=u.device) == 0)).argmax())
+        self.anchor[index] = options[best]
+        return wrap(angles[best] - resultants[best].angle()), resultants[best].angle()
+
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, log_det = self.chart.encode(x)
+        return ((y[:, self.order] - self.centre) / self.spread).float(), log_det - self.spread.double().log().sum()
+
+    def log_density(self, y: Tensor) -> Tensor:
+        u = y.T.contiguous()
+        table, guesses, total = self._table(u), self._guesses(), y.new_zeros(len(y), dtype=torch.float64)
+        origins = nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else None
+        block = max(_CACHED_NUMBERS // (self.width * len(y)), 1) * (8 if torch.is_grad_enabled() else 1)
+        for rows in (slice(first, first + block) for first in range(0, self.size, block)):
+            heads = self._heads(table, rows, guesses)
+            total = total + self._log_conditional(u[rows] if origins is None else u[rows] - origins[rows], rows, heads)
+        return total
+
+    @torch.no_grad()
+    def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        u, table = self.unit.new_zeros(self.size + 1, count), self.unit.new_zeros(self.size * 2, count)
+        guesses, total = self._guesses(), u.new_zeros(count, dtype=torch.float64)
+        for index, (angular, anchor) in enumerate(zip(self.angular.tolist(), self.anchor.tolist(), strict=True)):
+            rows = slice(index, index + 1)
+            heads = self._heads(table, rows, guesses)
+            value = self._draw(heads, angular, generator)
+            total += self._log_conditional(value, rows, heads)
+            u[index] = table[index] = wrap(value[0] + u[anchor]) if angular else value[0]
+            if angular:
+                table[index], table[index + self.size] = u[index].cos(), u[index].sin()
+        y = (self.centre + self.spread * u[:-1].T)[:, self.order.argsort()]
+        return self.chart.draw(y, total - self.spread.double().log().sum(), generator)
+
+    def _table(self, u: Tensor) -> Tensor:
+        return torch.cat([torch.where(self.angular[:, None], u.cos(), u), u.sin()]) if self.periodic else u
+
+    def _guesses(self) -> Tensor | None:
+        """The regression of each coordinate on the earlier ones, corrected along the whitened directions."""
+        if not self.dense:
+            return None
+        rows = self.unmixing - self.mixing.tril(-1) @ self.unmixing / math.sqrt(self.size)
+        return -(rows / self.unmixing.diagonal()[:, None]).tril(-1)
+
+    def _inputs(self, table: Tensor, rows: slice, guesses: Tensor | None) -> Tensor:
+        parents = self.parents[rows]
+        inputs = table.index_select(0, parents.flatten()).unflatten(0, parents.shape)
+        return inputs if guesses is None else torch.cat([inputs, (guesses[rows] @ table[: self.size])[:, None]], 1)
+
+    def _features(self, table: Tensor, rows: slice, guesses: Tensor | None) -> Tensor:
+        whitened = (self.whitening[rows] @ (self._inputs(table, rows, guesses) - self.means[rows])).clamp(-1e4, 1e4)
+        return torch.cat([whitened, 0.4 * (whitened * whitened - 1)], 1)
+
+    def _heads(self, table: Tensor, rows: slice, guesses: Tensor | None) -> tuple[Tensor, ...]:
+        """The location and the log-scale, (rows, 1, count); the logits, means and log-SDs, (rows, components, count).
+        """
+        features = self._features(table, rows, guesses)
+        # Far from the samples the network levels off, and only the regression goes on.
+        near = features.clamp(-_FAR, _FAR)
+        hidden = nn.functional.silu(torch.baddbmm(self.first_bias[rows], self.first[rows], near))
+        outputs = torch.baddbmm(self.last_bias[rows], self.last[rows], hidden, alpha=0.4)
+        shared, logits, means, log_sds = outputs.split([2, *[self.components] * 3], 1)
+        location, log_scale = torch.baddbmm(shared, self.skip[rows] * self.reach[rows], features).chunk(2, 1)
+        logits = torch.baddbmm(logits, self.odds[rows], near, alpha=2.0)
+        unit = self.unit[rows]
+        return (
+            unit * location,
+            log_scale.clamp(-14, 14) + unit.log(),
+            logits.clamp(-20, 20),
+            means,
+            log_sds.clamp(-7, 3),
+        )
+
+    def _log_conditional(self, value: Tensor, rows: slice, heads: tuple[Tensor, ...]) -> Tensor:
+        """Summed over the rows. The heavy tail keeps each density far above underflow, so no logarithms are summed."""
+        location, log_scale, logits, means, log_sds = heads
+        shrink, sharpness = (-log_scale).exp(), (-log_sds).exp()
+        z = ((value[:, None] - location) * shrink).clamp(-1e9, 1e9)
+        gaps, tail, weights = z - means, (2 + z * z).rsqrt() ** 3, logits.exp()
+        heights = weights * sharpness
+        if self.periodic:
+            angular = self.angular[rows, None, None]
+            period = torch.where(angular, _TURN * shrink, 1e12)
+            gaps = gaps - period * (gaps / period).round().detach()
+            heights = heights / (period * sharpness * 8**-0.5).clamp(max=5).erf()
+            tail = torch.where(angular, 1 / period, tail)
+        gaps = (gaps * sharpness).clamp(-12, 12)
+        mixture = (heights * (-0.5 * gaps * gaps).exp()).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+        heavy = _TAILS / self.size
+        return ((mixture * ((1 - heavy) / math.sqrt(_TURN)) + heavy * tail).log() - log_scale).sum((0, 1))
+
+    def _draw(self, heads: tuple[Tensor, ...], angular: bool, generator: torch.Generator) -> Tensor:
+        location, log_scale, logits, means, log_sds = (part[0] for part in heads)
+        pick, heavy, level = uniform((3, 1, location.shape[1]), location, generator)
+        level, scale = 2 * level - 1 + 2**-24, log_scale.exp()
+        ladder = torch.ones(self.components, self.components).to(logits).tril() @ logits.exp()
+        which = (ladder[:-1] < pick * ladder[-1:]).sum(0, keepdim=True)
+        sd = log_sds.gather(0, which).exp()
+        if angular:
+            noise, tail = 2**0.5 * (level * (_TURN * 8**-0.5 / (scale * sd)).erf()).erfinv(), math.pi * level / scale
+        else:
+            noise, tail = normal(sd.shape, sd, generator), level * (2 / (1 - level * level)).sqrt()
+        z = torch.where(heavy < _TAILS / self.size, tail, means.gather(0, which) + sd * noise)
+        return (location + scale * z).clamp(-1e15, 1e15)
+
+
+def _least_squares(features: Tensor, target: Tensor, used: int, least: float) -> tuple[Tensor, Tensor]:
+    """Each row of `target`, (size, count), on the first `used` of its features, unless that explains under `least` of
+    it.
+
+    Returns the coefficients of all features with the intercept last, and the residuals.
+    """
+    design = features[:, :used] - features[:, :used].mean(-1, keepdim=True)
+    gram = design @ design.mT + 1e-6 * target.shape[1] * torch.eye(used).to(design)
+    slopes = torch.linalg.solve(gram, design @ target[..., None]).mT
+    slopes = slopes * ((slopes @ design).var(-1, keepdim=True) >= least * target.var(1)[:, None, None])
+    rest = target - (slopes @ features[:, :used])[:, 0]
+    padded = nn.functional.pad(slopes[:, 0], (0, features.shape[1] - used))
+    return torch.cat([padded, rest.mean(1, keepdim=True)], 1), rest - rest.mean(1, keepdim=True)

@@ -1,0 +1,7 @@
+"""The models that are tried on a state, in order, unless its system brings one of its own."""
+
+from neuralfe.models.autoregressive import Autoregressive
+from neuralfe.models.base import Model
+from neuralfe.models.gaussian import Gaussian
+
+MODELS: list[type[Model]] = [Gaussian, Autoregressive]

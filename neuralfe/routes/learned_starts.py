@@ -1,0 +1,304 @@
+"""The route of learned starts: ΔF as the difference of two absolute free energies, each from a model with a density."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from neuralfe.diagnostics.audit import audit
+from neuralfe.diagnostics.evidence import Evidence
+from neuralfe.diagnostics.verdict import Verdict
+from neuralfe.mcmc.chains import GROUPS, Chains
+from neuralfe.mcmc.confinement import settle
+from neuralfe.mcmc.initial import first_chains
+from neuralfe.mcmc.minima import populate
+from neuralfe.models.base import Model
+from neuralfe.models.charts import has_chart, in_any_order
+from neuralfe.models.gaussian import Gaussian, moments
+from neuralfe.models.registry import MODELS
+from neuralfe.result import Estimate, Record, Result, WeightedSamples
+from neuralfe.routes.absolute import Absolute
+from neuralfe.routes.base import Forecast, Job, Route
+from neuralfe.routes.report import audit_exploration, ending_in, profile_of, report
+from neuralfe.runtime.budget import Budget
+from neuralfe.samplers.equivariant import pair_species
+from neuralfe.samplers.learned_start import LearnedStart
+from neuralfe.systems.probes import start_log_z
+from neuralfe.training.likelihood import Learner
+from neuralfe.training.loop import Update
+
+UPDATES = {"pilot": 150, "train": 900}  # Where there is no clock; as is `DRAWS`.
+DRAWS = 200_000
+_CHAINS = 1024
+_EXACT = 0.995  # An overlap that leaves a more flexible model nothing to gain.
+_DECISIVE, _POOR = 0.3, 0.02
+_TAILS = 0.002
+_FEW_PARTICLES = 8  # A fluid of more is left to the sampler with pair fields.
+_REPORTS = 12
+
+
+class LearnedStarts(Route):
+    """Each end gets the model that fits it best. An end that starts from a `Distribution` has its Z already."""
+
+    name = "the learned density"
+    learner: type[Learner] = Learner
+
+    def __init__(self, job: Job, sampler: LearnedStart | None = None) -> None:
+        super().__init__(job)
+        self.sampler = sampler
+        self.explores = self.system.model is None  # A system's own model needs no annealing to find its wells.
+        exact = self.system.absolute or isinstance(self.system.start, Distribution)
+        self.ends = [1] if exact else [0, 1]
+        self.learners: dict[int, Learner] = {}
+        self.untrained: dict[int, Chains] = {}
+
+    def applies(self) -> bool:
+        system = self.system
+        if system.wants_profile or self.run.costly or not has_chart(system):
+            return False
+        return not self.explores or system.absolute or pair_species(system) is None or system.shape[0] <= _FEW_PARTICLES
+
+    def pilot(self) -> Forecast:
+        self.prepare()
+        inefficiency, overlaps = 0.0, []
+        for learner in self.learners.values():
+            before = self.run.effort
+            learner.round(moves=1)
+            overlaps.append(learner.fit.overlap)
+            # The rest of training usually halves the divergence at least, and so takes the overlap's root.
+            effort = (self.run.effort - before) / len(learner.chains)
+            inefficiency += 4 * (1 / max(learner.fit.overlap, 1e-300) ** 0.5 - 1) * effort
+        return self.run.ranks.agree(Forecast(inefficiency, min(overlaps) > _DECISIVE))
+
+    def prepare(self) -> None:
+        """Chains and a model for each end."""
+        for end in self.ends:
+            self.untrained[end] = self.chains_at(end)
+        budget = self.run.budget.part(0.2)
+        for end in self.ends:
+            chains = self.untrained[end].clone(f"learn {end}", _CHAINS)
+            if (given := self.sampler and self.sampler.model_at(end)) is not None:
+                self.learners[end] = self.learner(given, chains)
+                for _ in range(3):
+                    self.learners[end].round(moves=1)
+            else:
+                self.learners[end] = self._best_model(end, chains, budget.part(1 / (2 - end)))
+        if self.sampler is None:
+            self.sampler = LearnedStart(self.system, {end: learner.model for end, learner in self.learners.items()})
+
+    def chains_at(self, end: int) -> Chains:
+        """Samples of one end that owe nothing to a model."""
+        if not self.explores:
+            first = self.untrained.get(0) or first_chains(
+                self.system, self.run, 8 * GROUPS, self.run.budget.part(0.04), False
+            )
+            chains = first.moved_to(self.system, self.system.between[end], first.x, "chains")
+            settle(chains, self.run.budget.part(0.02), rounds=4)
+            return chains
+        exploration = self.job.exploration
+        chains, wells = exploration.ends[end], exploration.wells[end]
+        chains = chains if wells is None else populate(chains, wells)
+        x = in_any_order(self.system, end, chains.x[: 2 * _CHAINS], chains.generator)
+        return chains.moved_to(self.system, self.system.between[end], x, "chains")
+
+    def candidates(self, end: int, chains: Chains) -> Iterator[Model]:
+        if not self.explores:
+            yield self.system.model.fitted(self.system, end, chains.x)
+            return
+        for kind in MODELS:
+            yield kind.fitted(self.system, end, chains.x, **({"tails": _TAILS} if kind is Gaussian else {}))
+            wells = self.job.exploration.wells[end] if kind is Gaussian else None
+            if wells is not None and self.run.ranks.agree(len(wells.centres) > 1 or bool(wells.hidden.any())):
+                # One more component for whatever the wells leave out.
+                centre, root = moments(self.job.exploration.ends[end].x)
+                mixture = Gaussian(self.system, end, len(wells.centres) + 1, _TAILS).to(chains.x.device)
+                mixture.placed(torch.cat([wells.centres, centre[None]]), torch.cat([wells.roots, root[None]]))
+                for _ in range(2):
+                    draws = Learner(mixture, chains).draw(4 * _CHAINS)
+                    mixture.reweight(draws.x, draws.log_weights)
+                yield mixture
+
+    def _best_model(self, end: int, chains: Chains, budget: Budget) -> Learner:
+        """The candidates share the chains, so each begins with samples that the ones before have improved."""
+        for _ in range(3):
+            chains.move()
+        learners = []
+        for model in self.candidates(end, chains):
+            learners.append(learner := self.learner(self._agreed(model), chains))
+            learner.round(moves=0)
+            if self.run.ranks.agree(learner.fit.overlap > _EXACT):
+                return learner
+            if model.flexible:
+                learner.train(budget.part(0.25 if isinstance(model, Gaussian) else 1.0), UPDATES["pilot"])
+        for learner in learners:
+            learner.round(moves=0)
+        # Cross-entropy on the same chains decides. A flexible model has the more left to gain.
+        scores = [float(learner.weigh_chains().clamp(max=learner.fit.log_z + 30).mean()) for learner in learners]
+        if len(scores) > 1 and scores[-1] > (log_z := min(learner.fit.log_z for learner in learners[-1:])):
+            scores[-1] = (scores[-1] + log_z) / 2
+        return learners[self.run.ranks.agree(int(np.argmin(scores)))]
+
+    def _agreed(self, model: Model) -> Model:
+        if self.run.ranks.size == 1:
+            return model
+        layout, tensors = self.run.ranks.agree((model.layout, {k: v.cpu() for k, v in model.state_dict().items()}))
+        model = type(model)(self.system, model.end, **layout)
+        model.load_state_dict(tensors)
+        return model.to(self.run.device)
+
+    def work(self, budget: Budget) -> Result:
+        if not self.learners:
+            self.prepare()
+        self.train(budget.part(0.6 if self.job.target is None else 0.3))
+        return self.measure(budget, DRAWS if budget.seconds is None and self.job.target is None else math.inf)
+
+    def train(self, budget: Budget) -> None:
+        """Each end gets time in proportion to the error that it would leave."""
+        needs = self.run.ranks.agree({end: _need(learner) for end, learner in self.learners.items()})
+        for end in sorted(needs, key=needs.__getitem__):
+            learner, fraction = self.learners[end], needs[end] / sum(needs.values())
+            del needs[end]
+            if self.run.ranks.agree(learner.fit.overlap < 0.9995):
+                updates = max(round(UPDATES["train"] * fraction), 20)
+                learner.train(budget.part(fraction), updates, _Reports(self, learner))
+
+    def measure(self, budget: Budget, draws: float) -> Result:
+        run, target = self.run, self.job.target
+        needs = run.ranks.agree({end: _need(learner) for end, learner in self.learners.items()})
+        found, total, whole, budget = {}, sum(needs.values()), budget, budget.part(0.97)
+        for end in list(needs):
+            part = budget.part(needs[end] / sum(needs.values()))
+            wanted = None if target is None else target * math.sqrt(needs[end] / total)
+            found[end] = self._absolute(end, part)
+            found[end].collect(part, min(draws / run.ranks.size, 1e9), wanted)
+            found[end].join_ranks()
+            del needs[end]
+        return self._conclude(found, whole)
+
+    def _absolute(self, end: int, budget: Budget) -> Absolute:
+        """Where the model is not enough alone, a switch from it is tried too, if there is time for several."""
+        learner, observable = self.learners[end], self.job.observable if end else None
+        plain = Absolute(learner, self.untrained[end], 0, observable)
+        if self.run.ranks.agree(plain.fit.overlap > _POOR):
+            return plain
+        before = self.run.effort
+        plain.collect(budget.part(0.05), 0)
+        effort = self.run.effort - before
+        steps = self.run.ranks.agree(int(min(max(2 * (plain.fit.divergence - plain.fit.log_z), 4), 64)))
+        if self.run.ranks.agree(budget.left is not None and budget.left < 8 * steps * effort):
+            return plain
+        switched = Absolute(learner, self.untrained[end], steps, observable)
+        switched.collect(budget.part(0.1), 0)
+        ratio = (self.run.effort - before - effort) / max(effort, 1e-9)
+        return (
+            switched
+            if self.run.ranks.agree(switched.estimate().stderr ** 2 * ratio < plain.estimate().stderr ** 2)
+            else plain
+        )
+
+    def _conclude(self, found: dict[int, Absolute], budget: Budget) -> Result:
+        system, run, last = self.system, self.run, found[1]
+        known = 0.0 if system.absolute or 0 in found else -start_log_z(system)
+        first = found[0].estimate() if 0 in found else Estimate(known, 0.0)
+        second = last.estimate()
+        estimate = Estimate(second.delta_f - first.delta_f, math.hypot(first.stderr, second.stderr))
+        verdict = Verdict(estimate, system.beta, GROUPS * run.ranks.size - 1)
+        each = [part.evidence() for part in found.values()]
+        tails = [part["tail"] for part in each]
+        seen: dict[str, Any] = {"halves": [half for part in each for half in part["halves"]], "tail": max(tails)}
+        overlap = min(part.fit.overlap for part in found.values())
+        verdict.diagnostics |= {"overlap": overlap, "steps": last.steps, "ess": last.forward.ess}
+        verdict.diagnostics["dbg"] = [
+            (
+                float(p["ratio"]), f.st,
+                [round(t, 5) for t in p["tail"]],
+                len(f.rounds),
+                [round(h.delta_f / (h.stderr+1e-30), 1) for _, h in p["halves"]],
+            )
+            for p, f in zip(each, found.values())
+        ]
+        profile = self._audit(verdict, seen, overlap)
+        assert self.sampler is not None
+        verdict.diagnostics["updates"] = self.sampler.progress.setdefault("updates", 0)
+        if run.seconds is not None:
+            verdict.diagnostics["estimate_seconds"] = budget.elapsed
+        variance = sum(float(part.forward.weight_sd[-1]) ** 2 for part in found.values())
+        running = (np.array(last.running) - [0, first.delta_f, 0]) / [1, system.beta, system.beta]
+        works = ((part - first.delta_f) / system.beta for part in (-last.forward.kept, last.reverse.kept))
+        switch = "annealed importance sampling" if any(part.steps for part in found.values()) else "importance sampling"
+        return report(
+            verdict,
+            self.job,
+            method=f"{switch} from a {self.sampler.description}, with Bennett's ratio",
+            paths=sum(part.forward.count for part in found.values()),
+            ess_fraction=1 / (1 + variance),
+            weight_sd=math.sqrt(variance),
+            profile=profile,
+            average=last.mean.average(independent=last.fit.overlap > 0.9),
+            samples=self._samples(last),
+            record=Record(next(works), next(works), running=running),
+            sampler=self.sampler,
+        )
+
+    def _audit(self, verdict: Verdict, seen: dict[str, Any], overlap: float) -> Any:
+        """Returns the exploration's profile, if there is one."""
+        size = max(float(learner.chains.state["energy"].abs().median()) for learner in self.learners.values())
+        if not self.explores:
+            audit(verdict, Evidence(rounding=self.run.ranks.agree(torch.finfo(self.system.dtype).eps * size), **seen))
+            return None
+        exploration = self.job.exploration
+        annealed = self.run.ranks.agree(exploration.route.end)
+        verdict.compare("annealing", annealed, None)
+        # Chains that jump freely have forgotten the annealing that began them, and its error is then the likelier one.
+        binding = overlap < _POOR and not self.run.ranks.agree(exploration.hidden)
+        audit_exploration(verdict, exploration, size, hidden=0.0, annealed=annealed if binding else None, **seen)
+        profile = profile_of(self.run.ranks.agree(exploration.best_profile), self.job)
+        if self.run.ranks.agree(exploration.hidden):  # It holds on the way too, by an amount that is not known.
+            profile.stderr[1:] = np.hypot(profile.stderr[1:], exploration.hidden / self.system.beta)
+        return ending_in(profile, verdict)
+
+    def _samples(self, found: Absolute) -> WeightedSamples:
+        """The weighted draws, or the chains where those are worth more."""
+        x, log_weights = (torch.cat(parts) for parts in zip(*((d.x, d.log_weights) for d in found.kept), strict=True))
+        weights = log_weights.softmax(0)
+        if not 1 / weights.square().sum() > found.learner.chains.x.shape[0] / 2:
+            x = found.learner.chains.x[: len(self.learners[1].chains)]
+            weights = torch.full((len(x),), 1 / len(x), dtype=torch.float64)
+        return WeightedSamples(self.system.unflatten(x).cpu(), weights.cpu())
+
+
+def _need(learner: Learner) -> float:
+    """Roughly the SD of one sample's part in the estimate."""
+    return math.sqrt(1 / min(max(learner.fit.overlap, _POOR), 0.9995) - 1)
+
+
+class _Reports:
+    """Called after each update: keeps the training curves, and offers the sampler for a checkpoint."""
+
+    def __init__(self, route: LearnedStarts, learner: Learner) -> None:
+        assert route.sampler is not None
+        self.sampler, self.learner, self.next = route.sampler, learner, 0.0
+
+    def __call__(self, update: Update) -> None:
+        sampler, monitor, beta = self.sampler, self.learner.run.monitor, self.sampler.system.beta
+        count = sampler.progress["updates"] = sampler.progress.get("updates", 0) + 1
+        if update.fraction >= self.next and self.learner.latest is not None:
+            self.next, log_weights = min(update.fraction + 1 / _REPORTS, 1.0), self.learner.latest.log_weights
+            alive = log_weights[log_weights.isfinite()]
+            if len(alive) > 1:
+                weights = len(log_weights) * alive.softmax(0)
+                figures = {
+                    "loss": self.learner.fit.divergence - self.learner.fit.log_z,
+                    "phi": -float(alive.mean()) / beta,
+                    "delta_f": -self.learner.fit.log_z / beta,
+                    "ess": len(log_weights) / float(weights.square().sum()),
+                    "gradient_norm": update.gradient_norm,
+                }
+                sampler.history.append({"update": count, **figures})
+                monitor.scalars(count, figures)
+                work = (-alive).clamp(max=30 - self.learner.fit.log_z) / beta
+                monitor.histograms(count, {"work": work.cpu().numpy(), "weights": weights.cpu().numpy()})
+        monitor.checkpoint(sampler)
