@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Normal, Uniform
 
 from neuralfe.catalog.entry import Entry
 from neuralfe.systems.alchemical import System
+from neuralfe.systems.state import State
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -74,6 +75,5 @@ class Target(ABC):
         return Entry(System(self.path_energy, beta=1.0, start=start, box=self.box), -self.log_z)
 
     def state(self) -> Any:
-        from neuralfe import State
 
         return State(self.energy, start=self.start, bounds=self.bounds, box=self.box)

@@ -6,6 +6,7 @@ import click
 
 from neuralfe.cli.analyze import analyze
 from neuralfe.cli.crystal import crystal
+from neuralfe.cli.output import survive_any_encoding
 from neuralfe.cli.pmf import pmf
 from neuralfe.cli.simulate import estimate, merge, run, train
 from neuralfe.errors import InputError
@@ -13,6 +14,10 @@ from neuralfe.version import __version__
 
 
 class _Commands(click.Group):
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        survive_any_encoding()
+        return super().main(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

@@ -61,6 +61,7 @@ class Job:
         from neuralfe.cli.bars import Bars
         from neuralfe.files.folder import RESULT_FILES, TRAINING_FILES, FolderMonitor, claim
         from neuralfe.runtime.ranks import leads
+        from neuralfe.runtime.threads import free_cores
         from neuralfe.workflow.opening import open_run
 
         seconds = self.seconds
@@ -82,7 +83,7 @@ class Job:
             run.monitor = FolderMonitor(self.out, run.monitor, resumed=resumed)
         previous = signal.signal(signal.SIGTERM, _interrupt)
         try:
-            with redirect_stdout(sys.stderr):
+            with redirect_stdout(sys.stderr), free_cores(timed=seconds is not None):
                 yield run
         finally:
             run.monitor.close()

@@ -22,15 +22,6 @@ def transform(vector: Tensor, matrix: Tensor, *, transposed: bool = False) -> Te
     return vector @ (matrix if transposed else matrix.mT)
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Each path's matrix, (paths, a, b) or (1, a, b), times its vector, (paths, b)."""
-    if matrix.shape[-1] == 1:
-        return matrix[..., 0] * vector
-    if len(matrix) == 1:
-        return vector @ matrix[0].mT
-    return (matrix * vector[:, None]).sum(-1)
-
-
 def zero_unless_finite(value: Tensor) -> Tensor:
     # `nan_to_num` is the faster of the two when eager, but compiles to a loop over single numbers.
     return torch.where(value.abs() < torch.inf, value, 0.0) if is_tracing() else value.nan_to_num(0.0, 0.0, 0.0)

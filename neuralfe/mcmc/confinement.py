@@ -7,8 +7,8 @@ from torch import Tensor
 
 from neuralfe.errors import InputError
 from neuralfe.geometry.euclidean import Geometry
+from neuralfe.geometry.matrices import axis_widths
 from neuralfe.mcmc.chains import Chains
-from neuralfe.mcmc.metric import axis_widths
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.probes import near_start

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from neuralfe.geometry.euclidean import Geometry, PathState, times
+from neuralfe.geometry.euclidean import Geometry, PathState
 from neuralfe.geometry.level_set import LevelSet, combine
+from neuralfe.geometry.matrices import times
 from neuralfe.runtime.noise import normal
 from neuralfe.samplers.frames import LARGEST_DENSE
 from neuralfe.systems.problem import Problem
@@ -43,11 +44,6 @@ def natural_scale(system: Problem, geometry: Geometry, state: PathState, inverse
         return None
     old = geometry.scale.double()
     return ((old if old.ndim == 2 else old.diag()) @ root).to(geometry.scale)
-
-
-def axis_widths(scale: Tensor) -> Tensor:
-    """The scale along each axis while the others are held, (dim,)."""
-    return scale if scale.ndim == 1 else 1 / torch.linalg.inv_ex(scale)[0].norm(dim=0)
 
 
 def _on_level_set(force: Tensor, state: PathState) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ _TURN = 2 * math.pi
 _PARENTS = 12
 _LARGEST_DENSE = 256
 _FAR = 4.0
-_TAILS = 0.004  # The fraction of draws in which some coordinate comes from a heavy tail.
+_TAILS = 0.015  # The fraction of draws in which some coordinate comes from a heavy tail.
 _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
 
 
@@ -43,6 +43,8 @@ class Autoregressive(Model):
     whitening: Tensor
     unit: Tensor  # (size, 1, 1): the spread of uᵢ about its first location.
     unmixing: Tensor
+    pace: Tensor  # Slows the training of a location that must be precise where the scale is small.
+    tails: Tensor  # The heavy tail's part of each conditional: more where many others depend on it.
     reach: Tensor  # (size, 2, 2·features): the terms of the regression that are in use.
 
     def __init__(
@@ -64,6 +66,8 @@ class Autoregressive(Model):
             "whitening": torch.zeros(size, features, features).float(),
             "unit": torch.ones(size, 1, 1).float(),
             "reach": torch.zeros(size, 2, 2 * features).float(),
+            "pace": torch.ones(size, 1, 1).float(),
+            "tails": torch.full((size, 1, 1), _TAILS / size).float(),
             "unmixing": torch.eye(size * dense).float(),
         }
         for name, value in buffers.items():
@@ -76,6 +80,7 @@ class Autoregressive(Model):
         self.last = nn.Parameter(torch.zeros(size, len(heads), self.width))
         self.last_bias = nn.Parameter(heads[:, None].repeat(size, 1, 1))
         self.skip = nn.Parameter(torch.zeros(size, 2, 2 * features))  # To the location and the scale.
+        self.skip_bias = nn.Parameter(torch.zeros(size, 2, 1))
         self.odds = nn.Parameter(torch.zeros(size, self.components, 2 * features))
         self.mixing = nn.Parameter(torch.zeros(size * dense, size * dense))
         for parameter in self.parameters():
@@ -122,19 +127,27 @@ class Autoregressive(Model):
         target, offset = u.double(), torch.zeros_like(u[:, 0])
         for index in self.angular.nonzero()[:, 0].tolist():
             target[index], offset[index] = self._anchor_angle(u, index, self.parents[index, used[index]] % self.size)
-        half = features.shape[1] // 2
-        linear, residual = _least_squares(features, target, half, 0.0)
+        half, even = features.shape[1] // 2, torch.ones_like(target)
         # A square that explains little is left out, since it would rule far from the samples.
-        curved, curved_residual = _least_squares(features, target, 2 * half, 0.0)
-        bends = (curved_residual.var(1) < 0.7 * residual.var(1))[:, None]
-        location, residual = torch.where(bends, curved, linear), torch.where(bends, curved_residual, residual)
-        scale = _least_squares(features, residual.abs().clamp(min=1e-12).log(), half, 0.05)[0]
-        unit = (residual * (-scale[:, None, :-1] @ features)[:, 0].exp()).std(1).clamp(min=1e-7)
+        linear, curved = (_least_squares(features, target, even, count)[1].var(1) for count in (half, 2 * half))
+        self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, (curved < 0.7 * linear)[:, None]
+        shrink = even
+        for _ in range(3):  # In a funnel, it is the samples in the neck that fix the location.
+            location, residual = _least_squares(features * self.reach[:, 0, :, None], target, shrink**2, 2 * half)
+            sizes = residual.abs().clamp(min=1e-12).log()
+            scale, rest = _least_squares(features, sizes, even, half)
+            self.reach[:, 1, :half] = (rest.var(1) < 0.95 * sizes.var(1))[:, None]
+            scale = scale[:, :-1] * self.reach[:, 1]
+            shrink = (-scale[:, None] @ features)[:, 0].clamp(-6, 6).exp()
+        unit = (residual * shrink).std(1).clamp(min=1e-7)
         self.unit.copy_(unit[:, None, None])
-        self.skip.copy_(torch.stack([location[:, :-1] / unit[:, None], scale[:, :-1]], 1))
-        self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, bends
-        self.reach[:, 1, :half] = (scale[:, :-1] != 0).any(1, keepdim=True)
-        self.last_bias[:, 0, 0] = (location[:, -1] + offset) / unit
+        self.skip.copy_(torch.stack([location[:, :-1] / unit[:, None], scale], 1))
+        self.skip_bias[:, 0, 0] = (location[:, -1] + offset) / unit
+        self.pace.copy_((shrink.square().mean(1) ** -0.5)[:, None, None])
+        self.skip[:, :1] /= self.pace
+        self.skip_bias[:, :1] /= self.pace
+        children = torch.bincount(self.parents[used[:, : self.parents.shape[1]]] % self.size, minlength=self.size)
+        self.tails.copy_((_TAILS * (1 + children) / (1 + children).sum())[:, None, None])
 
     def _anchor_angle(self, u: Tensor, index: int, parents: Tensor) -> tuple[Tensor, Tensor]:
         """Measures an angle from the parent that it follows most closely, if any. Returns it about its mean, and that.
@@ -167,7 +180,7 @@ class Autoregressive(Model):
         for index, (angular, anchor) in enumerate(zip(self.angular.tolist(), self.anchor.tolist(), strict=True)):
             rows = slice(index, index + 1)
             heads = self._heads(table, rows, guesses)
-            value = self._draw(heads, angular, generator)
+            value = self._draw(heads, angular, self.tails[index], generator)
             total += self._log_conditional(value, rows, heads)
             u[index] = table[index] = wrap(value[0] + u[anchor]) if angular else value[0]
             if angular:
@@ -203,23 +216,21 @@ class Autoregressive(Model):
         hidden = nn.functional.silu(torch.baddbmm(self.first_bias[rows], self.first[rows], near))
         outputs = torch.baddbmm(self.last_bias[rows], self.last[rows], hidden, alpha=0.4)
         shared, logits, means, log_sds = outputs.split([2, *[self.components] * 3], 1)
-        location, log_scale = torch.baddbmm(shared, self.skip[rows] * self.reach[rows], features).chunk(2, 1)
-        logits = torch.baddbmm(logits, self.odds[rows], near, alpha=2.0)
-        unit = self.unit[rows]
-        return (
-            unit * location,
-            log_scale.clamp(-14, 14) + unit.log(),
-            logits.clamp(-20, 20),
-            means,
-            log_sds.clamp(-7, 3),
+        (shift, growth), unit = shared.chunk(2, 1), self.unit[rows]
+        location, log_scale = torch.baddbmm(self.skip_bias[rows], self.skip[rows] * self.reach[rows], features).chunk(
+            2, 1
         )
+        log_scale = log_scale.clamp(-20, 20) + unit.log()
+        location = torch.addcmul(unit * self.pace[rows] * location, log_scale.exp(), shift)
+        logits = torch.baddbmm(logits, self.odds[rows], near, alpha=2.0).clamp(-20, 20)
+        return location, log_scale + growth.clamp(-8, 8), logits, means, log_sds.clamp(-7, 3)
 
     def _log_conditional(self, value: Tensor, rows: slice, heads: tuple[Tensor, ...]) -> Tensor:
         """Summed over the rows. The heavy tail keeps each density far above underflow, so no logarithms are summed."""
         location, log_scale, logits, means, log_sds = heads
         shrink, sharpness = (-log_scale).exp(), (-log_sds).exp()
         z = ((value[:, None] - location) * shrink).clamp(-1e9, 1e9)
-        gaps, tail, weights = z - means, (2 + z * z).rsqrt() ** 3, logits.exp()
+        gaps, tail, weights = z - means, 4 * (8 + z * z).rsqrt() ** 3, logits.exp()
         heights = weights * sharpness
         if self.periodic:
             angular = self.angular[rows, None, None]
@@ -229,10 +240,10 @@ class Autoregressive(Model):
             tail = torch.where(angular, 1 / period, tail)
         gaps = (gaps * sharpness).clamp(-12, 12)
         mixture = (heights * (-0.5 * gaps * gaps).exp()).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-        heavy = _TAILS / self.size
+        heavy = self.tails[rows]
         return ((mixture * ((1 - heavy) / math.sqrt(_TURN)) + heavy * tail).log() - log_scale).sum((0, 1))
 
-    def _draw(self, heads: tuple[Tensor, ...], angular: bool, generator: torch.Generator) -> Tensor:
+    def _draw(self, heads: tuple[Tensor, ...], angular: bool, tails: Tensor, generator: torch.Generator) -> Tensor:
         location, log_scale, logits, means, log_sds = (part[0] for part in heads)
         pick, heavy, level = uniform((3, 1, location.shape[1]), location, generator)
         level, scale = 2 * level - 1 + 2**-24, log_scale.exp()
@@ -242,21 +253,20 @@ class Autoregressive(Model):
         if angular:
             noise, tail = 2**0.5 * (level * (_TURN * 8**-0.5 / (scale * sd)).erf()).erfinv(), math.pi * level / scale
         else:
-            noise, tail = normal(sd.shape, sd, generator), level * (2 / (1 - level * level)).sqrt()
-        z = torch.where(heavy < _TAILS / self.size, tail, means.gather(0, which) + sd * noise)
+            noise, tail = normal(sd.shape, sd, generator), level * (8 / (1 - level * level)).sqrt()
+        z = torch.where(heavy < tails, tail, means.gather(0, which) + sd * noise)
         return (location + scale * z).clamp(-1e15, 1e15)
 
 
-def _least_squares(features: Tensor, target: Tensor, used: int, least: float) -> tuple[Tensor, Tensor]:
-    """Each row of `target`, (size, count), on the first `used` of its features, unless that explains under `least` of
-    it.
+def _least_squares(features: Tensor, target: Tensor, weights: Tensor, used: int) -> tuple[Tensor, Tensor]:
+    """Each row of `target`, (size, count), on the first `used` of its features, under `weights`.
 
     Returns the coefficients of all features with the intercept last, and the residuals.
     """
-    design = features[:, :used] - features[:, :used].mean(-1, keepdim=True)
-    gram = design @ design.mT + 1e-6 * target.shape[1] * torch.eye(used).to(design)
-    slopes = torch.linalg.solve(gram, design @ target[..., None]).mT
-    slopes = slopes * ((slopes @ design).var(-1, keepdim=True) >= least * target.var(1)[:, None, None])
-    rest = target - (slopes @ features[:, :used])[:, 0]
-    padded = nn.functional.pad(slopes[:, 0], (0, features.shape[1] - used))
-    return torch.cat([padded, rest.mean(1, keepdim=True)], 1), rest - rest.mean(1, keepdim=True)
+    design = torch.cat([features[:, :used], torch.ones_like(features[:, :1])], 1)
+    weighted = design * (weights / weights.sum(1, keepdim=True))[:, None]
+    slopes = torch.linalg.solve(
+        weighted @ design.mT + 1e-9 * torch.eye(used + 1).to(design), weighted @ target[..., None]
+    )
+    padded = nn.functional.pad(slopes[:, :-1, 0], (0, features.shape[1] - used))
+    return torch.cat([padded, slopes[:, -1]], 1), target - (slopes.mT @ design)[:, 0]

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from neuralfe.runtime.compiler import is_tracing
+from neuralfe.runtime.threads import follow_load
 
 
 class EvaluationsSpentError(Exception):
@@ -20,6 +21,7 @@ class Meter:
         self.may_compile = True
 
     def charge(self, configurations: int) -> None:
+        follow_load()
         if not self.may_compile and is_tracing():
             raise RuntimeError("A costly or rationed energy is not traced.")
         if self.count + configurations > self.limit:

@@ -88,7 +88,7 @@ class Compiled:
         # Sorted, so that the order in which a state was built does not call for a second compile.
         ordered = tuple(dict(sorted(part.items())) if isinstance(part, dict) else part for part in arguments)
         leaves = [leaf for part in ordered for leaf in (part.values() if isinstance(part, dict) else (part,))]
-        key = (torch.get_num_threads(), *((leaf.shape, leaf.dtype, leaf.device) for leaf in leaves))
+        key = tuple((leaf.shape, leaf.dtype, leaf.device) for leaf in leaves)
         try:
             if key not in self._graphs:
                 self._graphs[key], self._calls = self._compile(ordered), 0

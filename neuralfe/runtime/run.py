@@ -68,10 +68,6 @@ class Run:
     def evaluations(self) -> int:
         return self.meter.count - self._counted
 
-    @evaluations.setter
-    def evaluations(self, value: int) -> None:
-        pass
-
     @property
     def evaluations_left(self) -> float:
         return self.allowed - self.evaluations

@@ -5,6 +5,7 @@ from neuralfe.routes.annealing import Annealing
 from neuralfe.routes.base import Job
 from neuralfe.routes.choice import solve
 from neuralfe.runtime.run import Device
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.systems.problem import Problem
 from neuralfe.workflow.opening import open_run
 
@@ -13,6 +14,7 @@ class _Alone(Annealing):
     exclusive = True
 
 
+@on_free_cores
 def anneal(
     system: Problem,
     *,

@@ -15,6 +15,7 @@ from neuralfe.mcmc.initial import ExactDraws, first_chains
 from neuralfe.result import Array
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device, Run
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.ansatz import Basis, LinearControl
 from neuralfe.samplers.maps import StartMap
 from neuralfe.samplers.sampler import Sampler
@@ -51,6 +52,7 @@ class AnsatzFit:
         return "\n".join(lines)
 
 
+@on_free_cores
 @torch.no_grad()
 def fit_ansatz(
     system: Problem,

@@ -9,11 +9,13 @@ from neuralfe.routes.learned_starts import LearnedStarts
 from neuralfe.routes.measurement import Observable
 from neuralfe.routes.weighted_paths import light_exploration, measure, request_for
 from neuralfe.runtime.run import Device, Run
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.workflow.opening import open_run
 
 
+@on_free_cores
 def estimate(
     sampler: Sampler,
     *,

@@ -20,6 +20,7 @@ from neuralfe.routes.report import audit_exploration
 from neuralfe.routes.step_error import StepError
 from neuralfe.routes.weighted_paths import conclude, light_exploration
 from neuralfe.runtime.run import Device
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.fluctuation import FluctuationSampler
 from neuralfe.smc.exploration import Exploration
 from neuralfe.systems.coordinate import CoordinateSystem
@@ -34,6 +35,7 @@ _PILOT_PATHS = 256
 _NARROWEST, _WIDEST = 0.01, 0.25  # Of λ's start, as shares of its way. Further out the energy may make no sense.
 
 
+@on_free_cores
 def fluctuation_theorem(
     system: Problem,
     *,

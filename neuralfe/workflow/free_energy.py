@@ -8,10 +8,12 @@ from neuralfe.routes import choice
 from neuralfe.routes.base import Job
 from neuralfe.routes.measurement import Observable, check_observable
 from neuralfe.runtime.run import Device, Run
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.systems.problem import Problem
 from neuralfe.workflow.opening import is_costly, open_run
 
 
+@on_free_cores
 def free_energy(
     system: Problem,
     *,

@@ -17,6 +17,7 @@ from neuralfe.routes.report import audit_exploration, in_units, report
 from neuralfe.routes.weighted_paths import light_exploration
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Device
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.smc.exploration import Exploration
 from neuralfe.smc.tempering import anneal_leg
 from neuralfe.systems.coordinate import CoordinateSystem
@@ -26,6 +27,7 @@ from neuralfe.workflow.opening import need_two_states, open_run
 _SWEEPS = 4  # Where there is no clock.
 
 
+@on_free_cores
 @torch.no_grad()
 def thermodynamic_integration(
     system: Problem, *, points: int = 31, seconds: float | None = None, seed: int | None = None, device: Device = None

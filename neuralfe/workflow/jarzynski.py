@@ -11,6 +11,7 @@ from neuralfe.routes.measurement import Observable
 from neuralfe.routes.noisy import measure_noisy
 from neuralfe.routes.weighted_paths import USUAL_PATHS, light_exploration, measure, request_for
 from neuralfe.runtime.run import Device
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.fields import check_escort
 from neuralfe.systems.problem import Problem
@@ -20,6 +21,7 @@ from neuralfe.workflow.opening import open_run
 _NUMBERS, _FEWEST_PATHS = 6e7, 4096  # Over all paths and steps, where σ must be differentiated in each.
 
 
+@on_free_cores
 def jarzynski(
     system: Problem,
     *,

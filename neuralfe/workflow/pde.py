@@ -12,6 +12,7 @@ from neuralfe.exact.feynman_kac import FeynmanKac
 from neuralfe.exact.moments import Control
 from neuralfe.exact.second_moment import Spread, weight_spread
 from neuralfe.result import Array
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers import checkpoints  # noqa: F401  (It gives samplers their `save`.)
 from neuralfe.samplers.optimal import OptimalControl, OptimalStart
 from neuralfe.samplers.sampler import Sampler
@@ -72,6 +73,7 @@ class PDESolution(FeynmanKac):
         return control
 
 
+@on_free_cores
 def solve_pde(system: System, *, cells: int | None = None, domain: Any = None) -> PDESolution:
     """Solves the Feynman–Kac equation of a `System` in one or two dimensions, for ΔF, g, U, u* and μ₀*.
 

@@ -11,6 +11,7 @@ from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
 from neuralfe.routes.weighted_paths import light_exploration
 from neuralfe.runtime.run import Device
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems import fields
 from neuralfe.systems.alchemical import System
@@ -19,6 +20,7 @@ from neuralfe.training.protocols import UPDATES, train_protocol
 from neuralfe.workflow.opening import open_run
 
 
+@on_free_cores
 def learn_protocol(
     system: System,
     *,

@@ -9,6 +9,7 @@ from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
 from neuralfe.routes.base import full_exploration
 from neuralfe.runtime.run import Device, Run
+from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.maps import START_MAPS
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.smc.exploration import Exploration
@@ -23,6 +24,7 @@ KINDS = ("physical", "transport", "escort")
 _LARGEST_LEVEL_MAP = 16  # Dimensions, unless the user asks for a map.
 
 
+@on_free_cores
 def train(
     system: Problem,
     *,
