@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,7 +11,9 @@ from torch.distributions import Distribution, Normal, Uniform
 
 from neuralfe.catalog.entry import Entry
 from neuralfe.systems.alchemical import System
-from neuralfe.systems.state import State
+
+if TYPE_CHECKING:
+    from neuralfe.systems.state import State
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -74,6 +76,7 @@ class Target(ABC):
         start = self.start if self.reference is None or self.box else self.reference
         return Entry(System(self.path_energy, beta=1.0, start=start, box=self.box), -self.log_z)
 
-    def state(self) -> Any:
+    def state(self) -> "State":
+        from neuralfe.systems.state import State  # The benchmark also loads this file into a release without it.
 
         return State(self.energy, start=self.start, bounds=self.bounds, box=self.box)

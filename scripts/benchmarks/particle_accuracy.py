@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from result_tables import save_table
 from scipy.interpolate import CubicSpline
 
 import neuralfe as nfe
@@ -32,7 +33,7 @@ from neuralfe.training.warm_start import inherit
 SYSTEMS = {"dimer": (dimer, 25), "insertion": (insertion, 48)}  # With the other size.
 
 
-def errors(name: str, seconds: float, seed: int) -> None:
+def errors(name: str, seconds: float, seed: int) -> list[object]:
     system = SYSTEMS[name][0]()
     reference = json.loads((Path(__file__).resolve().parents[1] / "references" / f"{name}.json").read_text())
     result = nfe.free_energy(system, seconds=seconds, seed=seed)
@@ -42,17 +43,13 @@ def errors(name: str, seconds: float, seed: int) -> None:
         at, found, stderr = result.profile.at.reshape(-1)[1:], result.profile.delta_f[1:], result.profile.stderr[1:]
         wanted, doubt = CubicSpline(reference["at"], wanted)(at), np.interp(at, reference["at"], doubt)
     gap = found - wanted
-    print(
-        f"{name}, seed {seed}: error at the end {system.beta * gap[-1]:+.3f} ± {system.beta * stderr[-1]:.3f}; largest "
-        f"{system.beta * np.abs(gap).max():.3f}, and {np.abs(gap / np.hypot(stderr, doubt)).max():.1f} errors; "
-        f"ESS {result.ess_fraction:.2f}; {result.diagnostics['seconds']:.0f} s; {result.method}; "
-        f"{'reliable' if result.reliable else result.warnings}",
-        flush=True,
-    )
+    end = f"{system.beta * gap[-1]:+.3f} ± {system.beta * stderr[-1]:.3f}"
+    method = result.method if result.reliable else f"{result.method}, not reliable"
+    return [seed, end, f"{system.beta * np.abs(gap).max():.3f}" if len(gap) > 1 else "", method]
 
 
 @torch.no_grad()
-def show(label: str, sampler: Sampler, exploration: Exploration, batches: int, paper: bool = False) -> None:
+def cost(sampler: Sampler, exploration: Exploration, batches: int, paper: bool = False) -> str:
     """A variance from few effective paths is too low, since it cannot exceed their number."""
     source = PathSource(sampler, exploration, "comparison")
     source.starts(256, 0)
@@ -66,31 +63,30 @@ def show(label: str, sampler: Sampler, exploration: Exploration, batches: int, p
     seconds = (time.process_time() - began) / len(log_weights)
     effective = 1 / float(log_weights.softmax(0).square().sum())
     variance = len(log_weights) / effective - 1
-    print(
-        f"{label}: {sampler.steps} steps, variance {variance:.1f}, {1e3 * seconds:.1f} ms a path, product "
-        f"{1e3 * variance * seconds:.0f} ms; {effective:.0f} effective paths of {len(log_weights)}",
-        flush=True,
-    )
+    return f"{1e3 * variance * seconds:,.0f} ({effective:.0f} effective paths)"
 
 
-def variance(name: str, seconds: float, seed: int, batches: int) -> None:
+def variance(name: str, seconds: float, seed: int, batches: int) -> dict[str, str]:
     build, other_count = SYSTEMS[name]
     exploration = explore(build(), Run(seed=seed), Budget(0.8 * seconds))
     trained, _ = best_transport(exploration, Budget(seconds), "log-variance")
-    show("trained", trained, exploration, batches)
+    costs = {"trained": cost(trained, exploration, batches)}
 
     plain = GuidedKernel(exploration.system, trained.steps, trained.kernel.persistence, Steering())
     plain.scale.copy_(trained.kernel.scale)
     plain.lams.copy_(trained.kernel.lams)
-    show("underdamped, no escort, equal masses", Sampler(plain, kind="transport"), exploration, batches)
+    costs["underdamped, no escort, equal masses"] = cost(Sampler(plain, kind="transport"), exploration, batches)
     physical = Sampler(physical_kernel(exploration.system, stable_steps(exploration, 256, 16384)))
-    show("the paths of jarzynski(), with the paper's weight", physical, exploration, max(batches // 16, 1), paper=True)
+    costs["the paths of jarzynski(), with the paper's weight"] = cost(
+        physical, exploration, max(batches // 16, 1), paper=True
+    )
 
     exploration = explore(build(other_count), Run(seed=seed), Budget(0.8 * seconds))
     other = prepare(design("guided", exploration, steps=trained.steps), exploration)
-    show(f"{other_count} particles, untrained", other, exploration, batches // 2)
+    costs[f"{other_count} particles, untrained"] = cost(other, exploration, batches // 2)
     inherit(other, trained)
-    show(f"{other_count} particles, with the trained field", other, exploration, batches // 2)
+    costs[f"{other_count} particles, with the trained field"] = cost(other, exploration, batches // 2)
+    return costs
 
 
 def main() -> None:
@@ -101,11 +97,16 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
     parser.add_argument("--batches", type=int, default=24, help="of 256 paths, for each variance")
     options = parser.parse_args()
-    for seed in options.seeds:
-        if options.job == "errors":
-            errors(options.system, options.seconds or 100.0, seed)
-        else:
-            variance(options.system, options.seconds or 20.0, seed, options.batches)
+    name, seconds = options.system, options.seconds or (100.0 if options.job == "errors" else 20.0)
+    if options.job == "errors":
+        title = f"`free_energy` on `{name}` in {seconds:g} s, against its reference, in kT"
+        columns = ["seed", "error at the end", "largest along the profile", "method"]
+        rows = [errors(name, seconds, seed) for seed in options.seeds]
+    else:
+        title, columns = f"Variance × time on `{name}`, in ms", ["paths", *(f"seed {seed}" for seed in options.seeds)]
+        costs = [variance(name, seconds, seed, options.batches) for seed in options.seeds]
+        rows = [[label, *(found[label] for found in costs)] for label in costs[0]]
+    save_table(f"particles_{options.job}_{name}", title, columns, rows)
 
 
 if __name__ == "__main__":

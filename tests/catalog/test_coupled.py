@@ -104,3 +104,19 @@ def test_a_trap_matches_brute_force(build, ranges, points, tolerance):
         on_a_grid(lambda x, lam=lam: system.energy(x, lam), system.shape, ranges, points) for lam in system.between
     )
     assert first - last == pytest.approx(entry.exact, abs=tolerance)
+
+
+@pytest.mark.parametrize("name", SUITE)
+def test_a_state_has_the_targets_energy_and_domain(name):
+    target = SUITE[name]
+    state = target.state()
+    torch.testing.assert_close(state.unflatten(state.examples)[0], target.start)
+    torch.testing.assert_close(state.energy(target.start[None]), target.energy(target.start[None]))
+    assert (state.particles.box is None) == (target.box is None)
+
+
+def test_the_coin_matches_brute_force_and_raises_outside_its_bounds():
+    entry, one = traps.coin(), torch.tensor(1.0)
+    assert -on_a_grid(lambda x: entry.system.energy(x[:, :1], one), (1,), (0, 1), 2000) == pytest.approx(entry.exact)
+    with pytest.raises(ValueError, match="probs"):
+        entry.system.energy(torch.tensor([[1.1]]), one)
