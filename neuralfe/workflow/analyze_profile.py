@@ -28,6 +28,8 @@ def with_profile(result: Result, at: Array, work: Array, opposite: Array | None 
         return np.array([(0.0, 0.0), *((sides[0].sign * one.delta_f, one.stderr) for one in estimates)]).T / beta
 
     (delta_f, stderr), cumulant = along(None), along(f"Gaussian {name}")
+    # A point has no interval of its own, so its error takes on the allowance for few paths and an unseen tail.
+    stderr[1:-1] = np.maximum(stderr[1:-1], [np.ptp(side.interval) / (2 * 1.96 * beta) for side in sides[:-1]])
     if opposite is not None:
         values, errors, effective = minh_adib(
             beta * work, beta * opposite, beta * result.delta_f, paired=found["paired"]
