@@ -54,7 +54,6 @@ def survive_any_encoding() -> None:
 def show(result: "Result", as_json: bool, *, with_profile: bool = False) -> None:
     from neuralfe.files.results import as_text
 
-    survive_any_encoding()
     if as_json:
         click.echo(as_text(result))
         return

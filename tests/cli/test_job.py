@@ -45,6 +45,7 @@ def test_the_result_is_printed_though_saving_fails(tmp_path, capsys):
     ("encoding", "words", "status", "expected"),
     [
         ("cp1252", "analyze --forward w.txt --unit kT", 0, "DeltaF = 1.38 ± "),
+        ("cp437", "--help", 0, "DeltaF"),
         ("shift_jis", "analyze --forward żółć.txt", 2, r"\u017c"),
     ],
 )
