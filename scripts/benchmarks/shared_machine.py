@@ -16,7 +16,7 @@ import neuralfe as nfe
 from neuralfe.catalog import built_in
 from neuralfe.runtime import threads
 
-JOBS = [("anneal", "phi4-ladder"), ("free_energy", "many-well-32")]
+JOBS = {"anneal": "phi4-ladder", "free_energy": "many-well-32"}
 
 
 @contextmanager
@@ -40,6 +40,7 @@ def fixed_threads(count: int) -> Iterator[None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--seconds", type=float, default=10.0)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--note", default="")
@@ -54,7 +55,8 @@ def main() -> None:
     }
     rows, load = [], os.getloadavg()[0]
     with busy_process():
-        for method, name in JOBS:
+        for method in options.methods:
+            name = JOBS[method]
             system, runs = built_in(name).system, {label: [] for label in settings}
             for seed in range(options.seeds):
                 for label, setting in settings.items():  # In turns, so that all meet the same load.
