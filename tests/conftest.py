@@ -22,9 +22,12 @@ def shared_data():
 @pytest.fixture
 def short_training(monkeypatch):
     """Call it with a number of updates, to cut every stage of training to that. Counts stay fixed, so seeds repeat."""
+    from neuralfe.routes.learned_starts import UPDATES
     from neuralfe.training.stages import STAGES
 
     def shorten(updates):
+        monkeypatch.setitem(UPDATES, "pilot", min(updates, 60))
+        monkeypatch.setitem(UPDATES, "train", updates)
         for kernel, stages in list(STAGES.items()):
             monkeypatch.setitem(STAGES, kernel, tuple(replace(stage, updates=updates) for stage in stages))
 

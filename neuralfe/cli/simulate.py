@@ -71,8 +71,11 @@ def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -
 @click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Write the checkpoint and logs here.")
 @click.option("--kind", type=click.Choice(["physical", "transport"]), help="By default, transport.")
 @click.option("--objective", type=click.Choice(["cross-entropy", "phi", "log-variance"]), help="By default, the last.")
-@click.option("--start-map", type=click.Choice(["identity", "shift", "affine", "flow"]), help="The starting law.")
+@click.option(
+    "--start-map", type=click.Choice(["identity", "shift", "affine", "flow"]), help="The starting distribution."
+)
 @click.option("--steps", type=int, metavar="N", help="Steps in a path.")
+@click.option("--profile/--no-profile", default=None, help="Also lower the variance of the weights on the way.")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint in --out.")
 @job_options
 def train(
@@ -81,6 +84,7 @@ def train(
     objective: str | None,
     start_map: str | None,
     steps: int | None,
+    profile: bool | None,
     resume: bool,
     **options: Any,
 ) -> None:
@@ -104,15 +108,15 @@ def train(
                         f"The checkpoint has {flag} {saved[key]}, not {value}. Leave {flag} out to resume."
                     )
             click.echo(f"Resuming from update {resumed.progress.get('updates', 0)}.", err=True)
-        choices = Choices(kind, objective or Choices.objective, None, start_map, steps)
+        choices = Choices(kind, objective or Choices.objective, None, start_map, steps, profile=profile)
         with job.running(system, TRAINING_FILES, resumed=resume) as call:
             sampler = train_in(call, system, choices, resumed)
             call.monitor.checkpoint(sampler)
     if job.leads:
         needs = "" if system.name else f" --system {name}"
         click.echo(
-            f"Trained a {sampler.description} of {sampler.steps} step(s) in {sampler.progress['updates']:,} updates, "
-            f"with seed {call.seed}.\nNext: neuralfe estimate {job.out}{needs}"
+            f"Trained a {sampler.description} of {sampler.steps} step(s) in {sampler.progress.get('updates', 0):,} "
+            f"updates, with seed {call.seed}.\nNext: neuralfe estimate {job.out}{needs}"
         )
 
 

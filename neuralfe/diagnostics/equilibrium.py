@@ -5,7 +5,7 @@ from neuralfe.diagnostics.verdict import Verdict
 from neuralfe.result import Estimate
 
 _DRIFTING = 4.5  # Standard errors.
-_STIFFEST = 12.0
+_STIFFEST = 4.0
 _COARSEST_ROUNDING = 0.02  # kT
 
 

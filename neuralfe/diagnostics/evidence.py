@@ -17,7 +17,8 @@ class Evidence:
     exact: WeightSums | None = None  # The exact weights of the same paths, where `forward` has the paper's.
     running: Sequence[tuple[float, float, float]] = ()  # Paths, ΔF and its error so far.
     exact_start: bool = False
-    tail: tuple[float, float] | None = None  # Pareto's k̂ of a model's weights, and the fraction of Z in that tail.
+    shared: float | None = None  # How many samples of a model, or of its chains, could have come from the other.
+    frontier: float = 0.0  # Roughly, the fraction of Z in narrow places where a model does not follow.
 
     # Other estimates.
     annealed: Estimate | None = None

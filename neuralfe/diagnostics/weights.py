@@ -12,6 +12,7 @@ from neuralfe.estimators.weights import WeightSums
 from neuralfe.result import Estimate
 
 FEWEST_EFFECTIVE = 50
+_WIDEST_FRONTIER = 0.05
 _MISSED = (
     "The paths miss part of one of the two states, so the estimate is biased. Train for longer, switch more slowly, or "
     "use anneal()."
@@ -121,8 +122,23 @@ def time_step(verdict: Verdict, evidence: Evidence) -> None:
         verdict.compare("the exact weight", other, "The paper's weight is biased at this step size. Use more steps.")
 
 
-def model_tail(verdict: Verdict, evidence: Evidence) -> str | None:
-    return None
+def model_overlap(verdict: Verdict, evidence: Evidence) -> str | None:
+    if evidence.shared is None or evidence.shared >= FEWEST_EFFECTIVE:
+        return None
+    return (
+        f"The model and the chains have only {evidence.shared:.0f} samples in common, so Bennett's error is only a "
+        "guess. Give at least four times the time."
+    )
+
+
+def model_frontier(verdict: Verdict, evidence: Evidence) -> str | None:
+    verdict.allow_for(evidence.frontier)
+    if evidence.frontier <= _WIDEST_FRONTIER:
+        return None
+    return (
+        f"The state narrows, as a funnel or a curved valley does, and about {evidence.frontier:.0%} of it lies "
+        "where the model no longer follows. Give more time, or use coordinates in which the state is rounder."
+    )
 
 
 def _paths_needed(sums: WeightSums) -> str:

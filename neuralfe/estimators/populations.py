@@ -1,6 +1,7 @@
 """Free energies, in kT, from independent populations that each estimate the same partition functions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,13 @@ def separation(one: Estimate, other: Estimate) -> float:
 
 def agree(one: Estimate, other: Estimate) -> bool:
     return separation(one, other) <= SIGMAS
+
+
+def inverse_variance_mean(estimates: Sequence[Estimate]) -> Estimate:
+    weights = np.array([part.stderr for part in estimates]) ** -2.0
+    return Estimate(
+        float(np.average([part.delta_f for part in estimates], weights=weights)), float(weights.sum() ** -0.5)
+    )
 
 
 @dataclass(frozen=True)

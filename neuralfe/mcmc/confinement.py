@@ -1,6 +1,7 @@
 """Whether a state has an equilibrium at all, and waiting for chains to reach it."""
 
 import math
+import statistics
 
 import torch
 from torch import Tensor
@@ -66,7 +67,7 @@ def check_bounded(chains: Chains) -> None:
 
 def settle(chains: Chains, budget: Budget, rounds: int) -> None:
     """Moves the chains until their energy and their spread have stopped changing, for at most `rounds` rounds."""
-    energy, size, calm = math.inf, None, 0
+    energy, size, calm, growths = math.inf, None, 0, []
     for done in range(rounds):
         for _ in range(3):
             chains.move()
@@ -76,6 +77,7 @@ def settle(chains: Chains, budget: Budget, rounds: int) -> None:
         change = float(energies.median()) - energy
         growth = math.inf if size is None else float((new_size / size).nan_to_num(1.0).max())
         growth = 1.0 if chains.geometry.drifts else growth
+        growths.append(math.log(growth) if growth > 0 else 0.0)
         noise = 1e-3 + float(energies.std()) * (0.02 + 3 / math.sqrt(len(chains)))
         calm = calm + 1 if abs(change) <= noise and growth < 1.2 else 0
         energy, size = energy + change if done else float(energies.median()), new_size
@@ -83,7 +85,7 @@ def settle(chains: Chains, budget: Budget, rounds: int) -> None:
         late = budget.used(done, rounds) > 1 and done > 0 and not (chains.geometry.constrained and growth > 1.2)
         if calm == 2 or late:
             return
-    if rounds >= 20 and growth > 1.5:
+    if rounds >= 20 and statistics.median(growths[-7:]) > math.log(1.5):
         raise UnconfinedError(_runaway(chains))
 
 
@@ -138,10 +140,14 @@ def escape_warning(chains: Chains) -> str | None:
             "float64 start."
         )
     axes = torch.eye(system.dim).to(chains.x)[:256]
-    rays = torch.cat([axes, -axes, normal((64, system.dim), chains.x, chains.generator)]) * spread(chains).to(axes)
-    near, far = (system.reduced(chains.x[:1] + reach * rays, chains.node["lam"]) for reach in (1e3, 1e5))
-    # If βV grows as p·ln r, Z needs p > 1 along every ray, and p > dim along nearly all.
-    power = ((far - near) / math.log(100)).nan_to_num(math.inf, math.inf, -math.inf)
+    assert chains.geometry.scale is not None
+    lengths = torch.maximum(spread(chains).to(axes), axis_widths(chains.geometry.scale))
+    rays = torch.cat([axes, -axes, normal((64, system.dim), chains.x, chains.generator)]) * lengths
+    near, far, farthest = (system.reduced(chains.x[:1] + reach * rays, chains.node["lam"]) for reach in (1e3, 1e5, 1e7))
+    # If βV grows as p·ln r, Z needs p > 1 along every ray, and p > dim along nearly all. The second stretch tells that
+    # from the mouth of a funnel, which is only wide.
+    rises = torch.stack([far - near, farthest - far]).nan_to_num(math.inf, math.inf, -math.inf)
+    power = rises.amax(0) / math.log(100)
     slow = (power < 1.02) & (far < chains.state["energy"].max() + 1e3)
     if not (slow.any() or (power[-64:] < system.dim + 0.02).all() or far.isneginf().any()):
         return None

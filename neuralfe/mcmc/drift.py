@@ -52,8 +52,9 @@ def summaries(chains: Chains) -> Tensor:
     Slow motions, such as the coiling of a stiff chain, may leave the first as it is.
     """
     system, lam = chains.system, chains.node["lam"]
-    other = lam.lerp(system.between.mean(0).to(lam), 0.1)
-    work = (system.reduced(chains.x, other) - chains.state["energy"]).nan_to_num(0.0, 0.0, 0.0)
+    other = lam.lerp(system.between.mean(0).to(lam), 0.2)
+    # Running into a wall counts as one kT.
+    work = (system.reduced(chains.x, other) - chains.state["energy"]).nan_to_num(0.0, 1.0, 0.0)
     return torch.stack([chains.state["energy"], work])
 
 

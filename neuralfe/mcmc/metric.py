@@ -58,14 +58,25 @@ def _on_level_set(force: Tensor, state: PathState) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def stiffness_ratio(chains: "Chains") -> float:
-    """The greatest curvature at the stiffest hundredth of the samples, over its median; by power iteration."""
+def stiffness_ratio(chains: "Chains", moves: int = 0) -> float:
+    """The greatest curvature at the stiffest hundredth of the samples, over its median.
+
+    With `moves`, only what lasts through that many counts, as a narrow place does and a collision does not.
+    """
     if not chains.geometry.euclidean or chains.met_wall:
         return 1.0
-    x, force = chains.x[:2048], chains.state["force"][:2048]
+    first, chains = curvatures(chains, chains.state), chains.clone()
+    for _ in range(moves):
+        chains.move(adapt=False)
+    lasting = torch.minimum(first, curvatures(chains, chains.state)) if moves else first
+    return float(lasting.quantile(0.99) / first.median().clamp(min=1.0))
+
+
+def curvatures(chains: "Chains", state: PathState) -> Tensor:
+    """The Hessian's largest eigenvalue at each row of `state`, by power iteration on differences of the force."""
+    x, force = state["x"], state["force"]
     direction = normal(x.shape, x, chains.generator)
     for _ in range(4):
         nudge = 0.05 * direction / direction.norm(dim=-1, keepdim=True).clamp(min=1e-20)
         direction = (chains.evaluate(x + chains.geometry.stretch(nudge))["force"] - force) / 0.05
-    usual, stiffest = direction.norm(dim=-1).nan_to_num().quantile(x.new_tensor([0.5, 0.99])).tolist()
-    return stiffest / max(usual, 1.0)
+    return direction.norm(dim=-1).nan_to_num()

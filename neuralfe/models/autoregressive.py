@@ -133,7 +133,7 @@ class Autoregressive(Model):
         self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, (curved < 0.7 * linear)[:, None]
         shrink = even
         for _ in range(3):  # In a funnel, it is the samples in the neck that fix the location.
-            location, residual = _least_squares(features * self.reach[:, 0, :, None], target, shrink**2, 2 * half)
+            location, residual = _least_squares(features * self.reach[:, 0, :, None], target, shrink**3, 2 * half)
             sizes = residual.abs().clamp(min=1e-12).log()
             scale, rest = _least_squares(features, sizes, even, half)
             self.reach[:, 1, :half] = (rest.var(1) < 0.95 * sizes.var(1))[:, None]

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from neuralfe.estimators.averages import WeightedMean
-from neuralfe.estimators.bridge import RATIOS, BridgeSums, gap
+from neuralfe.estimators.bridge import BridgeSums, gap
 from neuralfe.estimators.weights import WeightSums
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.mcmc.hamiltonian import hamiltonian
+from neuralfe.mcmc.metric import curvatures
 from neuralfe.models.path import GeometricPath
 from neuralfe.result import Array, Estimate
 from neuralfe.routes.measurement import Observable, observe
@@ -19,7 +20,7 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.smc.resampling import systematic
 from neuralfe.smc.schedules import Schedule
 from neuralfe.smc.tempering import smc
-from neuralfe.training.likelihood import Draws, Learner, fit_of
+from neuralfe.training.likelihood import Draws, Learner, fit_of, is_stiff
 
 _WITNESSES = 8 * GROUPS  # Chains in each of the two sets that only check the others.
 _FEWEST_ROUNDS = 4
@@ -37,15 +38,17 @@ class Absolute:
     def __init__(self, learner: Learner, untrained: Chains, steps: int, observable: Observable | None) -> None:
         self.run, self.system, self.steps, self.observable = learner.run, learner.system, steps, observable
         chains, self.count = learner.chains.clone(f"estimate {learner.model.end}"), len(learner.chains)
-        learner = self.learner = type(learner)(learner.model, chains)
+        stiff, learner = learner.stiff, type(learner)(learner.model, chains)
+        self.learner = learner
         draws = learner.draw(learner.batch)
-        self.fit = fit_of(draws.log_weights, learner.weigh_chains())
+        self.fit = learner.fit = fit_of(draws.log_weights, learner.weigh_chains())
         drawn = draws.x[systematic(draws.log_weights, chains.generator)] if self.fit.overlap > 0 else chains.x
         witnesses = [x.unflatten(0, (-1, GROUPS)) for x in (untrained.x, drawn)]
         witnesses = [
             x[torch.arange(_WITNESSES // GROUPS) * len(x) * GROUPS // _WITNESSES].flatten(0, 1) for x in witnesses
         ]
         chains.state = chains.evaluate(torch.cat([chains.x, *witnesses]))
+        self.frontier = self._frontier(draws) if stiff or is_stiff(chains) else 0.0
         self.path = GeometricPath(learner.model) if steps else None
         self.sums = BridgeSums(self.run.ranks.agree(self.fit.log_z), GROUPS)
         self.rounds: list[Array] = []  # Each: (three sets of chains, 2, ratios, groups).
@@ -72,7 +75,24 @@ class Absolute:
                 began = clock.elapsed
                 self._advance_chains(batch)
                 on_chains += clock.elapsed - began
-            self.run.monitor.progress("estimate", min(max(budget.used(0, 1), self.forward.count / draws), 1.0))
+            self.run.monitor.progress("estimate", min(max(budget.used(0, 1), self.forward.count / max(draws, 1)), 1.0))
+
+    @torch.no_grad()
+    def _frontier(self, draws: Draws) -> float:
+        """The weight of the narrowest places that the model reaches, which stands for what lies beyond them.
+
+        A poor model misses everywhere, and its chains make up for that wherever they can go.
+        """
+        chains = self.learner.chains
+        points, fraction = self.learner.beyond_frontier(draws)
+        if self.fit.overlap <= _GOOD or not len(points):
+            return 0.0
+        drawn, beyond = (curvatures(chains, chains.evaluate(x)) for x in (draws.x, points))
+        narrow = beyond[beyond > 4 * drawn.median()]
+        if not len(narrow):
+            return 0.0
+        near = float(draws.log_weights.softmax(0)[drawn > narrow.quantile(0.25) / 2].sum())
+        return min(near, 8 * fraction * len(narrow) / len(points))
 
     def _draw(self) -> Draws:
         draws = self.learner.draw(len(self.learner.chains) if self.steps else self.learner.batch)
@@ -139,11 +159,11 @@ class Absolute:
         """Puts every rank's groups side by side. Nothing more can be collected after that."""
         if self.run.ranks.size == 1:
             return
-        thirds = [np.mean(part, 0) for part in np.array_split(self.rounds, _FEWEST_ROUNDS)]
+        quarters = [np.mean(part, 0) for part in np.array_split(self.rounds, _FEWEST_ROUNDS)]
         own = (
             self.sums.draws,
             self.sums.counts,
-            np.array(thirds),
+            np.array(quarters),
             self.forward,
             self.reverse,
             self.mean,
@@ -157,7 +177,7 @@ class Absolute:
             self.forward.add(forward[rank])
             self.reverse.add(reverse[rank])
             self.mean.join(means[rank])
-        self.fit, self.running = self.run.ranks.agree((self.fit, self.running))
+        self.fit, self.running, self.frontier = self.run.ranks.agree((self.fit, self.running, self.frontier))
 
     def evidence(self) -> dict[str, Any]:
         own, index = self._settled(), self.sums.best_ratio(self._settled(), self.count)
@@ -166,7 +186,5 @@ class Absolute:
             "the chains that trained the model and chains that began at its draws": gap(own, self._settled(2), index),
             "the chains' first half and their second": gap(own[: len(own) // 2], own[len(own) // 2 :], index),
         }
-        from neuralfe.mcmc.metric import stiffness_ratio
-        self.st=round(stiffness_ratio(self.learner.chains),1), round(float(self.forward.tail_error[-1]),5)
-        beyond = 1 - float(np.mean(own, 0)[0, -1].mean())
-        return {"halves": list(halves.items()), "tail": (self.forward.pareto_k, beyond), "ratio": RATIOS[index]}
+        shared = min(self.sums.draws[index].sum(), float(np.sum(own, 0)[0, index].mean()) * self.count)
+        return {"halves": list(halves.items()), "shared": shared, "frontier": self.frontier}

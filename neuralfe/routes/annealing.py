@@ -29,7 +29,6 @@ Round = tuple[list[PopulationEstimate], Chains]  # An estimate for each directio
 
 class Annealing(Route):
     name = "annealing"
-    counted: list[int] | None = None  # The directions that enter the estimate.
 
     def applies(self) -> bool:
         return True
@@ -50,16 +49,17 @@ class Annealing(Route):
         )
         for chains in exploration.ends[exploration.exact_start :]:
             burn_in(chains, budget.part(0.1))
+        self.counted = self._sound_directions()
         rounds: list[list[PopulationEstimate]] = []
         whole, budget = budget, budget.part(0.92)
-        legs = 2 if direct else 2 * len(exploration.best_profile.fractions) + 3
+        legs = len(self.counted) if direct else 2 * len(exploration.best_profile.fractions) + 3
         while True:
             clock = budget.of(None)
             fineness = self._fineness(budget, legs, len(rounds))
             found, last = self._direct_round(budget, fineness) if direct else self._hot_round(budget, fineness)
             rounds.append(found)
             routes = self._pooled(rounds)
-            delta_f, stderr = _combined([routes[index] for index in self.counted or [0]])
+            delta_f, stderr = _combined(routes)
             self.run.monitor.progress("anneal", min(budget.used(1, 1), 1.0))
             if budget.left is not None:
                 finished = budget.left < max(4 * exploration.leg_effort, 0.1 * clock.elapsed) or budget.used(0, 1) > 0.9
@@ -109,15 +109,25 @@ class Annealing(Route):
 
     def _direct_round(self, budget: Budget, fineness: float) -> Round:
         fractions = self.job.exploration.direct.fractions
-        there = anneal_leg(self._fresh(0), (0, 1), (1, 1), budget.part(0.5), fineness, fractions[1:].tolist())
+        there = anneal_leg(
+            self._fresh(0), (0, 1), (1, 1), budget.part(1 / len(self.counted)), fineness, fractions[1:].tolist()
+        )
+        forward = PopulationEstimate.along(fractions, there.log_z)
         self.run.monitor.progress("anneal", min(budget.used(1, 2), 1.0))
+        if 1 not in self.counted:
+            return [forward], there.stops[-1]
         back = anneal_leg(self._fresh(1), (1, 1), (0, 1), budget.part(1.0), fineness, fractions[1:].tolist())
-        if self.counted is None:
-            # Ground that a wall frees is only counted, and slowly filled. A direction that needs none of it is better.
-            gains = [leg.gained > 0 for leg in (there, back)]
-            self.counted = self.run.ranks.agree([index for index in (0, 1) if all(gains) or not gains[index]])
-        forward, reverse = (PopulationEstimate.along(fractions, leg.log_z) for leg in (there, back))
-        return [forward, PopulationEstimate(fractions, reverse.log_z[::-1])], there.stops[-1]
+        reverse = PopulationEstimate(fractions, PopulationEstimate.along(fractions, back.log_z).log_z[::-1])
+        return [(forward, reverse)[index] for index in self.counted], there.stops[-1]
+
+    def _sound_directions(self) -> list[int]:
+        """Ground that a wall frees is only counted, and slowly filled. A direction that frees none is used alone."""
+        first, last = self.job.exploration.ends
+        frees = [
+            bool(one.system.reduced(other.x, one.node["lam"]).isposinf().any()) and (one.met_wall or other.met_wall)
+            for one, other in ((first, last), (last, first))
+        ]
+        return self.run.ranks.agree([index for index in (0, 1) if all(frees) or not frees[index]])
 
     def _hot_round(self, budget: Budget, fineness: float) -> Round:
         exploration = self.job.exploration
@@ -136,20 +146,20 @@ class Annealing(Route):
         if not direct:
             verdict.compare("annealing at the system's own temperature", agree(exploration.direct.end), None)
             return {}
+        heated = {"heated": agree(exploration.hot and exploration.hot.end)}
+        if len(routes) == 1:
+            return heated
         forward, reverse = routes
         verdict.compare("the forward direction", forward.end, None)
         verdict.compare("the reverse direction", reverse.end, None)
-        points = range(1, len(forward.fractions)) if self.system.wants_profile else [-1] * (self.counted == [0, 1])
-        return {
-            "directions": [(forward.fractions[index], forward.at(index), reverse.at(index)) for index in points],
-            "heated": agree(exploration.hot and exploration.hot.end),
-        }
+        points = range(1, len(forward.fractions)) if self.system.wants_profile else [-1]
+        return heated | {"directions": [(forward.fractions[k], forward.at(k), reverse.at(k)) for k in points]}
 
     def _inspect(self, last: Chains, budget: Budget) -> dict[str, Any]:
         exploration = self.job.exploration
         ends = [last] if exploration.exact_start else [exploration.ends[0].clone(), last]
         drifts = [drift(chains, budget.part(1 / (len(ends) - index))) for index, chains in enumerate(ends)]
-        return {"drifts": drifts, "stiffness": max(map(stiffness_ratio, ends))}
+        return {"drifts": drifts, "stiffness": max(stiffness_ratio(chains, moves=2) for chains in ends)}
 
 
 def _combined(routes: list[PopulationEstimate]) -> tuple[Array, Array]:

@@ -1,11 +1,13 @@
-"""Tries each route briefly, spends on the best, and falls back on the next if that fails its audit."""
+"""Tries each route briefly, spends on the best, falls back on the next if that fails, and pools those that agree."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 from neuralfe.diagnostics.verdict import Verdict
-from neuralfe.estimators.populations import agree
+from neuralfe.estimators.populations import agree, inverse_variance_mean
+from neuralfe.mcmc.chains import GROUPS
 from neuralfe.result import Estimate, Result
 from neuralfe.routes.annealing import Annealing
 from neuralfe.routes.base import Forecast, Job, Route
@@ -28,40 +30,77 @@ def solve(job: Job, routes: Sequence[type[Route]]) -> Result:
             _spend(job, [kind(job) for kind in routes], results)
         except EvaluationsSpentError:
             results = results or [_unfinished(job)]
-    return job.system.describe(
-        dataclasses.replace(results[-1], energy_evaluations=sum(run.ranks.gather(run.evaluations)))
-    )
+        result = results[-1]
+        with suppress(EvaluationsSpentError):
+            result = judge_samples(result, job)
+    return job.system.describe(dataclasses.replace(result, energy_evaluations=sum(run.ranks.gather(run.evaluations))))
 
 
 def _spend(job: Job, waiting: list[Route], results: list[Result]) -> None:
     """Adds each better result to `results`, so that one is at hand if the evaluations run out."""
     run, tried, reason = job.run, dict[Route, Forecast](), "too little time to learn"
-    while waiting or tried:
-        while waiting and not any(forecast.decisive for forecast in tried.values()):
-            route = waiting.pop(0)
-            if not route.applies():
-                continue
-            if route.exclusive:
-                tried, waiting = {route: Forecast(0.0)}, []
-            else:
-                tried[route] = route.pilot()
-        if not tried:
-            return
+    while _pilot(waiting, tried):
         best = min(tried, key=lambda route: (not tried[route].decisive, tried[route].inefficiency))
-        del tried[best]
-        result = best.work(run.budget.part(0.97))
-        if isinstance(best, Annealing) and not best.exclusive:
+        forecast = tried.pop(best)
+        # Pilots cannot tell two close routes apart. Both then work, and each is a check on the other.
+        close = not forecast.decisive and any(
+            other.inefficiency < 2 * forecast.inefficiency for other in tried.values()
+        )
+        shared = close and not results and job.target is None and run.budget.seconds is not None
+        result, annealed = best.work(run.budget.part(0.5 if shared else 0.97)), isinstance(best, Annealing)
+        if annealed and not best.exclusive:
             reason = "the learned sampler was no better" if tried and not results else reason
             result = dataclasses.replace(result, method=f"{result.method} ({reason})")
-        results.append(_after_failure(result, results[-1], isinstance(best, Annealing)) if results else result)
-        if "exploration" in vars(job):
-            results[-1] = judge_samples(results[-1], job)
-            if run.ranks.agree(bool(job.exploration.warnings)):
-                return
-        late = run.budget.left is not None and run.budget.used(0, 1) > 0.95
-        if run.ranks.agree(result.reliable or isinstance(best, Annealing) or late):
+        if results and results[-1].reliable:
+            result = _pooled(results[-1], result)
+        elif results:
+            result = _after_failure(result, results[-1], annealed)
+        results.append(result)
+        late = run.budget.left is not None and run.budget.used(0, 1) > 0.93
+        hopeless = "exploration" in vars(job) and bool(job.exploration.warnings)
+        if run.ranks.agree(late or hopeless or (not shared and (result.reliable or annealed))):
             return
-        reason = f"{best.name} failed its audit"
+        reason = "beside another route" if result.reliable else f"{best.name} failed its audit"
+
+
+def _pilot(waiting: list[Route], tried: dict[Route, Forecast]) -> bool:
+    """Moves routes from `waiting` to `tried` until one is decisive. Returns whether there is any to work."""
+    while waiting and not any(forecast.decisive for forecast in tried.values()):
+        route = waiting.pop(0)
+        if not route.applies():
+            continue
+        if route.exclusive:
+            waiting.clear()
+        tried[route] = Forecast(0.0, decisive=True) if route.exclusive else route.pilot()
+    return bool(tried)
+
+
+def _pooled(first: Result, second: Result) -> Result:
+    """The sharper of two routes' results, with their mean by inverse variance. An unreliable `second` is only listed.
+    """
+    estimates = [Estimate(result.delta_f, result.stderr) for result in (first, second)]
+    names = [result.method.partition(" (")[0] for result in (first, second)]
+    checks = first.cross_checks | dict(zip(names, estimates, strict=True))
+    if not second.reliable:
+        return dataclasses.replace(first, cross_checks=checks)
+    verdict = Verdict(inverse_variance_mean(estimates), 1.0, freedom=GROUPS - 1)
+    if not agree(*estimates):
+        verdict.dissent += estimates
+        verdict.fail(
+            f"Two routes give {estimates[0]} and {estimates[1]}, so one misses part of a state. Give more time."
+        )
+    sharper = min(first, second, key=lambda result: result.stderr)
+    return dataclasses.replace(
+        sharper,
+        delta_f=verdict.estimate.delta_f,
+        stderr=verdict.estimate.stderr,
+        interval=verdict.interval,
+        reliable=verdict.reliable,
+        warnings=(*verdict.warnings, *sharper.warnings),
+        method=", pooled with ".join(names),
+        cross_checks=checks,
+        sampler=first.sampler or second.sampler,
+    )
 
 
 def _after_failure(later: Result, failed: Result, annealed: bool) -> Result:

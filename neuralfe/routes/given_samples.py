@@ -28,10 +28,10 @@ def judge_samples(result: Result, job: Job) -> Result:
     given = system.flatten(system.start.in_order_of_chains())
     generator = torch.Generator().manual_seed(job.run.seed_for("given samples"))
     picks = torch.multinomial(result.samples.weights, _MOST_DRAWS, replacement=True, generator=generator)
-    columns = []
+    columns, spare = [], not job.run.costly and job.run.evaluations_left > 2 * _MOST_DRAWS
     for x in (given[:: len(given) // _MOST_DRAWS + 1], system.flatten(result.samples.x[picks])):
         x = x.to(job.run.device)
-        energy = system.reduced(x, system.end(1, x))[:, None]
+        energy = (system.reduced(x, system.end(1, x)) if spare else x.new_zeros(len(x)).double())[:, None]
         columns.append((torch.cat([energy, x], 1) if system.geometry().euclidean else energy).cpu().numpy().T)
     own_count = min(1 / float(result.samples.weights.square().sum()), _MOST_DRAWS) / 2
     for index, (theirs, ours) in enumerate(zip(*columns, strict=True)):

@@ -20,6 +20,7 @@ _OBJECTIVE = "log-variance"
 _LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the exploration's legs took.
 _LARGEST_VARIANCE = 200.0  # Of the weights of a sampler that is used.
 _SHARP = 0.1  # A variance of the weights that leaves no doubt.
+_PROMISING = 20.0  # The same, after a first fit to a product, which a flow can represent exactly.
 _PARTICLE_PATHS = 20_000  # Where there is no clock. Each takes a hundred or more evaluations of a costly energy.
 _MOST_PATHS = 10**9  # Towards a target, where there is no clock.
 
@@ -36,8 +37,11 @@ class GuidedPaths(Route):
         # Pair fields have few parameters, and gain little from more time.
         budget = self._training(self.run.budget.part(0.68 if pair_species(self.system) is None else 0.25))
         self.sampler, self.trial = best_transport(self.job.exploration, budget, _OBJECTIVE)
+        return self._forecast(_SHARP)
+
+    def _forecast(self, decisive: float) -> Forecast:
         usable = self.trial.variance < _LARGEST_VARIANCE
-        return Forecast(self.trial.inefficiency if usable else math.inf, self.trial.variance < _SHARP)
+        return Forecast(self.trial.inefficiency if usable else math.inf, self.trial.variance < decisive)
 
     def work(self, budget: Budget) -> Result:
         job, dense = self.job, pair_species(self.system) is not None
@@ -74,15 +78,15 @@ class Flow(GuidedPaths):
     def applies(self) -> bool:
         if not (self.system.geometry().euclidean and self._has_time()):
             return False
-        return self.run.ranks.agree(self.system.dim <= 2 or _is_product(self.job.exploration.ends[1])) == self.obvious
+        self.product = self.run.ranks.agree(self.system.dim > 2 and _is_product(self.job.exploration.ends[1]))
+        return (self.product or self.system.dim <= 2) == self.obvious
 
     def pilot(self) -> Forecast:
         exploration = self.job.exploration
         self.sampler = prepare(design("switch", exploration, "flow"), exploration)
         fit, budget = stages_of(self.sampler)[0], self._training(self.run.budget.part(0.08))
         self.trial = train_stage(self.sampler, exploration, budget, fit, _OBJECTIVE)
-        usable = self.trial.variance < _LARGEST_VARIANCE
-        return Forecast(self.trial.inefficiency if usable else math.inf, self.trial.variance < _SHARP)
+        return self._forecast(_PROMISING if self.product else _SHARP)
 
     def work(self, budget: Budget) -> Result:
         self.trial = train_stages(self.sampler, self.job.exploration, self._training(budget.part(0.65)), _OBJECTIVE)

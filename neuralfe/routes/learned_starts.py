@@ -19,7 +19,7 @@ from neuralfe.models.base import Model
 from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.models.gaussian import Gaussian, moments
 from neuralfe.models.registry import MODELS
-from neuralfe.result import Estimate, Record, Result, WeightedSamples
+from neuralfe.result import Estimate, Profile, Record, Result, WeightedSamples
 from neuralfe.routes.absolute import Absolute
 from neuralfe.routes.base import Forecast, Job, Route
 from neuralfe.routes.report import audit_exploration, ending_in, profile_of, report
@@ -101,7 +101,9 @@ class LearnedStarts(Route):
         exploration = self.job.exploration
         chains, wells = exploration.ends[end], exploration.wells[end]
         chains = chains if wells is None else populate(chains, wells)
-        x = in_any_order(self.system, end, chains.x[: 2 * _CHAINS], chains.generator)
+        # Heat finds wells, but a hurried cooling can leave few of its samples distinct.
+        half, unheated = min(len(chains) // 2, _CHAINS), (exploration.first, exploration.leg.stops[-1])[end]
+        x = in_any_order(self.system, end, torch.cat([chains.x[:half], unheated.x[-half:]]), chains.generator)
         return chains.moved_to(self.system, self.system.between[end], x, "chains")
 
     def candidates(self, end: int, chains: Chains) -> Iterator[Model]:
@@ -135,10 +137,9 @@ class LearnedStarts(Route):
                 learner.train(budget.part(0.25 if isinstance(model, Gaussian) else 1.0), UPDATES["pilot"])
         for learner in learners:
             learner.round(moves=0)
-        # Cross-entropy on the same chains decides. A flexible model has the more left to gain.
+        # Cross-entropy on the same chains decides. The last, most flexible model has yet to halve its divergence.
         scores = [float(learner.weigh_chains().clamp(max=learner.fit.log_z + 30).mean()) for learner in learners]
-        if len(scores) > 1 and scores[-1] > (log_z := min(learner.fit.log_z for learner in learners[-1:])):
-            scores[-1] = (scores[-1] + log_z) / 2
+        scores[-1] = min(scores[-1], (scores[-1] + learners[-1].fit.log_z) / 2)
         return learners[self.run.ranks.agree(int(np.argmin(scores)))]
 
     def _agreed(self, model: Model) -> Model:
@@ -207,19 +208,14 @@ class LearnedStarts(Route):
         estimate = Estimate(second.delta_f - first.delta_f, math.hypot(first.stderr, second.stderr))
         verdict = Verdict(estimate, system.beta, GROUPS * run.ranks.size - 1)
         each = [part.evidence() for part in found.values()]
-        tails = [part["tail"] for part in each]
-        seen: dict[str, Any] = {"halves": [half for part in each for half in part["halves"]], "tail": max(tails)}
+        seen = {
+            "halves": [half for part in each for half in part["halves"]],
+            "shared": min(part["shared"] for part in each),
+            "frontier": max(part["frontier"] for part in each),
+        }
         overlap = min(part.fit.overlap for part in found.values())
         verdict.diagnostics |= {"overlap": overlap, "steps": last.steps, "ess": last.forward.ess}
-        verdict.diagnostics["dbg"] = [
-            (
-                float(p["ratio"]), f.st,
-                [round(t, 5) for t in p["tail"]],
-                len(f.rounds),
-                [round(h.delta_f / (h.stderr+1e-30), 1) for _, h in p["halves"]],
-            )
-            for p, f in zip(each, found.values())
-        ]
+        verdict.diagnostics |= {"pareto_k": last.forward.pareto_k, "frontier": seen["frontier"]}
         profile = self._audit(verdict, seen, overlap)
         assert self.sampler is not None
         verdict.diagnostics["updates"] = self.sampler.progress.setdefault("updates", 0)
@@ -243,7 +239,7 @@ class LearnedStarts(Route):
             sampler=self.sampler,
         )
 
-    def _audit(self, verdict: Verdict, seen: dict[str, Any], overlap: float) -> Any:
+    def _audit(self, verdict: Verdict, seen: dict[str, Any], overlap: float) -> Profile | None:
         """Returns the exploration's profile, if there is one."""
         size = max(float(learner.chains.state["energy"].abs().median()) for learner in self.learners.values())
         if not self.explores:

@@ -71,6 +71,7 @@ class Measurement:
         length = 0.0 if wanted == math.inf else wanted * kernel.steps * kernel.cost
         worthwhile = kernel.steps > 1 and repays(budget.left if wanted == math.inf else None, length)
         count = size if budget.seconds is None else min(size, 4 * GROUPS)
+        first = True
         while self.forward.count < wanted:
             clock = budget.of(None)
             self.compiled = worthwhile and count == size
@@ -82,6 +83,8 @@ class Measurement:
                 break
             if budget.left is not None:
                 affordable = int(count * budget.left / clock.elapsed) // GROUPS * GROUPS
+                if first and budget.left > 3 * clock.elapsed:  # So small a batch is all overhead.
+                    affordable, first = max(affordable, 4 * count), False
                 if affordable < (size if self.compiled else max(count // 4, GROUPS)):
                     break
                 count = min(size, 4 * count, affordable)

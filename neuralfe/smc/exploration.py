@@ -50,6 +50,7 @@ class Exploration:
     fineness: float
     leg_effort: float  # What the direct route took, in the units of `Run.effort`.
     warnings: tuple[str, ...]  # Each makes any result unreliable.
+    first: Chains  # Of the first state, before any heat.
     cooled: tuple[Chains, ...] = ()  # The hot route's samples at its stations between the ends.
     wells: tuple[Wells | None, Wells | None] = (None, None)
     lost: float = 0.0  # The fraction of Z that the dtype cannot hold, beside a bound.
@@ -107,6 +108,8 @@ def explore(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -
     compiled = repays(run.seconds and run.seconds / (2 if costly else 8))
     count, fineness = _afford(system, run, budget, largest)
     first = first_chains(system, run, count, budget.part(0.15), compiled)
+    if not (costly or isinstance(system.start, Distribution)):
+        burn_in(first, budget.part(0.08))
     left = budget.left
     unmixed = mix_wells(first, run.budget.part(0.2))
     budget = budget if system.jump is None else budget.of(left)
@@ -154,6 +157,7 @@ def explore(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -
         fineness,
         effort,
         warnings=tuple(filter(None, warnings))[:1],
+        first=first,
         cooled=tuple(cooled[1:-1]),
         wells=(first_wells, last_wells),
         lost=sum(map(mass_beyond_edges, ends)),

@@ -11,12 +11,17 @@ from torch import Tensor
 
 from neuralfe.estimators.bennett import bennett
 from neuralfe.mcmc.chains import Chains
+from neuralfe.mcmc.metric import stiffness_ratio
+from neuralfe.mcmc.relaxation import relax
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import uniform
 from neuralfe.training.loop import Update, optimise
 
 RATE = 2e-2
+_STIFF = 4.0
+_SURPRISE, _HOPELESS = 3.0, 300.0  # Of ln w, from its usual value.
+_RELAXED, _FRONTIER = 256, 0.03  # The most points beyond the frontier, and their part in the loss.
 _DRAWS = 4096  # In one round of training.
 _NUMBERS = 2**21  # In one batch of draws.
 
@@ -45,6 +50,8 @@ class Learner:
         self.model, self.chains, self.system, self.run = model, chains, model.system, chains.run
         self.fit = Fit(0.0, 0.0, math.inf)
         self.latest: Draws | None = None
+        self.stiff = False  # Whether the state narrows in places, as funnels and curved valleys do.
+        self._frontier = chains.x[:0]
 
     @property
     def batch(self) -> int:
@@ -86,9 +93,23 @@ class Learner:
         self.fit, self.latest = fit_of(draws.log_weights, held.log_weights), draws
         return draws, held
 
-    def train(
-        self, budget: Budget, updates: int, after_update: Callable[[Update], None] = lambda _: None
-    ) -> None:
+    @torch.no_grad()
+    def beyond_frontier(self, draws: Draws) -> tuple[Tensor, float]:
+        """Where the state goes on and the model does not follow: such points, and the fraction of draws that led to
+        one.
+
+        Chains stop short of a narrow place, and draws that miss its floor weigh nothing, so neither shows that it is
+        there. A draw of little weight that has a large one after `relax` does.
+        """
+        weights = draws.log_weights - self.fit.log_z
+        light = draws.x[(weights < -_SURPRISE) & (weights > -_HOPELESS)]
+        if not len(light):
+            return light, 0.0
+        relaxed = relax(self.chains, light[:_RELAXED])
+        heavy = -relaxed.state["energy"] - self.model.log_prob(relaxed.x) - self.fit.log_z > _SURPRISE
+        return relaxed.x[heavy], float(heavy.double().mean()) * len(light) / len(draws.x)
+
+    def train(self, budget: Budget, updates: int, after_update: Callable[[Update], None] = lambda _: None) -> None:
         """The learning rate suits the distance that is left to go."""
         parameters = list(self.model.parameters())
         rate = RATE * max(math.sqrt(1 - self.run.ranks.agree(self.fit.overlap)), 0.03)
@@ -103,15 +124,23 @@ class Learner:
             overlap = self.fit.overlap
             if done % 8 == 7:
                 self.chains.retune()
+            if done % 8 == 0:
+                self.stiff = self.stiff or is_stiff(self.chains)
             draws, held = self.round(moves=2 if overlap < 0.1 else int(overlap < 0.6 or done % 3 == 0))
             overlap = self.fit.overlap
             count = int(len(draws.x) * min(3 * overlap, 1.0))  # A poor model's draws are not worth the time.
             x, log_weights, log_q = (torch.cat([own[:count], other]) for own, other in zip(draws, held, strict=True))
             target = (log_weights - self.fit.log_z + math.log(len(held.x) / max(count, 1e-9))).sigmoid()
-            # Draws that are no configurations are left out, and the less is then taken off, or q would make more of them.
+            # Draws that are no configurations are left out, and the less is then taken off, or q would make more of
+            # them.
             own = (1 - target) * log_q.isfinite()
             own *= (overlap > 0.3) * overlap**2 * log_q.isfinite().double().mean() ** 4 / own.sum().clamp(min=1e-9)
             target /= target.sum()
+            if self.stiff and overlap > 0.3:
+                self._frontier = torch.cat([self.beyond_frontier(draws)[0], self._frontier])[:_RELAXED]
+                zeros = own.new_zeros(len(self._frontier))
+                x, own, log_q = torch.cat([x, self._frontier]), torch.cat([own, zeros]), torch.cat([log_q, zeros])
+                target = torch.cat([target, zeros + _FRONTIER / max(len(zeros), _RELAXED / 4)])
             with torch.no_grad():
                 y, log_det = self.model.encode(x)
             for _ in range(1 + (overlap > 0.1)):
@@ -121,6 +150,10 @@ class Learner:
                     # q has moved since it made these draws.
                     since = (log_density.detach() + log_det[part] - log_q[part]).clamp(max=1.0).exp().nan_to_num()
                     yield -len(parts) * ((target[part] - own[part] * since) * log_density).sum()
+
+
+def is_stiff(chains: Chains) -> bool:
+    return stiffness_ratio(chains) > _STIFF
 
 
 def fit_of(draws: Tensor, chains: Tensor) -> Fit:

@@ -1,0 +1,114 @@
+"""What every model must do, on every geometry."""
+
+import json
+import math
+
+import pytest
+import torch
+
+import neuralfe as nfe
+from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, JointedChain, Phi4Ladder
+from neuralfe.catalog.coupled_statistics import Regression
+from neuralfe.mcmc.initial import first_chains
+from neuralfe.models.autoregressive import Autoregressive
+from neuralfe.models.charts import Chart, in_any_order
+from neuralfe.models.registry import MODELS
+from neuralfe.runtime.run import Run
+from neuralfe.training.likelihood import Learner
+
+SPREAD = torch.tensor([[0.0, 0.0, 0.0], [1.0, 0.2, 0.1], [0.1, 1.0, 0.3], [0.2, 0.4, 1.0]])
+
+
+def of_target(target):
+    return target.state(), target.log_z
+
+
+def springs(particles, width, symmetries):
+    """A chain of unlike Gaussian springs, tied to the origin unless it may slide."""
+    stiffness = torch.arange(1.0, particles + 1)[int("translation" in symmetries) :]
+
+    def energy(x):
+        bonds = x.diff(dim=1, prepend=0 * x[:, :1])[:, -len(stiffness) :]
+        return bonds.square().sum(-1) @ stiffness / 2
+
+    state = nfe.State(energy, start=SPREAD[:particles, :width], symmetries=symmetries)
+    return state, float((2 * math.pi / stiffness).log().sum()) * width / 2
+
+
+def ring():
+    """Two particles that slide on a ring of length 3."""
+    state = nfe.State(
+        lambda x: -(2 * math.pi / 3 * x.diff(dim=1)).cos().sum((1, 2)),
+        start=SPREAD[:2, :1],
+        box=3,
+        symmetries="translation",
+    )
+    return state, math.log(9 * torch.special.i0(torch.tensor(1.0)))
+
+
+CASES = {
+    "lattice": lambda: of_target(Phi4Ladder(length=2)),
+    "angles": lambda: of_target(AngleChain(length=3, coupling=1.0)),
+    "like particles": lambda: of_target(DysonGas(particles=3)),
+    "stiff bonds": lambda: of_target(JointedChain(bonds=2)),
+    "bounds": lambda: of_target(Regression(columns=2)),
+    "ring": ring,
+    "sliding": lambda: springs(3, 2, ["translation"]),
+    "turning in a plane": lambda: springs(3, 2, ["translation", "rotation"]),
+    "turning in space": lambda: springs(4, 3, ["translation", "rotation"]),
+    "a diatomic": lambda: springs(2, 3, ["translation", "rotation"]),
+    "turning about the origin": lambda: springs(2, 3, ["rotation"]),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    state, log_z = CASES[request.param]()
+    run = Run(seed=0)
+    chains = first_chains(state, run, 1024, run.budget, compiled=False)
+    chains.state = chains.evaluate(in_any_order(state, 1, chains.x, chains.generator))
+    return state, log_z, chains
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_model_is_normalised_so_that_its_weights_give_z(kind, case):
+    state, log_z, chains = case
+    model = kind.fitted(state, 1, chains.x)
+    draws = Learner(model, chains).draw(60_000)
+    weights = (draws.log_weights - log_z).exp()
+    error = float(weights.std()) / len(weights) ** 0.5
+    assert abs(weights.mean() - 1) < 4 * error + 1e-5 and error < 0.05
+    likely = draws.log_weights > log_z - 5
+    assert (model.log_prob(draws.x) - draws.log_q)[likely].abs().quantile(0.99) < 2e-3
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_model_is_rebuilt_from_its_layout_and_tensors(kind, case):
+    state, _, chains = case
+    model = kind.fitted(state, 1, chains.x)
+    twin = kind(state, 1, **json.loads(json.dumps(model.layout)))
+    twin.load_state_dict(model.state_dict())
+    assert torch.equal(twin.log_prob(chains.x), model.log_prob(chains.x))
+
+
+def test_a_chart_gives_back_a_configuration_of_the_same_energy(case):
+    state, _, chains = case
+    chart, lam = Chart(state), state.between[1]
+    again = chart.decode(chart.encode(chains.x)[0])
+    assert (state.reduced(again, lam) - state.reduced(chains.x, lam)).abs().quantile(0.99) < 1e-2
+
+
+def test_a_ladder_gets_two_parents_a_site_however_its_sites_are_listed():
+    x = torch.randn(1024, 40, generator=torch.Generator().manual_seed(0))
+    model = Autoregressive.fitted(Phi4Ladder(length=20).state(), 1, x)
+    assert model.layout["inputs"] == 2 and not model.layout["dense"]
+
+
+def test_a_densely_coupled_gaussian_is_fitted_through_the_guess_from_all_earlier_coordinates():
+    generator = torch.Generator().manual_seed(0)
+    root = torch.eye(20) + 0.2 * torch.randn(20, 20, generator=generator)
+    state = nfe.State(lambda x: (x @ root.inverse()).square().sum(-1) / 2, start=torch.zeros(20))
+    model = Autoregressive.fitted(state, 1, torch.randn(8192, 20, generator=generator) @ root)
+    x, log_q = model.sample(20_000, generator)
+    weights = (-state.reduced(x, state.between[1]) - log_q - root.slogdet()[1] - 10 * math.log(2 * math.pi)).exp()
+    assert model.dense and abs(weights.mean() - 1) < 4 * weights.std() / 20_000**0.5 < 0.04
