@@ -9,6 +9,7 @@ from neuralfe.cli.crystal import crystal
 from neuralfe.cli.output import survive_any_encoding
 from neuralfe.cli.pmf import pmf
 from neuralfe.cli.simulate import estimate, merge, run, train
+from neuralfe.cli.solvate import solvate
 from neuralfe.errors import InputError
 from neuralfe.version import __version__
 
@@ -42,5 +43,5 @@ def main() -> None:
     """Free-energy differences from learned, exactly reweighted paths."""
 
 
-for command in (run, train, estimate, merge, analyze, pmf, crystal):
+for command in (run, train, estimate, merge, analyze, pmf, solvate, crystal):
     main.add_command(command)

@@ -1,13 +1,16 @@
 """`neuralfe pmf`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from neuralfe.cli.job import FOLDER, Job, job_options
-from neuralfe.cli.output import json_option
+from neuralfe.cli.output import json_option, show
 from neuralfe.errors import InputError
+
+if TYPE_CHECKING:
+    from neuralfe.result import Result
 
 _STRUCTURES = "end_state.pdb"
 
@@ -15,10 +18,10 @@ _STRUCTURES = "end_state.pdb"
 @click.command()
 @click.argument("topology")
 @click.argument("coordinates", required=False)
-@click.option("--dihedral", metavar="I,J,K,L", help="Four atoms: indices from 0, or names such as ALA2:CA.")
+@click.option("--dihedral", multiple=True, metavar="I,J,K,L", help="Atoms, from 0 or as ALA2:CA. Twice for a map.")
 @click.option("--angle", metavar="I,J,K", help="Three atoms, with the vertex in the middle.")
 @click.option("--distance", metavar="I,J", help="Two atoms.")
-@click.option("--between", required=True, metavar="A,B", help="The profile's ends, in degrees; for a distance, in nm.")
+@click.option("--between", multiple=True, metavar="A,B", help="The ends, in degrees or nm. A dihedral's are -180,180.")
 @click.option("--temperature", required=True, type=float, metavar="K", help="In kelvin.")
 @click.option("--force-field", multiple=True, metavar="XML", help="For a PDB topology, such as amber14-all.xml.")
 @click.option("--solvent", metavar="MODEL", help="obc2, obc1, hct, gbn or gbn2. By default, vacuum.")
@@ -35,16 +38,24 @@ def pmf(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """A molecule's free-energy profile along a dihedral, an angle or a distance.
+    """A molecule's profile along a dihedral, an angle or a distance, or its map over two dihedrals.
 
     TOPOLOGY is an Amber topology, a PDB or mmCIF file with --force-field, or OpenMM's System XML. COORDINATES is an
     Amber coordinate file, a PDB or mmCIF file, or OpenMM's State XML; a PDB or mmCIF topology needs none.
     """
     job = Job(out, seconds, seed, device, overwrite)
-    kinds = [kind for kind in ("dihedral", "angle", "distance") if settings[kind] is not None]
-    if len(kinds) != 1:
-        raise InputError(f"{len(kinds) or 'No'} coordinates are given. Give one of --dihedral, --angle and --distance.")
-    between = _ends(settings["between"])
+    given = [(kind, settings[kind]) for kind in ("angle", "distance") if settings[kind] is not None]
+    given += [("dihedral", atoms) for atoms in settings["dihedral"]]
+    is_map = [kind for kind, _ in given] == ["dihedral"] * 2
+    if len(given) != 1 and not is_map:
+        raise InputError(
+            f"{len(given) or 'No'} coordinates are given. Give one of --dihedral, --angle and --distance, or "
+            "--dihedral twice for a map."
+        )
+    if not settings["between"] and given[0][0] != "dihedral":
+        raise InputError(f"--{given[0][0]} needs the profile's ends. Give them with --between=A,B.")
+    between = [_ends(text) for text in settings["between"] or ["-180,180"]]
+    settings |= {name: settings[name][0] for name in ("dihedral", "between") if len(settings[name]) == 1}
 
     from neuralfe import molecules
     from neuralfe.files.folder import RESULT_FILES
@@ -53,22 +64,47 @@ def pmf(
     molecule = molecules.read_molecule(
         settings["topology"], settings["coordinates"], force_field=settings["force_field"], solvent=settings["solvent"]
     )
-    kind = {"dihedral": molecules.Dihedral, "angle": molecules.Angle, "distance": molecules.Distance}[kinds[0]]
-    coordinate = kind(molecule, *settings[kinds[0]].split(","))
-    scan = Scan(molecule, coordinate, between, settings["temperature"], settings["unit"])
+    kinds = {"dihedral": molecules.Dihedral, "angle": molecules.Angle, "distance": molecules.Distance}
+    coordinates = [kinds[kind](molecule, *atoms.split(",")) for kind, atoms in given]
+    ends = between[0] if len(between) == 1 else between
+    scan = Scan(molecule, coordinates, ends, settings["temperature"], settings["unit"])
     with job.running(scan.system, (*RESULT_FILES, _STRUCTURES)) as run:
         if job.leads:
-            click.echo(f"{molecule}, along the {scan.axis}", err=True)
+            click.echo(f"{molecule}, along the {' and the '.join(scan.labels)}", err=True)
         result = scan.measure(run)
-    job.finish(result, as_json, settings, scan.axis)
     if not job.leads:
         return
+    try:
+        if out is not None:
+            (out / _STRUCTURES).unlink(missing_ok=True)
+        if out is not None and result.samples is not None and result.samples.weights.sum() > 0:
+            molecules.write_structures(out / _STRUCTURES, molecule, result.samples.x, result.samples.weights.log())
+    finally:
+        if is_map:
+            _finish_map(job, result, as_json, settings, scan.labels)
+        else:
+            job.finish(result, as_json, settings, scan.labels[0])
     if scan.closes:
-        click.echo("The profile is a whole turn, so the ΔF between its ends is a check: it should be 0.", err=True)
+        click.echo("The ends are a whole turn apart, so ΔF between them is 0: the profile is the result.", err=True)
     if out is None:
         click.echo("With --out DIR, the profile is also written as a CSV file and a plot.", err=True)
-    elif result.samples is not None:
-        molecules.write_structures(out / _STRUCTURES, molecule, result.samples.x, result.samples.weights.log())
+
+
+def _finish_map(job: Job, result: "Result", as_json: bool, settings: dict[str, Any], labels: list[str]) -> None:
+    from neuralfe.files.folder import RESULT_FILES
+    from neuralfe.files.results import save_profile, save_result
+    from neuralfe.plots.contours import contour_figure
+
+    try:
+        if job.out is not None and result.profile is not None:
+            record, table, figure = (job.out / name for name in RESULT_FILES)
+            save_result(result, record, settings | {"seconds": job.seconds, "device": job.device})
+            save_profile(result.profile, table)
+            contour_figure(result, labels).savefig(figure, dpi=110)
+    finally:
+        show(result, as_json, with_profile=job.out is None)
+    if job.out is not None:
+        click.echo(f"Wrote {job.out}", err=True)
 
 
 def _ends(text: str) -> tuple[float, float]:

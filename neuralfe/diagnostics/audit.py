@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from neuralfe.diagnostics import agreement, equilibrium, profiles, weights
+from neuralfe.diagnostics import agreement, coverage, equilibrium, profiles, weights
 from neuralfe.diagnostics.evidence import Evidence
 from neuralfe.diagnostics.verdict import Verdict
 
@@ -16,6 +16,7 @@ CHECKS: list[Check] = [
     weights.time_step,
     weights.model_overlap,
     weights.model_frontier,
+    coverage.neglected_wells,
     agreement.large_error,
     agreement.directions,
     agreement.halves,

@@ -71,6 +71,12 @@ def smallest_ring(bonded: Graph, first: int, second: int) -> list[int]:
     return []
 
 
+def slow_rings(bonded: Graph) -> set[frozenset[int]]:
+    """The rings that may have conformers behind a high barrier: of seven atoms or more, or of six that are not flat."""
+    rings = {frozenset(smallest_ring(bonded, a, b)) for a, others in enumerate(bonded) for b in others if a < b}
+    return {ring for ring in rings if len(ring) > 6 or (len(ring) == 6 and sum(len(bonded[a]) > 3 for a in ring) > 1)}
+
+
 def elements(molecule: Molecule) -> list[str | None]:
     """Each atom's symbol: by the topology, or by its mass where the molecule has hydrogens of the natural mass."""
     masses = molecule.masses.tolist()

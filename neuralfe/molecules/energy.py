@@ -13,7 +13,7 @@ from neuralfe.molecules.kernel import Kernel
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.openmm_forces import OpenMMForces
 from neuralfe.molecules.parameters import global_parameters, tabulate
-from neuralfe.molecules.terms import Pairs, Table, Term
+from neuralfe.molecules.terms import Angles, Bonds, Pairs, Table, Term
 from neuralfe.molecules.vectors import paths_last
 from neuralfe.runtime.compiler import is_tracing
 from neuralfe.systems.black_box import black_box
@@ -41,6 +41,13 @@ class ForceField(nn.Module):
     def black_box_forces(self) -> tuple[str, ...]:
         """The forces that go through OpenMM. With any, the energy is slower, and has no second derivative."""
         return tuple(dict.fromkeys(name for forces in self.others for name in forces.names))
+
+    @property
+    def has_fixed_frame(self) -> bool:
+        """Whether bonds and angles are known to be the same in all the force fields that are mixed."""
+        tabulated = all(len(term.coefficients) == 1 for term in self.terms if isinstance(term, Bonds | Angles))
+        shared = len(self.others) == 1 and self.others[0].parameter is None
+        return tabulated and (shared or not any("Bond" in name or "Angle" in name for name in self.black_box_forces))
 
     def compile_forces(self, dtype: torch.dtype = torch.float32, device: torch.device | str = "cpu") -> Self:
         """Move to `device`, and from now on use the compiled kernel where it serves: for float32 on the processor.

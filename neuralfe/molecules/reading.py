@@ -20,7 +20,7 @@ SOLVENTS = {"obc2": app.OBC2, "obc1": app.OBC1, "hct": app.HCT, "gbn": app.GBn, 
 
 AMBER_TOPOLOGIES = (".prmtop", ".parm7", ".parm", ".top")
 AMBER_COORDINATES = (".crd", ".inpcrd", ".rst7", ".rst", ".restrt", ".ncrst")
-_STRUCTURES = {".pdb": app.PDBFile, ".cif": app.PDBxFile, ".pdbx": app.PDBxFile}
+STRUCTURES = {".pdb": app.PDBFile, ".cif": app.PDBxFile, ".pdbx": app.PDBxFile}
 _FLEXIBLE = {"nonbondedMethod": app.NoCutoff, "constraints": None, "rigidWater": False, "removeCMMotion": False}
 _OPENMM_DATA = Path(app.__file__).resolve().parent / "data"
 
@@ -43,17 +43,17 @@ def read_molecule(
     fields = [str(force_field)] if isinstance(force_field, str | Path) else list(map(str, force_field or ()))
     if solvent is not None:
         one_of("solvent", solvent, SOLVENTS)
-    if suffix not in (*AMBER_TOPOLOGIES, *_STRUCTURES, ".xml"):
+    if suffix not in (*AMBER_TOPOLOGIES, *STRUCTURES, ".xml"):
         raise InputError(
             f"{path} is no known kind of topology. Give a .prmtop, .parm7, .pdb, .cif or System .xml file."
         )
-    if suffix not in _STRUCTURES and fields:
+    if suffix not in STRUCTURES and fields:
         raise InputError(f"{path} holds its own force field. Name a force field only with a PDB or mmCIF file.")
-    if suffix not in _STRUCTURES and coordinates is None:
+    if suffix not in STRUCTURES and coordinates is None:
         raise InputError(f"{path} holds no coordinates. Give a coordinate file too (.crd, .rst7 or .pdb).")
 
     atoms, radii = None, None
-    if suffix in _STRUCTURES:
+    if suffix in STRUCTURES:
         system, atoms = _from_structure(path, fields, solvent)
     elif suffix == ".xml":
         system = _from_xml(path, solvent)
@@ -94,7 +94,7 @@ def _set_box(system: openmm.System, box: Any, source: Path) -> None:
         for edges in (box, system.getDefaultPeriodicBoxVectors())
     )
     # A PDB file rounds its box, and gives one of 1 Å for none.
-    if source.suffix.lower() not in _STRUCTURES or (abs(new - old).max() > 1e-3 and new.max() > 0.1001):
+    if source.suffix.lower() not in STRUCTURES or (abs(new - old).max() > 1e-3 and new.max() > 0.1001):
         with _explained(f"Cannot use the box of {source}", "Correct the file."):
             system.setDefaultPeriodicBoxVectors(*new.tolist())
 
@@ -199,12 +199,12 @@ def _from_xml(path: Path, solvent: str | None) -> openmm.System:
 
 def _read_coordinates(path: Path) -> _Frame:
     suffix = path.suffix.lower()
-    if suffix not in (*_STRUCTURES, *AMBER_COORDINATES, ".xml"):
+    if suffix not in (*STRUCTURES, *AMBER_COORDINATES, ".xml"):
         raise InputError(f"{path} is no known kind of coordinates. Give a .crd, .rst7, .pdb, .cif or State .xml file.")
     with _reading(path, "coordinates"):
-        if suffix in _STRUCTURES:
+        if suffix in STRUCTURES:
             with path.open() as text:
-                file = _STRUCTURES[suffix](text)
+                file = STRUCTURES[suffix](text)
             return _Frame(file.positions, file.topology.getPeriodicBoxVectors(), file.topology)
         if suffix == ".xml":
             state = _deserialize(path, openmm.State)

@@ -53,6 +53,13 @@ class Rotor:
         return off_axis <= self.side or not off_axis & self.side
 
 
+def rotor_of(bonded: Graph, dihedral: Sequence[int]) -> Rotor | None:
+    """The rotor that changes the dihedral of these four atoms at the rate at which it turns, if there is one."""
+    first, base, tip, last = dihedral
+    rotor = Rotor.about(bonded, base, tip)
+    return rotor if rotor is not None and last in rotor.side and first not in rotor.side else None
+
+
 def turn_shift(points: Vector, base: Vector, tip: Vector, angle: Tensor) -> Vector:
     """How far a turn by `angle` about the line from `base` to `tip` moves `points`: Rodrigues's formula."""
     bond = difference(tip, base)

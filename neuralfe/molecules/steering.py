@@ -1,6 +1,6 @@
 """A learned control on a molecule's torsions and bends, which are its slow and soft motions."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -21,16 +21,14 @@ class TorsionSteering(Escorting):
     """A network from the sine and cosine of each rotor's dihedral φ_k, and the time, to a force and an escort.
 
     The force is Σ τ_k ∇φ_k. The escort turns each rotor rigidly: about its bond, and across it at either end. That
-    strains no bond. Both turn with the molecule, and ignore where it is. The dihedral about the bond `idle`, which
-    the energy ignores, is hidden from the network.
+    strains no bond. Both turn with the molecule, and ignore where it is.
     """
 
     chains: Tensor
     leads: Tensor
     ends: Tensor
-    seen: Tensor
 
-    def __init__(self, system: Problem, rotors: Sequence[Rotor], idle: Collection[int] = ()) -> None:
+    def __init__(self, system: Problem, rotors: Sequence[Rotor]) -> None:
         super().__init__()
         atoms, masses = system.shape[0], system.coordinate_scales().float()[::3, None] ** -2
         self.cost = system.dim + _WIDTH
@@ -40,7 +38,6 @@ class TorsionSteering(Escorting):
         sides = torch.tensor([[float(atom in rotor.side) for rotor in rotors] for atom in range(atoms)])
         constants = {
             "chains": chains,
-            "seen": torch.tensor([[float({rotor.base, rotor.tip} != set(idle))] for rotor in rotors] * 2),
             "ends": nn.functional.one_hot(chains.flatten(), atoms).T.float(),
             # The two sides turn against each other, and the lighter one the more.
             "leads": sides - (masses * sides).sum(0) / masses.sum(),
@@ -61,7 +58,7 @@ class TorsionSteering(Escorting):
         squared, near_area, far_area = _dot(bond, bond), _dot(near, near) + 1e-10, _dot(far, far) + 1e-10
         length = squared.sqrt()
         features = torch.stack([_dot(near, far), _dot(before, far) * length]) * (near_area * far_area).rsqrt()
-        features = features.flatten(0, 1) * self.seen
+        features = features.flatten(0, 1)
         torque, twist, *bends = self.trunk(features.T, node["timing"]).T.unflatten(0, (6, -1)) * node["units"]
 
         # ∇φ at its four atoms, by the formulas of Blondel and Karplus.

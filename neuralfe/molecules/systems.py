@@ -1,5 +1,6 @@
 """Free-energy problems made of molecules."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -10,13 +11,24 @@ from torch import Tensor, nn
 
 from neuralfe.errors import InputError, one_of
 from neuralfe.files.units import beta_in, conversion, unit_named
+from neuralfe.mcmc.chains import Chains
+from neuralfe.molecules import conformers
+from neuralfe.molecules.bonds import neighbours, reach, slow_rings
 from neuralfe.molecules.coordinates import InternalCoordinate
 from neuralfe.molecules.energy import ForceField, MixedEnergy, MolecularEnergy, ParameterEnergy
+from neuralfe.molecules.isomer import Isomer
+from neuralfe.molecules.model import InternalModel
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.rotors import Turns, all_rotors, conformer_rotors
 from neuralfe.molecules.solvent import solvated
 from neuralfe.molecules.steering import TorsionSteering
+from neuralfe.molecules.vectors import cross
+from neuralfe.result import Result
+from neuralfe.routes.self_trained import Wells
+from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.devices import choose_device
+from neuralfe.runtime.noise import normal
+from neuralfe.runtime.run import Run
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.particles import SYMMETRIES
@@ -64,16 +76,59 @@ class Molecular(Problem):
             max_heat=_MAX_HEAT,
             **declared,
         )
-        self.unit = energy.unit
+        self.unit, self.notes = energy.unit, tuple(dict.fromkeys(note for form in forms for note in form.notes))
+        self.has_slow_ring = bool(slow_rings(neighbours(*forms)))
         if rotors := conformer_rotors(*forms, keeping=held):
             self.jump = Turns(rotors, molecule.atoms).jump
             self.jumps_a_move = min(2 * len(rotors) + 1, _MOST_JUMPS)
         if rotors := all_rotors(*forms):
-            self.steering = partial(TorsionSteering, rotors=rotors, idle=held[1:3] if isinstance(self, System) else ())
+            self.steering = partial(TorsionSteering, rotors=rotors)
+
+    def describe(self, result: Result) -> Result:
+        """Adds what was changed in the molecule. Only the model's route can vouch for a ring's conformers."""
+        result = dataclasses.replace(result, warnings=(*result.warnings, *self.notes))
+        if not self.has_slow_ring or "neglect" in result.diagnostics:
+            return result
+        warning = (
+            "The molecule has a ring that may pucker in several ways, and this method has no move that flips it, so "
+            "the result may hold for the starting conformer alone. Use free_energy() or pmf() on the molecule by "
+            "itself, without restraints, and with time enough for its learned model."
+        )
+        return dataclasses.replace(result, reliable=False, warnings=(*result.warnings, warning))
 
 
 class MolecularSystem(Molecular, System):
-    """An alchemical change of a molecule."""
+    """An alchemical change of a molecule. If that is in one piece and free to move, it has a model, in which the bonds
+    `freed` may turn although they separate isomers.
+    """
+
+    def __init__(
+        self,
+        energy: InUnit,
+        forms: Sequence[Molecule],
+        temperature: float,
+        freed: Sequence[Sequence[int]] = (),
+        **declared: Any,
+    ) -> None:
+        super().__init__(energy, forms, temperature, (), **declared)
+        connected = len(reach(neighbours(*forms), 0)) == forms[0].atoms
+        if connected and len(self.particles.symmetries) == 2 and not forms[0].system.usesPeriodicBoundaryConditions():
+            self.model, self.isomer = InternalModel, Isomer(forms, freed)
+        self.ends_alike = energy.forces.has_fixed_frame
+
+    def search(self, end: int, count: int, run: Run, budget: Budget, audit: bool) -> Wells:
+        return conformers.search(self, self.isomer, end, count, run, budget, audit)
+
+    def advance(self, chains: Chains, jumps: bool) -> None:
+        conformers.advance(chains, self.isomer, False, jumps)
+
+    def placed(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """Turned at random, by the rotation of a uniform unit quaternion."""
+        real, *imaginary = nn.functional.normalize(normal((4, len(x), 1), x, generator), dim=0)
+        points = self.unflatten(x).unbind(2)
+        once = cross(imaginary, points)
+        turned = [p + 2 * (real * a + b) for p, a, b in zip(points, once, cross(imaginary, once), strict=True)]
+        return torch.stack(turned, 2).flatten(1)
 
 
 class MolecularLevels(Molecular, CoordinateSystem):
@@ -132,7 +187,7 @@ def alchemical_system(
         energy, forms = MixedEnergy(molecule, change), [molecule, change]
     else:
         raise InputError(f"change is a {type(change).__name__}; give a Molecule, or the name of a global parameter.")
-    return MolecularSystem(InUnit(energy, unit, compiled), forms, temperature, (), between=_two_numbers(between))
+    return MolecularSystem(InUnit(energy, unit, compiled), forms, temperature, between=_two_numbers(between))
 
 
 def solvation(molecule: Molecule, *, temperature: float, solvent: str = "obc2") -> System:

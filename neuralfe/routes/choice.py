@@ -16,10 +16,11 @@ from neuralfe.routes.given_samples import judge_samples
 from neuralfe.routes.learned_paths import Flow, GuidedPaths, ObviousFlow
 from neuralfe.routes.learned_starts import LearnedStarts
 from neuralfe.routes.report import identify, report
+from neuralfe.routes.self_trained import SelfTrained
 from neuralfe.runtime.budget import EvaluationsSpentError
 
 # In the order of their pilots.
-ROUTES: list[type[Route]] = [Solid, OneWell, ObviousFlow, LearnedStarts, Flow, GuidedPaths, Annealing]
+ROUTES: list[type[Route]] = [SelfTrained, Solid, OneWell, ObviousFlow, LearnedStarts, Flow, GuidedPaths, Annealing]
 
 
 def solve(job: Job, routes: Sequence[type[Route]]) -> Result:

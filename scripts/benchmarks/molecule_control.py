@@ -20,7 +20,6 @@ from torch import Tensor
 from neuralfe import molecules
 from neuralfe.dynamics.underdamped import Escorting
 from neuralfe.geometry.euclidean import Node
-from neuralfe.molecules.profile import Scan
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.sampler import Sampler
@@ -70,7 +69,8 @@ def main() -> None:
     args = parser.parse_args()
     molecule = molecules.read_molecule(*args.files)
     if args.task == "phi":
-        system = Scan(molecule, molecules.Dihedral(molecule, 4, 6, 8, 14), (-75, 60), 300, "kJ/mol").system
+        phi = molecules.Dihedral(molecule, 4, 6, 8, 14)
+        system = molecules.coordinate_system(molecule, phi, between=(-1.309, 1.047), temperature=300)
         system.wants_profile = False
     else:
         system = molecules.alchemical_system(molecule, molecules.scale_charges(molecule, 0), temperature=300)

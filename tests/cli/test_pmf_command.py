@@ -5,6 +5,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 from openmm import app, unit
+from skeletons import built
 
 from neuralfe.cli import main
 from neuralfe.molecules import Dihedral, dichloroethane, write_molecule
@@ -32,6 +33,16 @@ def test_a_job_writes_its_profile_in_degrees_and_its_end_structures(tmp_path):
     assert Dihedral(dichloroethane(), 0, 1, 2, 3)(torch.tensor(x)[None]).rad2deg().item() == pytest.approx(140, abs=0.3)
 
 
+def test_two_dihedrals_give_a_map_and_its_contours(tmp_path):
+    write_molecule(built("OCCF"), "system.xml", "start.pdb")
+    words = ["--dihedral", "4,0,1,2", "--dihedral", "0,1,2,3", "--seconds", "2", "--out", "job"]
+    assert CliRunner().invoke(main, [*USUAL, *words], catch_exceptions=False).exit_code == 0
+    table = np.loadtxt("job/profile.csv", delimiter=",", skiprows=1)
+    assert table.shape == (37 * 37, 4) and table[:, 2].min() == 0
+    np.testing.assert_array_equal(table[[0, 1, -1], :2], [[-180, -180], [-180, -170], [180, 180]])
+    assert (tmp_path / "job/summary.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -39,6 +50,9 @@ def test_a_job_writes_its_profile_in_degrees_and_its_end_structures(tmp_path):
         ("--between=0,90 --angle 0,1,2 --distance 0,1", "2 coordinates"),
         ("--between=0,90 --dihedral 0,1,2,8", "out of range"),
         ("--between=0,90 --dihedral 0,1,2", "4 different atoms"),
+        ("--angle 0,1,2", "--between=A,B"),
+        ("--dihedral 0,1,2,3 --dihedral 4,1,2,6", "same bond"),
+        ("--dihedral 0,1,2,3 --between=0,9 --between=0,9", "one for each"),
         ("--between=90 --dihedral 0,1,2,3", "two numbers"),
         ("--between=nan,1 --dihedral 0,1,2,3", "finite"),
         ("--between=90,190 --angle 0,1,2", "between 0 and 180"),

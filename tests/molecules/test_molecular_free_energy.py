@@ -9,17 +9,20 @@ import numpy as np
 import openmm
 import pytest
 import torch
+from checks import assert_right
 
+from neuralfe import free_energy
 from neuralfe.errors import InputError
 from neuralfe.estimators.populations import PopulationEstimate
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.initial import first_chains, mix_wells
 from neuralfe.molecules import Angle, Dihedral, Distance, Molecule, alchemical_system, pmf, scale_charges
 from neuralfe.molecules.profile import Scan, audit_closure
-from neuralfe.result import Result
+from neuralfe.result import Profile, Result
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
 from neuralfe.smc.tempering import anneal_leg
+from neuralfe.workflow.opening import open_run
 
 KT = 8.314462618e-3 * 300
 BOND, ANGLE = (0.15, 2e4), (2.0, 300.0)  # Rest value, stiffness.
@@ -66,27 +69,38 @@ def chain():
     return Molecule.from_openmm(system, place(np.full(4, BOND[0]), np.full(3, ANGLE[0]), np.array([3.0, 3.3])))
 
 
-def exact(*, phi=None, angle=None, charged=True):
-    """The free energy in kT, up to a constant, with φ or the first angle held. Its own error is about 0.01."""
-    random, count = np.random.default_rng(0), 60_000
+def drawn(count, *, phi=None, psi=None, angle=None, charged=True):
+    """The distance between the ends, and the weights, of draws with φ, ψ or the first angle held."""
+    random = np.random.default_rng(0)
     bonds, angles = (random.normal(rest, (KT / k) ** 0.5, (count, n)) for (rest, k), n in ((BOND, 4), (ANGLE, 3)))
     torsions = np.stack([random.permutation(np.linspace(-np.pi, np.pi, count, endpoint=False)) for _ in range(2)], -1)
     energy = 0.0
-    if phi is not None:
-        torsions[:, 0] = phi
+    for column, value in enumerate((phi, psi)):
+        if value is not None:
+            torsions[:, column] = value
     if angle is not None:
         angles[:, 0], energy = angle, ANGLE[1] / 2 * (angle - ANGLE[0]) ** 2
     x = place(bonds, angles, torsions)
     r = np.linalg.norm(x[:, 4] - x[:, 0], axis=-1)
     energy += phi_energy(torsions[:, 0]) + psi_energy(torsions[:, 1]) + 8 * ((0.27 / r) ** 12 - (0.27 / r) ** 6)
     volume = np.prod(bonds**2, -1) * np.prod(np.sin(angles), -1)
-    return -math.log(np.mean(volume * np.exp(-(energy + charged * COULOMB / r) / KT)))
+    return r, volume * np.exp(-(energy + charged * COULOMB / r) / KT)
 
 
-def annealed(system, points):
+def exact(**held):
+    """The free energy in kT, up to a constant. Its own error is about 0.01."""
+    return -math.log(drawn(60_000, **held)[1].mean())
+
+
+def exact_distance(points):
+    r, weights = drawn(1_000_000)
+    return [-math.log(weights[abs(r - point) < 0.004].sum()) for point in points]
+
+
+def annealed(system, points, count=1024):
     """One pass with fixed counts, as `pmf` and `anneal` make many."""
     with torch.no_grad():
-        chains = first_chains(system, Run(seed=0), 1024, Budget(None), compiled=False)
+        chains = first_chains(system, Run(seed=0), count, Budget(None), compiled=False)
         fractions = np.linspace(0, 1, points)
         return PopulationEstimate.along(
             fractions, anneal_leg(chains, (0, 1), (1, 1), Budget(None), 1.0, fractions[1:].tolist()).log_z
@@ -98,20 +112,67 @@ def assert_matches(route, expected, largest_error):
     assert (abs(route.delta_f - (np.array(expected) - expected[0])) < 4 * np.hypot(route.stderr, 0.01)).all()
 
 
+def learned(chain, coordinate, between, unit="kJ/mol", evaluations=700_000):
+    """`pmf`, in kT, with a count for its clock."""
+    scan = Scan(chain, coordinate, between, 300, unit)
+    result = scan.measure(open_run(scan.system, None, 0, None, evaluations))
+    assert result.reliable and "learned" in result.method, result.warnings
+    return Profile(
+        result.profile.at, *(scan.system.beta * part for part in (result.profile.delta_f, result.profile.stderr))
+    )
+
+
+def picked(profile, points):
+    return Profile(profile.at[points], profile.delta_f[points], profile.stderr[points])
+
+
 def test_a_dihedrals_profile_counts_both_wells_of_a_slow_torsion(chain):
-    scan = Scan(chain, Dihedral(chain, 0, 1, 2, 3), (-180, 60), 300, "kcal/mol")
-    assert_matches(annealed(scan.system, 5), [exact(phi=phi) for phi in np.radians([-180, -120, -60, 0, 60])], 0.08)
+    profile = picked(learned(chain, Dihedral(chain, 0, 1, 2, 3), (-180, 60), "kcal/mol"), slice(None, None, 12))
+    assert profile.at.tolist() == [-180, -120, -60, 0, 60]
+    assert_matches(profile, [exact(phi=phi) for phi in np.radians(profile.at)], 0.04)
+
+
+def test_a_distances_profile_is_that_of_independent_draws(chain):
+    profile = picked(learned(chain, Distance(chain, 0, 4), (0.30, 0.46)), slice(None, None, 8))
+    assert_matches(profile, exact_distance(profile.at), 0.04)
+
+
+def test_a_map_holds_both_dihedrals(chain):
+    twists = [Dihedral(chain, 0, 1, 2, 3), Dihedral(chain, 1, 2, 3, 4)]
+    profile = learned(chain, twists, [(-180, 180), (-30, 50)], evaluations=1_000_000)
+    lowest = int(profile.delta_f.argmin())
+    assert profile.at.shape == (37 * 17, 2) and profile.delta_f[lowest] == 0
+    profile = picked(profile, [lowest, 8, 140, 320, 500])
+    assert_matches(profile, [exact(phi=phi, psi=psi) for phi, psi in np.radians(profile.at)], 0.1)
 
 
 def test_an_angles_profile_includes_its_sine(chain):
     scan = Scan(chain, Angle(chain, 0, 1, 2), (116, 128), 300, "kJ/mol")
-    assert_matches(annealed(scan.system, 3), [exact(angle=angle) for angle in np.radians([116, 122, 128])], 0.03)
+    expected = [exact(angle=angle) for angle in np.radians([116, 122, 128])]
+    assert_matches(annealed(scan.levels(4), 3), expected, 0.03)
+    assert_matches(picked(learned(chain, Angle(chain, 0, 1, 2), (116, 128)), [0, 16, 32]), expected, 0.03)
 
 
 def test_turning_the_charges_off(chain):
-    system = alchemical_system(chain, scale_charges(chain, 0), temperature=300, compiled=False)
+    system = alchemical_system(chain, scale_charges(chain, 0), temperature=300)
+    expected = [exact(), exact(charged=False)]
     assert system.unit == "kJ/mol"
-    assert_matches(annealed(system, 2), [exact(), exact(charged=False)], 0.03)
+    assert_matches(annealed(system, 2, 2048), expected, 0.02)
+    result = free_energy(system, evaluations=500_000, seed=0)
+    assert result.reliable and result.stderr < 0.005 * KT  # Annealing, above, takes more evaluations.
+    assert abs(result.delta_f / KT - (expected[1] - expected[0])) < 4 * np.hypot(result.stderr / KT, 0.01)
+
+
+def test_ends_with_different_bonds_get_a_model_each(chain):
+    """Free of each other, four bonds give Z ∝ (⟨r²⟩/√k)⁴."""
+    forms = [Molecule.from_openmm(chain.system, chain.positions) for _ in range(2)]
+    for form, (rest, k) in zip(forms, (BOND, (0.19, 8e4)), strict=True):
+        form.system.removeForce(3)
+        for atom in range(4):
+            form.system.getForce(0).setBondParameters(atom, atom, atom + 1, rest, k)
+    first, second = (4 * math.log((rest**2 + KT / k) / k**0.5) for rest, k in (BOND, (0.19, 8e4)))
+    result = free_energy(alchemical_system(*forms, temperature=300), evaluations=600_000, seed=0)
+    assert_right(result, KT * (first - second), cap=0.01 * KT)
 
 
 def test_the_start_is_spread_over_its_conformers(molecule):

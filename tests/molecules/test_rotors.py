@@ -8,8 +8,7 @@ from openmm import app
 
 from neuralfe.molecules import Dihedral, Molecule, read_molecule
 from neuralfe.molecules.bonds import bond_kind, neighbours
-from neuralfe.molecules.rotors import Rotor, Turns, conformer_rotors
-from neuralfe.molecules.turned import TurnedEnergy, rotor_of
+from neuralfe.molecules.rotors import Rotor, Turns, conformer_rotors, rotor_of
 
 
 def test_a_peptide_turns_about_phi_and_psi_but_not_its_amides_or_methyls(alanine_files):
@@ -71,18 +70,6 @@ def test_a_turn_adds_to_the_dihedral_and_keeps_volume(molecule, shaken):
     assert torch.func.jacrev(turn)(x.flatten()).view(x.numel(), -1).det().item() == pytest.approx(1.0)
 
 
-@pytest.mark.parametrize("atoms", [(0, 1, 2, 3), (6, 2, 1, 4)])
-def test_the_turned_energy_is_openmms_at_that_dihedral(atoms, molecule, shaken, reference):
-    spring = openmm.CustomBondForce("100 * r^2")
-    spring.addBond(0, 3)
-    molecule.system.addForce(spring)
-    dihedral, x, lam = Dihedral(molecule, *atoms), shaken(molecule), torch.tensor(1.1, dtype=torch.float64)
-    energy = TurnedEnergy(molecule, dihedral, rotor_of(molecule, dihedral))
-    turned = energy.turned(x, lam)
-    torch.testing.assert_close(dihedral(turned), lam.expand(len(x)))
-    torch.testing.assert_close(energy(x, lam), torch.from_numpy(reference(molecule.system, turned)[0]))
-    assert torch.autograd.gradcheck(lambda y: energy(y, lam), x[:1].requires_grad_(), fast_mode=True)
-
-
 def test_an_improper_dihedral_has_no_rotor(molecule):
-    assert rotor_of(molecule, Dihedral(molecule, 0, 1, 2, 4)) is None
+    assert rotor_of(neighbours(molecule), (0, 1, 2, 3)).side == {2, 3, 6, 7}
+    assert rotor_of(neighbours(molecule), (0, 1, 2, 4)) is None
