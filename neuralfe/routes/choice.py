@@ -11,7 +11,7 @@ from neuralfe.mcmc.chains import GROUPS
 from neuralfe.result import Estimate, Result
 from neuralfe.routes.annealing import Annealing
 from neuralfe.routes.base import Forecast, Job, Route
-from neuralfe.routes.frugal import OneWell, Solid
+from neuralfe.routes.frugal import FewAxes, OneWell, Solid
 from neuralfe.routes.given_samples import judge_samples
 from neuralfe.routes.learned_paths import Flow, GuidedPaths, ObviousFlow
 from neuralfe.routes.learned_starts import LearnedStarts
@@ -20,7 +20,17 @@ from neuralfe.routes.self_trained import SelfTrained
 from neuralfe.runtime.budget import EvaluationsSpentError
 
 # In the order of their pilots.
-ROUTES: list[type[Route]] = [SelfTrained, Solid, OneWell, ObviousFlow, LearnedStarts, Flow, GuidedPaths, Annealing]
+ROUTES: list[type[Route]] = [
+    SelfTrained,
+    Solid,
+    OneWell,
+    FewAxes,
+    ObviousFlow,
+    LearnedStarts,
+    Flow,
+    GuidedPaths,
+    Annealing,
+]
 
 
 def solve(job: Job, routes: Sequence[type[Route]]) -> Result:

@@ -4,6 +4,7 @@ import math
 from typing import ClassVar
 
 import torch
+from torch.distributions import Distribution
 
 from neuralfe.diagnostics.audit import audit
 from neuralfe.diagnostics.evidence import Evidence
@@ -12,8 +13,9 @@ from neuralfe.estimators.averages import WeightedMean
 from neuralfe.result import Average, Estimate, Result, WeightedSamples
 from neuralfe.routes.base import Job, Route
 from neuralfe.routes.harmonic import HarmonicWindows, cell_of, is_particles, own_cell
+from neuralfe.routes.importance import ImportanceSampling, KnownStart
 from neuralfe.routes.measurement import observe
-from neuralfe.routes.one_state import OneState
+from neuralfe.routes.one_state import OneState, seconds_left
 from neuralfe.routes.report import report
 from neuralfe.runtime.budget import Budget
 from neuralfe.systems.costly import CostlyEnergy
@@ -36,10 +38,6 @@ class _Frugal(Route):
         self.ends: list[OneState] = []
         self.usual = _USUAL_COSTLY if self.run.costly or own_cell(self.system) is not None else _USUAL_CHEAP
 
-    def _seconds_left(self) -> float:
-        run = self.run
-        return math.inf if run.seconds is None else 0.96 * run.seconds - run.stopwatch.elapsed
-
     def _planned(self) -> int:
         """The evaluations that the budgets allow."""
         most = self.run.evaluations_left
@@ -47,7 +45,7 @@ class _Frugal(Route):
             energy, clock = CostlyEnergy(self.system, self.run, 0), Budget(None)
             # Distinct rows, since a calculator remembers its last configuration.
             energy(energy.start + torch.arange(8).to(energy.start)[:, None] * 1e-2 * self.system.probe_widths.min())
-            most = min(most - 8, 8 * max(self._seconds_left(), 0.0) / clock.elapsed)
+            most = min(most - 8, 8 * max(seconds_left(self.run), 0.0) / clock.elapsed)
         return int(self.usual if most == math.inf else most)
 
     def _prepare(self) -> None:
@@ -57,7 +55,8 @@ class _Frugal(Route):
             energy, first = CostlyEnergy(self.system, self.run, index), self.ends[0] if index else None
             # The first end is mostly the easy one, and the second inherits what it leaves.
             own = self.planned // len(indices) if first is None else self.planned - first.energy.count - first.owed
-            self.ends.append(self.kind(energy, own, first))
+            known = not index and isinstance(self.system.start, Distribution)
+            self.ends.append((KnownStart if known else self.kind)(energy, own, first))
 
     def work(self, budget: Budget) -> Result:
         if not self.ends:
@@ -86,22 +85,23 @@ class _Frugal(Route):
         first, most = run.evaluations, run.allowed
         if most == math.inf and run.seconds is None:
             most = self.usual * (1 if target is None else _MOST_FOR_A_TARGET)
-        gains, looked = [math.inf] * len(self.ends), [end.energy.count for end in self.ends]
-        spent, verdicts = [0] * len(self.ends), dict[int, Verdict]()
-        while self._seconds_left() > 0 and not any(end.halted for end in self.ends):
+        gains, looked = [-1.0 if end.exact else math.inf for end in self.ends], [0] * len(self.ends)
+        alone = sum(not end.exact for end in self.ends) == 1
+        spent, verdicts = [0] * len(self.ends), {k: end.verdict() for k, end in enumerate(self.ends) if end.exact}
+        while seconds_left(self.run) > 0 and not any(end.halted for end in self.ends):
             index = max(range(len(gains)), key=lambda k: (gains[k], -spent[k]))
             end, rate = self.ends[index], (run.evaluations - first + 1) / max(began.elapsed, 1e-9)
-            count = min(most - run.evaluations, max(self.planned // 40, spent[index] // 8, 70))
+            count = min(most - run.evaluations, max(self.planned // 40, spent[index] // 8, end.stride))
             if run.seconds is not None:
-                count = min(count, max(min(rate * self._seconds_left() / 2, run.evaluations - first), end.stride))
+                count = min(count, max(min(rate * seconds_left(self.run) / 2, run.evaluations - first), end.stride))
             if count < end.stride:
                 return
             end.extend(int(count))
             spent[index] += int(count)
             run.monitor.progress("sample", min(max(run.evaluations / most, run.budget.used(0, 1)), 1.0))
-            if (len(self.ends) == 1 and target is None) or end.energy.count < _GROWTH * looked[index] + end.owed:
+            if (alone and target is None) or spent[index] < _GROWTH * looked[index] + end.owed:
                 continue
-            verdicts[index], looked[index] = end.verdict(), end.energy.count
+            verdicts[index], looked[index] = end.verdict(), spent[index]
             errors = [verdict.estimate.stderr for verdict in verdicts.values()]
             # One that fails its audit may only lack samples.
             gains[index] = max(min(verdicts[index].estimate.stderr, 1.0) ** 2, 1e-3 * (not verdicts[index].reliable))
@@ -190,6 +190,17 @@ class OneWell(_Frugal):
 
     def applies(self) -> bool:
         if not (self.run.costly and self.system.geometry().euclidean and self.system.dim > MOST_AXES):
+            return False
+        self._prepare()
+        return True
+
+
+class FewAxes(_Frugal):
+    name = "importance sampling"
+    kind = ImportanceSampling
+
+    def applies(self) -> bool:
+        if not (self.run.costly and self.system.geometry().euclidean and self.system.dim <= MOST_AXES):
             return False
         self._prepare()
         return True

@@ -7,7 +7,13 @@ from typing import ClassVar
 from torch import Tensor
 
 from neuralfe.diagnostics.verdict import Verdict
+from neuralfe.runtime.run import Run
 from neuralfe.systems.costly import CostlyEnergy
+
+
+def seconds_left(run: Run) -> float:
+    """By the wall clock alone, less what the audit takes."""
+    return math.inf if run.seconds is None else 0.96 * run.seconds - run.stopwatch.elapsed
 
 
 class OneState(ABC):
@@ -16,6 +22,7 @@ class OneState(ABC):
     method: ClassVar[str]
     tolerated = 0.0  # The fraction of the energies that may be NaN.
     halted = False  # Whether more evaluations would be wasted.
+    exact = False  # Whether it needs none.
     holds = True  # Whether the method's premise holds, as far as its preparation shows.
     stride = 1  # The fewest evaluations that `extend` can use.
     owed = 0  # Those that it needs before it has a verdict.
@@ -43,6 +50,14 @@ class OneState(ABC):
     def notes(self, verdict: Verdict) -> list[str]:
         """Lines to print with the result of a single state. Their figures are added to the verdict's diagnostics."""
         return []
+
+    def typical(self) -> Tensor:
+        """Rough samples, which are there as soon as it is prepared."""
+        return self.samples()[0]
+
+    @property
+    def seconds_left(self) -> float:
+        return seconds_left(self.run)
 
     @property
     def spent(self) -> int:
