@@ -220,6 +220,8 @@ def find_structure(system: Problem, end: int, x: Tensor) -> Structure:
         structure = replace(structure, alike=tuple(apart))
     if particles.box is not None:  # Without a fixed origin, a box has no first particle.
         return replace(structure, alike=()) if particles.symmetries else structure
+    if len(set(particles.symmetries)) == 2 == system.shape[0]:  # A rotation exchanges the two atoms already.
+        return replace(structure, alike=())
     if structure.alike or "rotation" in particles.symmetries:
         return structure
     widths = system.shape[-1:] if len(system.shape) == 2 else (3, 2)

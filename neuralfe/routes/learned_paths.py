@@ -21,6 +21,7 @@ _LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the
 _LARGEST_VARIANCE = 200.0  # Of the weights of a sampler that is used.
 _SHARP = 0.1  # A variance of the weights that leaves no doubt.
 _PROMISING = 20.0  # The same, after a first fit to a product, which a flow can represent exactly.
+_FEWEST_EVALUATIONS = 10**7
 _PARTICLE_PATHS = 20_000  # Where there is no clock. Each takes a hundred or more evaluations of a costly energy.
 _MOST_PATHS = 10**9  # Towards a target, where there is no clock.
 
@@ -55,7 +56,7 @@ class GuidedPaths(Route):
         return result
 
     def _has_time(self) -> bool:
-        if self.system.absolute or self.run.costly:
+        if self.system.absolute or self.run.costly or self.run.allowed < _FEWEST_EVALUATIONS:
             return False
         least, left = max(_LEGS_TO_LEARN * self.job.exploration.leg_effort, 1.0), self.run.budget.left
         return self.run.ranks.agree(not self.job.exploration.hidden and (left is None or left >= least))

@@ -162,7 +162,7 @@ class LearnedStarts(Route):
         for end in sorted(needs, key=needs.__getitem__):
             learner, fraction = self.learners[end], needs[end] / sum(needs.values())
             del needs[end]
-            if self.run.ranks.agree(learner.fit.overlap < 0.9995):
+            if learner.model.flexible or self.run.ranks.agree(learner.fit.overlap < 0.999):
                 updates = max(round(UPDATES["train"] * fraction), 20)
                 learner.train(budget.part(fraction), updates, _Reports(self, learner))
 

@@ -18,6 +18,7 @@ from neuralfe.runtime.ranks import Ranks
 
 __all__ = ["Device", "Run"]
 
+_PLANNED = 0.92  # Of the evaluations. The rest lets a batch that has begun be finished and audited.
 _NOMINAL_SECONDS = 1e-6  # What one evaluation counts as, where evaluations are the only clock.
 _FEWEST_EVALUATIONS = 20  # To choose a device, and to describe the system in the result.
 
@@ -60,7 +61,9 @@ class Run:
         seconds = self.seconds or self.allowed * _NOMINAL_SECONDS
 
         def clock() -> float:
-            return max(seconds * self.evaluations / self.allowed, self.stopwatch.elapsed if self.seconds else 0.0)
+            return max(
+                seconds * self.evaluations / (_PLANNED * self.allowed), self.stopwatch.elapsed if self.seconds else 0.0
+            )
 
         return Budget(seconds, clock)
 

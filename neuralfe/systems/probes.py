@@ -104,7 +104,8 @@ def check_gradient(function: Callable[[Tensor], Tensor], x: Tensor, label: str) 
 def rough_width(system: "Problem", change: float) -> float:
     """A power of 4 by which all coordinates can move at once before βV has changed by `change`; 1 if it never does."""
     x = system.examples[:1]
-    lam, signs = system.end(0, x), normal(x.shape, x.cpu(), torch.Generator().manual_seed(0)).sign().to(x)
+    lam, noise = system.end(0, x), normal(x.shape, x.cpu(), torch.Generator().manual_seed(0)).to(x)
+    signs = noise.sign() * 0.7 + 0.3 * noise.tanh()  # Of unequal sizes, or they might be a free translation.
     base = system.reduced(x, lam)
     for exponent in range(-58, 61, 2):
         moved = x + 2.0**exponent * torch.cat([signs, -signs])

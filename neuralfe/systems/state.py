@@ -1,5 +1,6 @@
 """One state, whose absolute free energy is wanted."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -59,7 +60,8 @@ class State(Problem):
     @cached_property
     def probe_widths(self) -> Tensor:
         """One length for all axes, since `widths` takes more evaluations than a costly energy can spare."""
-        return torch.full_like(self.examples[0], probes.rough_width(self, 1.0))
+        longest = math.inf if self.particles.box is None else float(self.particles.box.min()) / 4
+        return torch.full_like(self.examples[0], min(probes.rough_width(self, 1.0), longest))
 
     def _probe(self) -> None:
         count, energy = probes.probe_size(self), self.probed(self.end(0, self.examples))

@@ -75,7 +75,7 @@ def test_a_switch_from_a_poor_model_is_right_and_sharper_than_the_model_alone():
     learner, errors = poor_model(), []
     for steps in (0, 16):
         found = Absolute(learner, learner.chains, steps, None)
-        found.collect(learner.run.budget, 0)
+        found.collect(learner.run.budget, 10_000)
         errors.append(found.estimate().stderr)
         assert abs(found.estimate().delta_f) < 4 * errors[-1]
     assert errors[1] < min(errors[0] / 1.5, 0.08)

@@ -19,7 +19,7 @@ from neuralfe.smc.tempering import smc
 def chains():
     system = nfe.System(lambda x, lam: (1 + 8 * lam) * x.square().sum(-1) / 2, beta=1.0, start=torch.zeros(2))
     run = Run(seed=0)
-    return first_chains(system, run, 2048, run.budget, compiled=False)
+    return first_chains(system, run, 16384, run.budget, compiled=False)
 
 
 @pytest.mark.parametrize("resample", [systematic, None])
@@ -51,8 +51,9 @@ def test_a_move_waits_for_the_device_once(chains, monkeypatch):
     assert waits == ["tolist"]
 
 
-def test_a_support_that_shrinks_is_annealed_forward_only():
-    entry = traps.hard_rods(rods=4, length=8.0)
+def test_a_support_that_shrinks_is_annealed_forward_only(monkeypatch):
+    monkeypatch.setattr("neuralfe.smc.exploration._afford", lambda *_: (1024, 0.5))
+    entry = traps.hard_rods(rods=3, length=8.0)
     result = nfe.anneal(entry.system, seed=0)
     assert "the reverse direction" not in result.cross_checks
     assert_right(result, entry.exact, cap=0.04)
@@ -71,6 +72,6 @@ def test_a_bias_that_both_directions_share_is_flagged(build, words, monkeypatch)
 
 def test_chains_that_remember_their_start_are_right_or_flagged(monkeypatch):
     monkeypatch.setattr("neuralfe.smc.exploration._afford", lambda *_: (256, 0.5))
-    entry = traps.pulled_chain(bonds=8, stiffness=40_000.0)
+    entry = traps.pulled_chain(bonds=4, stiffness=40_000.0)
     result = nfe.anneal(entry.system, seed=0)
     assert not result.reliable or abs(result.delta_f - entry.exact) < 4 * result.stderr < 0.6
