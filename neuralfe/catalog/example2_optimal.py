@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from neuralfe.catalog.example2 import LENGTH
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.exact.feynman_kac import FeynmanKac
 from neuralfe.samplers.maps import StartMap
@@ -16,6 +17,13 @@ def along_bond(y: Tensor) -> tuple[Tensor, Tensor]:
     bond = y * y.new_tensor([1.0, 1.0, 0.0])
     length = bond.norm(dim=-1, keepdim=True)
     return length, bond / length
+
+
+def stretches(y: Tensor, t: Tensor) -> Tensor:
+    """Eight ansatz functions: a force along BC, constant or linear in its length, times a cubic in time."""
+    length, direction = along_bond(y)
+    powers = (2 * t - 1) ** torch.arange(4, device=y.device)
+    return torch.cat([powers.expand(len(y), -1), powers * (length - LENGTH)], 1)[..., None] * direction[:, None]
 
 
 class _RadialControl(nn.Module):

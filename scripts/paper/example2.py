@@ -16,11 +16,10 @@ from example1 import as_table, timed
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import logsumexp
-from torch import Tensor
 
 import neuralfe as nfe
-from neuralfe.catalog.example2 import ANGLES, BETA, LENGTH, exact_profile, example2, radial_system
-from neuralfe.catalog.example2_optimal import along_bond, optimal_sampler
+from neuralfe.catalog.example2 import ANGLES, BETA, exact_profile, example2, radial_system
+from neuralfe.catalog.example2_optimal import optimal_sampler, stretches
 from neuralfe.result import Array
 
 PLAIN_STEPS, CONTROLLED_STEPS, RUNS = 500, 64, 10
@@ -83,13 +82,6 @@ def uncontrolled(paths: int, seed: int) -> Iterator[Outcome]:
         solution = nfe.solve_pde(radial_system(kappa, tau))
         spread = solution.spread().weight_sd * math.exp(-BETA * solution.delta_f)
         yield outcome(result, kappa, tau, "none", paper_work=work, exact_sd_i=spread)
-
-
-def stretches(y: Tensor, t: Tensor) -> Tensor:
-    """Eight ansatz functions: a force along BC, constant or linear in its length, times a cubic in time."""
-    length, direction = along_bond(y)
-    powers = (2 * t - 1) ** torch.arange(4, device=y.device)
-    return torch.cat([powers.expand(len(y), -1), powers * (length - LENGTH)], 1)[..., None] * direction[:, None]
 
 
 def controlled(paths: int, seconds: float, seed: int) -> Iterator[Outcome]:
