@@ -23,7 +23,7 @@ class Gaussian:
         return deviation / self.sd
 
     def log_volume(self, freedom: int) -> Tensor:
-        """ln det of `draw`, on a space of `freedom` dimensions."""
+        """ln det of `draw`, in `freedom` dimensions."""
         if self.sd.ndim == 0:
             return freedom * self.sd.log()
         return self.sd.log().sum(-1) * (freedom / self.sd.shape[-1])

@@ -18,7 +18,7 @@ from neuralfe.systems.problem import Problem
 class Kernel(nn.Module, ABC):
     """The steps between the nodes `times`, (steps + 1,), at which λ is `lams`. They run in either direction.
 
-    Besides what its space puts there, a state holds these sums along the path so far, in float64:
+    Besides what its geometry puts there, a state holds these sums along the path so far, in float64:
 
     - "log_ratio": Σ ln(density of the step back) − ln(density of the step taken); −∞ once a path has died;
     - "work", where the kernel follows the protocol: Σ V(x_k, λ_{k+1}) − V(x_k, λ_k);
@@ -31,7 +31,7 @@ class Kernel(nn.Module, ABC):
     lams: Tensor
     default_weight = "exact"  # Or "paper", where the exact weight keeps a variance that no step size removes.
     energy_calls = 1  # For each path and step.
-    has_profile = True  # Whether a path cut at node k is meant to sample the equilibrium at lams[k].
+    has_profile = True  # Whether a path up to node k is meant to sample the equilibrium at lams[k].
 
     def __init__(self, system: Problem, times: Tensor, lams: Tensor) -> None:
         super().__init__()

@@ -3,15 +3,21 @@
 from torch import nn
 
 from neuralfe.dynamics.constrained import ConstrainedKernel
+from neuralfe.dynamics.driven import DrivenKernel
 from neuralfe.dynamics.general import Escort, GeneralKernel
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.plain import PlainKernel
-from neuralfe.dynamics.wandering import NoisyKernel
+from neuralfe.dynamics.wandering import FluctuationKernel, NoisyKernel, SpreadStart
 from neuralfe.errors import InputError
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import NoisyProtocol
+
+ONE_STATE = (
+    "Paths need two states to run between, and a State is one. Use free_energy() or anneal() for its own F, or give a "
+    "System."
+)
 
 
 def physical_kernel(
@@ -22,9 +28,15 @@ def physical_kernel(
         if escort is not None:
             raise InputError("The escorted equality is one of the alchemical case. On level sets, train a control.")
         return ConstrainedKernel(system, steps, control)
-    assert isinstance(system, System)
+    if not isinstance(system, System):
+        raise InputError(ONE_STATE)
     if isinstance(system.protocol, NoisyProtocol) and control is None:
         return NoisyKernel(system, steps, escort)
     if system.sigma is None and system.flux is None and escort is None:
         return PlainKernel(system, steps) if control is None else PhysicalKernel(system, steps, control)
     return GeneralKernel(system, steps, control, escort)
+
+
+def fluctuation_kernel(system: Problem) -> type[SpreadStart]:
+    """The kernel of the fluctuation theorem, under which each path has its own λ."""
+    return DrivenKernel if isinstance(system, CoordinateSystem) else FluctuationKernel

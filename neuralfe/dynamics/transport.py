@@ -19,8 +19,7 @@ class Steering(nn.Module):
         return {}
 
     def forward(self, state: PathState, node: Node) -> tuple[Tensor, Tensor, Tensor]:
-        """Drift (in noise SDs), extra fraction of the force, and log noise scale; each (paths, 2, dim) or (paths, 2,
-        1).
+        """Drift (in noise SDs), extra fraction of the force, and log noise scale; each (paths, 2, dim or 1).
 
         Index 0 of the second axis is for the forward step, 1 for the backward one. On a level set the noise scale must
         be (paths, 2, 1).

@@ -26,6 +26,8 @@ class Landscape:
                 f"The PDE is solved for a System; this is a {type(system).__name__}. Where a level set has one or two "
                 "dimensions, write the motion along it as a System."
             )
+        if system.bounds is not None:
+            raise InputError("bounds would replace the coordinates of the PDE. Make the energy +inf outside instead.")
         if system.dim > 2:
             raise InputError(
                 f"The PDE is solved on a grid in one or two dimensions; this system has {system.dim}. Learn the "

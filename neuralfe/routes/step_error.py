@@ -1,6 +1,5 @@
 """The time-step bias of estimates that have no exact weight to fall back on."""
 
-import copy
 import dataclasses
 import math
 
@@ -11,6 +10,7 @@ from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.estimators.populations import SIGMAS
 from neuralfe.result import Average
 from neuralfe.routes.measurement import Measurement
+from neuralfe.routes.steered import Steered
 from neuralfe.runtime.budget import Budget
 
 
@@ -20,11 +20,10 @@ class StepError:
     """
 
     def __init__(self, fine: Measurement, budget: Budget) -> None:
-        sampler = copy.copy(fine.sampler)
-        assert isinstance(sampler.kernel, PhysicalKernel)
-        sampler._modules = sampler._modules | {"kernel": sampler.kernel.coarsened()}
-        self.fine = fine
-        self.coarse = type(fine)(sampler, fine.exploration, dataclasses.replace(fine.request, paths=fine.forward.count))
+        assert isinstance(fine.sampler.kernel, PhysicalKernel)
+        sampler = fine.sampler.with_kernel(fine.sampler.kernel.coarsened())
+        self.fine, kind = fine, Measurement if isinstance(fine, Steered) else type(fine)  # No profile is needed.
+        self.coarse = kind(sampler, fine.exploration, dataclasses.replace(fine.request, paths=fine.forward.count))
         self.coarse.collect(budget)
         first, second = fine.estimate(), self.coarse.estimate()
         self._known = sampler.steps < fine.sampler.steps and math.isfinite(second.delta_f - first.delta_f)

@@ -16,7 +16,7 @@ class FluctuationSampler(Sampler):
 
         w = e^{−β(𝒲 + S)}·ρ₁(λ(T))/ρ₀(λ(0)),    E[w] = e^{−βΔF},
 
-    where S is the work of the two switches, from λ₀ to λ(0) and from λ(T) to λ₁. That w is the paths' one cut. It has a
+    where S is the work of the two switches, from λ₀ to λ(0) and from λ(T) to λ₁. That w is in `intermediates`. It has a
     bias of the order of the step; `log_weight` is NaN, since no weight is exact here.
     """
 

@@ -1,6 +1,4 @@
-"""Starting distributions. Each is an invertible map x₀ = T(z) of z ~ μ₀, so that the unknown Z₀ cancels from the
-weight.
-"""
+"""Starting distributions: invertible maps x₀ = T(z) of z ~ μ₀, so that the unknown Z₀ cancels from the weight."""
 
 import math
 

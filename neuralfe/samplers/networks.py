@@ -113,7 +113,7 @@ class NeuralControl(nn.Module):
 
 
 class NeuralSteering(Steering):
-    """One network for both directions. `standardise` is None where the space supplies a standardised "y"."""
+    """One network for both directions. `standardise` is None where the geometry supplies a standardised "y"."""
 
     def __init__(self, dim: int, width: int, steps: int, standardise: Standardise | None, isotropic: bool) -> None:
         super().__init__()

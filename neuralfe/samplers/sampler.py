@@ -1,5 +1,6 @@
 """A starting distribution and a kernel: all that is needed to make weighted paths."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -87,8 +88,10 @@ class Sampler(nn.Module):
         observers: Sequence[Observer] = (),
         compiled: Mapping[bool, Compiled] | bool = False,
     ) -> Paths:
-        """Paths from flat samples of μ₀, or with `reverse` of μ₁. `paper_intermediates` cuts e^{−βW}·dP/dP̄ instead of
-        w. `compiled` is from `kernel.compile_steps()`, or True to compile for this call alone.
+        """Paths from flat samples of μ₀, or with `reverse` of μ₁.
+
+        With `paper_intermediates`, the weights on the way are e^{−βW}·dP/dP̄.
+        `compiled` is from `kernel.compile_steps()`, or True to compile for this call alone.
         """
         log_density = self.kernel.geometry.log_density
         kept: list[PathState] = []
@@ -130,10 +133,23 @@ class Sampler(nn.Module):
             trajectory=stack(kept[::-1] if reverse else kept) if keep else None,
         )
 
+    def with_kernel(self, kernel: Kernel) -> "Sampler":
+        """A twin that shares the start, the history and the progress."""
+        twin = copy.copy(self)
+        twin._modules = self._modules | {"kernel": kernel}
+        return twin
+
+    def default_log_weight(self, paths: Paths) -> Tensor:
+        """The exact one, or the paper's where that is the kernel's default."""
+        if self.kernel.default_weight == "exact" or paths.work is None:
+            return paths.log_weight
+        log_weight = (0.0 if paths.girsanov is None else paths.girsanov) - self.system.beta * paths.work
+        return log_weight.masked_fill(paths.log_weight.isneginf(), -torch.inf)
+
     def replay(self, trajectory: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Given paths under the present parameters, with gradients, and without a derivative of the force.
 
-        Returns the forward log-weights cut at nodes 1 … K, (steps, paths), and the log-density of the whole paths.
+        Returns the forward log-weights up to nodes 1 … K, (steps, paths), and the log-density of the whole paths.
         """
         states = dict(trajectory)
         forward, backward = self.kernel.log_densities(states)
@@ -149,5 +165,5 @@ class Sampler(nn.Module):
         return self._log_mapped(state, z) + log_det
 
     def _log_mapped(self, state: PathState, z: Tensor) -> Tensor:
-        """−βV(z, λ₀), as a density in the space's measure at `state`, to which z was mapped."""
+        """−βV(z, λ₀), as a density in the geometry's measure at `state`, to which z was mapped."""
         return self.kernel.geometry.log_density(state | {"energy": self.system.reduced(z, self.kernel.lams[0])})

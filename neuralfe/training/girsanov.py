@@ -53,7 +53,7 @@ class Pool:
     """Paths in a random order: their states before each step, (steps, paths, ...), with that step's "surprise"."""
 
     states: PathState
-    plain: Tensor  # (nodes, paths): ln w with no control and from μ₀, cut at each node that counts. The end is last.
+    plain: Tensor  # (nodes, paths): ln w with no control and from μ₀, up to each node that counts. The end is last.
     log_target: Tensor  # (paths,)
 
 
@@ -74,16 +74,20 @@ def girsanov_losses(source: PathSource, batch: Batch, objective: str) -> Iterato
             order = torch.randperm(size, generator=source.generator, device=pool.plain.device)
             for part in order.tensor_split(max(size // batch.paths, 1)):
                 states = {name: value.index_select(1, part) for name, value in pool.states.items()}
-                cuts = pool.plain[:, part] + _girsanov(sampler, states)[-len(pool.plain) :]
-                alive = cuts[-1].isfinite()
+                log_weights = pool.plain[:, part] + _girsanov(sampler, states)[-len(pool.plain) :]
+                alive = log_weights[-1].isfinite()
                 if alive.sum() < 4:
                     yield torch.tensor(math.nan)
                     continue
                 # Φ seeks one mode, so it begins where cross-entropy has found them all.
                 early = objective == "phi" and sampler.progress.get("share", 0.0) < _WARM_UP
                 loss = _LOSSES["cross-entropy" if early else objective]
-                value = loss(cuts[-1, alive], pool.log_target[part][alive].log_softmax(0))
-                yield value + batch.profile_fraction * log_variance(cuts[:-1, alive]) if len(cuts) > 1 else value
+                value = loss(log_weights[-1, alive], pool.log_target[part][alive].log_softmax(0))
+                yield (
+                    value + batch.profile_fraction * log_variance(log_weights[:-1, alive])
+                    if len(log_weights) > 1
+                    else value
+                )
 
 
 def _girsanov(sampler: Sampler, states: PathState) -> Tensor:
@@ -99,7 +103,7 @@ def _girsanov(sampler: Sampler, states: PathState) -> Tensor:
 @torch.no_grad()
 def _simulated(source: PathSource, count: int, with_profile: bool) -> Pool | None:
     """Reverse paths, which follow P*, and forward ones, which show where the sampler strays from it."""
-    kernel, beta = source.sampler.kernel, source.sampler.system.beta
+    kernel = source.sampler.kernel
     assert isinstance(kernel, PhysicalKernel)
     forward, reverse = source.draw(count // 2, keep=True), source.draw(count // 2, reverse=True, keep=True)
     source.show(forward)
@@ -109,12 +113,10 @@ def _simulated(source: PathSource, count: int, with_profile: bool) -> Pool | Non
         assert first is not None and second is not None
         return torch.cat([first, -second])
 
-    log_weights, girsanov = both(lambda paths: paths.log_weight), both(lambda paths: paths.girsanov)
+    log_weights, girsanov = both(source.sampler.default_log_weight), both(lambda paths: paths.girsanov)
     alive = log_weights.isfinite() & girsanov.isfinite()
     if alive.sum() < 4:
         return None
-    if kernel.default_weight == "paper":
-        log_weights = girsanov - beta * both(lambda paths: paths.work)
     ahead, behind = forward.trajectory or {}, reverse.trajectory or {}
     states = {name: torch.cat([ahead[name], behind[name]], 1)[:, alive] for name in ahead.keys() - {"control"}}
     plain, uncontrolled = (log_weights - girsanov)[None, alive], kernel.uncontrolled()

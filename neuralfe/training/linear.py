@@ -1,6 +1,5 @@
 """Cross-entropy for a linear ansatz: A and R from one pass over the paths, then Aω = R."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -97,9 +96,7 @@ class Gathering:
         assert isinstance(kernel, PhysicalKernel)
         integrals = PathIntegrals(kernel, self.control, len(starts))
         paths = self.sampler.run(starts, generator, observers=[integrals])
-        log_weight = paths.log_weight
-        if kernel.default_weight == "paper" and paths.work is not None and paths.girsanov is not None:
-            log_weight = torch.where(log_weight.isneginf(), -math.inf, paths.girsanov - kernel.system.beta * paths.work)
+        log_weight = self.sampler.default_log_weight(paths)
         if log_weight.isnan().any() or log_weight.isposinf().any():
             raise InputError("A path's weight is NaN: the energy or a basis function is, or the steps are too few.")
         if log_weight.isfinite().any():

@@ -17,7 +17,7 @@ _HUBER = 3.0  # Log-weights farther than this from the rest pull no harder.
 class Batch:
     paths: int  # For one update.
     reverse_fraction: float
-    profile_fraction: float  # How much the weights cut on the way count, beside the whole paths'.
+    profile_fraction: float  # How much the weights on the way count, beside the whole paths'.
     parts: int = 4  # Simulation is cheaper in large batches, so each is shared out over this many updates,
     passes: int = 1  # and is gone through this often.
 

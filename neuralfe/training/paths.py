@@ -64,7 +64,7 @@ def batch_size(sampler: Sampler, device: torch.device) -> int:
 
 
 def profile_intermediates(sampler: Sampler, points: int) -> list[int]:
-    """At most `points` evenly spaced nodes at which to cut the weights. The last is the end."""
+    """At most `points` evenly spaced nodes at which to take the weights. The last is the end."""
     steps = sampler.steps
     if not sampler.kernel.has_profile:
         return [steps]

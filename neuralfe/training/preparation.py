@@ -47,6 +47,7 @@ def prepare(architecture: Architecture, exploration: Exploration, control: nn.Mo
             module.adapt(torch.cat([first, last]))
         if isinstance(module, Standardise):
             module.adapt(torch.cat([first, last]), floor=1e-3 * system.widths.nan_to_num(posinf=1.0).to(first))
+    kernel = kind.stand_in(kernel, exploration)
     if (observers := kind.observers(kernel)) or sampler.moves_start:
         # By Crooks's relation, reverse paths end in the optimal start.
         _, reached = simulate(kernel.uncontrolled(), last, source.generator, reverse=True, observers=observers)

@@ -1,6 +1,7 @@
 """Takes a sampler through the stages of its kind; and the choice between kinds."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 
 from torch import Tensor
@@ -51,37 +52,52 @@ def train_stage(
     sampler: Sampler, exploration: Exploration, budget: Budget, stage: Stage, objective: str, begin: float = 0.0
 ) -> Trial:
     """Keeps what the stage learned only if it is better on fresh paths."""
-    run = exploration.run
-    with_profile = sampler.progress.get("profile", exploration.system.wants_profile and sampler.kind != "physical")
-    # A resumed run must not meet the noise that it has already learned from.
-    stream = f"{stage.name} from {sampler.progress.get('updates', 0)}"
-    judge = PathSource(sampler, exploration, "trial")
+    judge = PathSource(_stand_in(sampler, exploration), exploration, "trial")
+    trial = partial(try_out, judge, with_profile=_wants_profile(sampler), batch=stage.trial_paths)
     began = budget.elapsed
-    before = try_out(judge, budget.part(0.02), with_profile=with_profile, batch=stage.trial_paths)
+    before = trial(budget.part(0.02))
     # The trial at the end takes as long as this one, however little time is left.
     closing = 0.0 if budget.left is None else min(max((budget.elapsed - began) / budget.left, 0.04), 0.3)
     kept = {name: value.clone() for name, value in sampler.state_dict().items()}
-    sampler.progress["objective"] = objective
-    tracker = Tracker(PathSource(sampler, exploration, "reports"), stage.name)
-    source = PathSource(sampler, exploration, stream)
-    source.show = tracker.offer
+    fit_stage(sampler, exploration, budget.part(1 - closing), stage, objective, begin)
+    after = trial(budget)
+    # Where both are poor, the trial is too noisy to overrule the loss.
+    if before.variance < min(after.variance, 30.0):
+        sampler.load_state_dict(kept)
+        return before
+    return after
+
+
+def fit_stage(
+    sampler: Sampler, exploration: Exploration, budget: Budget, stage: Stage, objective: str, begin: float = 0.0
+) -> None:
+    """The stage's updates, without the trials."""
+    trained = _stand_in(sampler, exploration)
+    # A resumed run must not meet the noise that it has already learned from.
+    source = PathSource(trained, exploration, f"{stage.name} from {sampler.progress.get('updates', 0)}")
+    tracker = Tracker(sampler, PathSource(trained, exploration, "reports"), stage.name)
+    source.show, sampler.progress["objective"] = tracker.offer, objective
     optimise(
         list(sampler.parameters()),
-        _losses(source, stage, objective, with_profile or stage.with_profile),
-        run,
-        budget.part(1 - closing),
+        _losses(source, stage, objective, _wants_profile(sampler) or stage.with_profile),
+        exploration.run,
+        budget,
         rate=stage.rate,
         updates=max(round(stage.updates * (1 - begin)), 1),
         stage=stage.name,
         begin=begin,
         after_update=tracker,
     )
-    after = try_out(judge, budget, with_profile=with_profile, batch=stage.trial_paths)
-    # Where both are poor, the trial is too noisy to overrule the loss.
-    if before.variance < min(after.variance, 30.0):
-        sampler.load_state_dict(kept)
-        return before
-    return after
+
+
+def _stand_in(sampler: Sampler, exploration: Exploration) -> Sampler:
+    assert sampler.architecture is not None
+    return sampler.with_kernel(KINDS[sampler.architecture["kernel"]].stand_in(sampler.kernel, exploration))
+
+
+def _wants_profile(sampler: Sampler) -> bool:
+    """A control can make the end's weights equal, or steady those on the way. Learned steps back can do both."""
+    return sampler.progress.get("profile", sampler.system.wants_profile and sampler.kind != "physical")
 
 
 def _losses(source: PathSource, stage: Stage, objective: str, with_profile: bool) -> Iterator[Tensor]:

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from neuralfe.samplers.sampler import Paths
+from neuralfe.samplers.sampler import Paths, Sampler
 from neuralfe.training.loop import Update
 from neuralfe.training.paths import PathSource
 
@@ -15,8 +15,8 @@ _NUMBERS, _FEWEST_PATHS = 2**23, 32  # Fewer paths where they are costly, or rep
 class Tracker:
     """Called after each update. It offers the sampler for a checkpoint, and now and then measures it on a few paths."""
 
-    def __init__(self, source: PathSource, stage: str) -> None:
-        self.source, self.stage = source, stage
+    def __init__(self, sampler: Sampler, source: PathSource, stage: str) -> None:
+        self.sampler, self.source, self.stage = sampler, source, stage
         self._next_report = 0.0
         self._losses: list[float] = []
         self._offered: Paths | None = None
@@ -27,7 +27,7 @@ class Tracker:
         self._offered, self._gap = paths, 1.0
 
     def __call__(self, update: Update) -> None:
-        sampler = self.source.sampler
+        sampler = self.sampler
         count = sampler.progress.get("updates", 0) + 1
         sampler.progress |= {"stage": self.stage, "share": update.fraction, "updates": count}
         if math.isfinite(update.loss):
@@ -42,9 +42,9 @@ class Tracker:
         sampler, monitor = self.source.sampler, self.source.run.monitor
         drawn = min(max(_NUMBERS // (sampler.steps * sampler.kernel.cost), _FEWEST_PATHS), _PATHS)
         paths, beta = self._offered or self.source.draw(drawn), sampler.system.beta
-        drawn, self._offered = len(paths.log_weight), None
-        alive = paths.log_weight.isfinite()
-        log_weights = paths.log_weight[alive]
+        every, self._offered = sampler.default_log_weight(paths), None
+        drawn, alive = len(every), every.isfinite()
+        log_weights = every[alive]
         if not len(log_weights):
             return
         figures = {
@@ -52,7 +52,7 @@ class Tracker:
             "phi": -float(log_weights.mean()) / beta,
             "delta_f": (math.log(drawn) - float(log_weights.logsumexp(0))) / beta,
             "ess": 1 / float(log_weights.softmax(0).square().sum()) / drawn,
-            "weight_sd": float((drawn * paths.log_weight.nan_to_num(-math.inf, -math.inf).softmax(0)).std()),
+            "weight_sd": float((drawn * every.nan_to_num(-math.inf, -math.inf).softmax(0)).std()),
             "gradient_norm": update.gradient_norm,
         }
         self._losses.clear()

@@ -40,8 +40,8 @@ def try_out(source: PathSource, budget: Budget, *, with_profile: bool = False, b
         paths = source.draw(size, intermediates=intermediates)
         effort = min(effort, (run.effort - before) / size)
         assert paths.intermediates is not None
-        forward.append(paths.intermediates)
-        reverse.append(-source.draw(size, reverse=True).log_weight)
+        forward.append(torch.cat([paths.intermediates[:-1], sampler.default_log_weight(paths)[None]]))
+        reverse.append(-sampler.default_log_weight(source.draw(size, reverse=True)))
     log_weights = torch.cat(forward, 1).nan_to_num(-math.inf, -math.inf, -math.inf)
     variance = _variance(log_weights[-1], torch.cat(reverse))
     if len(intermediates) > 1:

@@ -73,6 +73,8 @@ def fit_ansatz(
     moves the starts, and is kept as it is.
     """
     run = open_run(system, None, seed, device)
+    if system.bounds is not None:
+        raise InputError("bounds would replace the coordinates of the basis. Make the energy +inf outside instead.")
     if not isinstance(basis, Basis):
         raise InputError(f"basis is a {type(basis).__name__}; use Basis.cells, .gaussians, .potentials or .fields.")
     if not (start_map is None or isinstance(start_map, StartMap)):

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from neuralfe.diagnostics.verdict import LARGEST_ERROR, Verdict
 from neuralfe.diagnostics.weights import mean_weight
-from neuralfe.dynamics.driven import DrivenKernel
-from neuralfe.dynamics.wandering import FluctuationKernel, SpreadStart
+from neuralfe.dynamics.processes import ONE_STATE, fluctuation_kernel
 from neuralfe.errors import InputError, positive, whole
 from neuralfe.estimators.bennett import bennett
 from neuralfe.estimators.weights import KEPT
@@ -23,7 +22,6 @@ from neuralfe.runtime.run import Device
 from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.fluctuation import FluctuationSampler
 from neuralfe.smc.exploration import Exploration
-from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.fields import lam_scale
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import RandomProtocol
@@ -32,7 +30,7 @@ from neuralfe.training.preparation import stable_steps
 from neuralfe.workflow.opening import open_run
 
 _PILOT_PATHS = 256
-_NARROWEST, _WIDEST = 0.01, 0.25  # Of λ's start, as shares of its way. Further out the energy may make no sense.
+_NARROWEST, _WIDEST = 0.01, 0.25  # Of λ's start, as fractions of its way. Further out the energy may make no sense.
 
 
 @on_free_cores
@@ -51,6 +49,8 @@ def fluctuation_theorem(
     out, a pilot run chooses that. `mean_work` is the theorem's work, divergence term included.
     """
     run = open_run(system, None, seed, device)
+    if system.absolute:
+        raise InputError(ONE_STATE)
     if not isinstance(system.protocol, RandomProtocol):
         raise InputError(
             "fluctuation_theorem() is for a FeedbackProtocol or a NoisyProtocol. With one λ(t) for all paths the "
@@ -62,7 +62,9 @@ def fluctuation_theorem(
     if (paths := whole("paths", paths, 2 * GROUPS * run.ranks.size)) > KEPT:
         raise InputError(f"paths is {paths:,}, but Bennett's ratio keeps {KEPT:,} at most. Average several runs.")
     exploration = light_exploration(system, run)
-    steps = steps or stable_steps(exploration, 256, 16384, _kind(system)(system, 1, system.between, system.between))
+    steps = steps or stable_steps(
+        exploration, 256, 16384, fluctuation_kernel(system)(system, 1, system.between, system.between)
+    )
     sampler = _piloted(system, exploration, steps, spread)
     found = _BothWays(sampler, exploration, Request(paths, paper_weight=True))
     found.collect(run.budget)
@@ -71,10 +73,6 @@ def fluctuation_theorem(
     verdict.diagnostics["spread"] = float(sampler.kernel.spreads[0].max())
     result = conclude(verdict, found, "fluctuation theorem, by Bennett's ratio", None, step_error)
     return dataclasses.replace(result, sampler=None, samples=None)
-
-
-def _kind(system: Problem) -> type[SpreadStart]:
-    return DrivenKernel if isinstance(system, CoordinateSystem) else FluctuationKernel
 
 
 class _BothWays(Measurement):
@@ -108,7 +106,7 @@ def _piloted(system: Problem, exploration: Exploration, steps: int, spread: floa
     """λ starts about as wide as the process scatters it, and in reverse from where a pilot's paths take it."""
 
     def sampler(last: Tensor, *spreads: Tensor) -> FluctuationSampler:
-        kernel = _kind(system)(system, steps, torch.stack([system.between[0], last]), torch.stack(spreads))
+        kernel = fluctuation_kernel(system)(system, steps, torch.stack([system.between[0], last]), torch.stack(spreads))
         return FluctuationSampler(kernel).to(exploration.run.device)
 
     def arrivals(width: Tensor) -> tuple[Tensor, Tensor]:

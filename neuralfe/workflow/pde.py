@@ -13,7 +13,6 @@ from neuralfe.exact.moments import Control
 from neuralfe.exact.second_moment import Spread, weight_spread
 from neuralfe.result import Array
 from neuralfe.runtime.threads import on_free_cores
-from neuralfe.samplers import checkpoints  # noqa: F401  (It gives samplers their `save`.)
 from neuralfe.samplers.optimal import OptimalControl, OptimalStart
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.alchemical import System

@@ -12,6 +12,7 @@ from neuralfe.errors import InputError, one_of, whole
 from neuralfe.routes.weighted_paths import light_exploration
 from neuralfe.runtime.run import Device
 from neuralfe.runtime.threads import on_free_cores
+from neuralfe.samplers.kinds.physical import usual_start_map
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems import fields
 from neuralfe.systems.alchemical import System
@@ -41,7 +42,7 @@ def learn_protocol(
     run = open_run(system, seconds, seed, device)
     one_of("objective", objective, UPDATES)
     if not isinstance(system, System):
-        raise InputError("learn_protocol() varies the λ of a System. It does not apply to a reaction coordinate.")
+        raise InputError("learn_protocol() varies the λ of a System. A State or a reaction coordinate has none.")
     steps = None if steps is None else whole("steps", steps, 8)
     limits = _limits(system, bounds)
     x = fields.probe_points(system, system.end(0, system.examples))
@@ -50,9 +51,7 @@ def learn_protocol(
     system = copy.copy(system)
     exploration = light_exploration(system, run)
     if objective == "variance":
-        sampler = prepare(
-            design("physical", exploration, "identity" if system.geometry().symmetric else "flow", steps), exploration
-        )
+        sampler = prepare(design("physical", exploration, usual_start_map(system), steps), exploration)
     elif exploration.met_wall:
         raise InputError("Paths die at this system's walls, so their mean work has no gradient. Soften the walls.")
     else:

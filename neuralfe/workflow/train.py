@@ -5,23 +5,23 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.dynamics.processes import ONE_STATE, physical_kernel
 from neuralfe.errors import InputError, one_of, whole
 from neuralfe.routes.base import full_exploration
 from neuralfe.runtime.run import Device, Run
 from neuralfe.runtime.threads import on_free_cores
+from neuralfe.samplers.kinds.physical import usual_start_map
 from neuralfe.samplers.maps import START_MAPS
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.smc.exploration import Exploration
 from neuralfe.systems.problem import Problem
 from neuralfe.training.objectives import OBJECTIVES
 from neuralfe.training.preparation import design, prepare
-from neuralfe.training.stages import best_transport, train_stages
+from neuralfe.training.stages import best_transport, fit_stage, stages_of, train_stages
 from neuralfe.training.warm_start import inherit, inherited_plan
 from neuralfe.workflow.opening import open_run
 
 KINDS = ("physical", "transport", "escort")
-_LARGEST_LEVEL_MAP = 16  # Dimensions, unless the user asks for a map.
 
 
 @on_free_cores
@@ -48,7 +48,7 @@ def train(
     "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
     chosen from the system.
 
-    With `profile`, the variance of the weights cut on the way is added to the objective, at a cost to the end point.
+    With `profile`, the variance of the weights on the way is added to the objective, at a cost to the end point.
     That is the default only for a transport sampler along a reaction coordinate.
 
     `start_from` is a sampler trained on a neighbouring system. The new one is of its kind, and begins with what it
@@ -102,26 +102,30 @@ def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | Non
             sampler = _new_sampler(exploration, choices) if resumed is None else resumed.to(run.device)
         if choices.profile is not None:
             sampler.progress["profile"] = bool(choices.profile)
-        train_stages(sampler, exploration, budget, choices.objective)
+        if sampler.control is not None and resumed is None and neighbour is None:
+            # A new control has nothing to lose, and trials on its long paths would take a fifth of a short job.
+            fit_stage(sampler, exploration, budget.part(0.97), stages_of(sampler)[0], choices.objective)
+        else:
+            train_stages(sampler, exploration, budget, choices.objective)
     sampler.progress["seed"] = run.seed
     return sampler
 
 
 def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:
-    system, geometry = exploration.system, exploration.system.geometry()
+    system = exploration.system
     if choices.physical:
         kernel = choices.kind or "physical"
-        # A map of a level set needs its whole Jacobian, and a bounded place to stand.
-        mappable = geometry.euclidean or (not geometry.drifts and system.dim <= _LARGEST_LEVEL_MAP)
-        start_map = choices.start_map or ("flow" if kernel == "physical" and mappable else "identity")
+        start_map = choices.start_map or (usual_start_map(system) if kernel == "physical" else "identity")
     else:
         start_map = choices.start_map or "identity"
-        kernel = "guided" if not geometry.euclidean else "bridge" if start_map == "identity" else "switch"
+        kernel = "guided" if not system.geometry().euclidean else "bridge" if start_map == "identity" else "switch"
     architecture = design(kernel, exploration, start_map, choices.steps, own_control=choices.control is not None)
     return prepare(architecture, exploration, choices.control)
 
 
 def _check(system: Problem, choices: Choices) -> None:
+    if system.absolute:
+        raise InputError(ONE_STATE)
     moves_start = choices.start_map not in (None, "identity")
     if moves_start and system.geometry().symmetric:
         raise InputError(

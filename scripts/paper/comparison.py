@@ -149,7 +149,7 @@ class Comparison:
 
         def fitted(name: str) -> nfe.Sampler:
             if name not in fits:
-                options = {"steps": STEPS, "paths": self.case.paths, "iterations": 5, "start_map": lent, "seed": 0}
+                options = {"steps": STEPS, "paths": 6000, "iterations": 4, "start_map": lent, "seed": 0}
                 fits[name] = nfe.fit_ansatz(self.system, self.case.bases[name], device="cpu", **options).sampler
             return fits[name]
 

@@ -15,13 +15,13 @@ from neuralfe.samplers.architecture import Architecture
 
 @torch.no_grad()
 def test_a_compiled_step_is_the_eager_one_also_after_the_parameters_change():
-    kernel = Architecture("physical", 12, 8).build(built_in("example1").system).kernel
+    kernel = Architecture("physical", 12, 8, knots=5).build(built_in("example1").system).kernel
     here, there = (rows(kernel.nodes(), index) for index in (3, 4))
     state = kernel.begin(torch.linspace(-2, 0, 64)[:, None], here, None, False)
     noise, step = torch.randn(64, 1, generator=torch.Generator().manual_seed(0)), kernel.compile_steps()[False]
     for value in (0.1, -0.2, 0.3):
         kernel.control.trunk.last.weight.fill_(value)
-        kernel.control.standardise.centre.fill_(value)
+        kernel.control.frames[:, 0].fill_(value)
         compiled = step(state, noise, here, there)
         if "ompiler" in (step.failure or ""):
             pytest.skip("no C++ compiler")

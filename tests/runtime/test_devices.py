@@ -11,6 +11,7 @@ from neuralfe.samplers.architecture import Architecture
 
 PLANS = [
     ("chain", Architecture("physical", 3, 8, "flow")),
+    ("chain", Architecture("physical", 3, 8, knots=5)),
     ("chain", Architecture("switch", 1, 8, "flow")),
     ("chain", Architecture("bridge", 4, 8)),
     ("chain", Architecture("guided", 3, 8, persistence=0.9)),

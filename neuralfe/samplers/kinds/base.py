@@ -83,6 +83,10 @@ class Kind(ABC, Generic[Steps]):
     def adapt(self, kernel: Steps, explored: Explored, first: Tensor, last: Tensor) -> None:
         """Sets starting values. `first` and `last` are flat samples of the two ends."""
 
+    def stand_in(self, kernel: Steps, explored: Explored) -> Steps:
+        """The kernel to train: this one, or a cheaper one with the same parameters."""
+        return kernel
+
     def observers(self, kernel: Steps) -> list[Observer]:
         """Any that set further starting values from one batch of reverse paths."""
         return []

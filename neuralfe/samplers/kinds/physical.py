@@ -18,13 +18,16 @@ from neuralfe.samplers.moving_control import FirstGuess, MovingControl
 from neuralfe.samplers.networks import NeuralControl
 from neuralfe.systems.problem import Problem
 
+_LARGEST_LEVEL_MAP = 16  # Dimensions, unless the user asks for a map.
+
 
 class Physical(Kind[PhysicalKernel]):
     family = "physical"
     stages = (Stage("train", 1.0, 600, 7e-3, 128, passes=3, losses="girsanov"),)
 
     def steps(self, explored: Explored) -> int:
-        return stable_steps(explored, 64, 1024)
+        """The paper's weight is checked against steps twice as long, which must be stable too."""
+        return stable_steps(explored, 64, 1024) * (1 + (physical_kernel(explored.system, 1).default_weight == "paper"))
 
     def settings(self, system: Problem) -> dict[str, Any]:
         return {"knots": 0 if system.geometry().drifts else 65}
@@ -33,6 +36,14 @@ class Physical(Kind[PhysicalKernel]):
         if control is None:
             control = _network(sizes, system, physical_kernel(system, 1).control_size)
         return physical_kernel(system, sizes.steps, control)
+
+    def stand_in(self, kernel: PhysicalKernel, explored: Explored) -> PhysicalKernel:
+        """Under the paper's weight the best control hardly depends on the step, so it is learned in fewer."""
+        if kernel.default_weight == "paper":
+            stable = explored.run.ranks.agree(max(2 * _stiff_steps(explored, kernel), 128))
+            while kernel.steps >= stable:
+                kernel = kernel.coarsened()
+        return kernel
 
     def observers(self, kernel: PhysicalKernel) -> list[Observer]:
         return [FirstGuess(kernel, kernel.control)] if isinstance(kernel.control, MovingControl) else []
@@ -50,6 +61,12 @@ class Escorted(Kind[PhysicalKernel]):
         return physical_kernel(system, sizes.steps, escort=LearnedEscort(network))
 
 
+def usual_start_map(system: Problem) -> str:
+    """No map respects a symmetry. One of a level set needs its whole Jacobian, and positions that stay put."""
+    geometry = system.geometry()
+    return "flow" if geometry.euclidean or (not geometry.drifts and system.dim <= _LARGEST_LEVEL_MAP) else "identity"
+
+
 def _network(sizes: Sizes, system: Problem, outputs: int) -> nn.Module:
     if system.sigma is None and pair_species(system) is not None:
         return EquivariantControl(system)
@@ -62,9 +79,7 @@ def stable_steps(explored: Explored, least: int, most: int, kernel: PhysicalKern
     """Enough Euler steps for the physical process: h·V″ ≤ 1/4 along every coordinate."""
     system = explored.system
     kernel = (kernel or physical_kernel(system, 1)).to(explored.run.device)
-    wanted = 4 * system.duration * max(kernel.stiffness(chains.x, end) for end, chains in enumerate(explored.ends))
-    if pair_species(system) is not None:
-        wanted = max(wanted, _collision_steps(explored, kernel))
+    wanted = _stiff_steps(explored, kernel)
     if kernel.geometry.constrained:
         variance = 2 * system.duration / system.beta
         wanted = max(wanted, variance / safe_sd(kernel.geometry, explored, math.sqrt(variance / least)) ** 2 - 1)
@@ -72,8 +87,12 @@ def stable_steps(explored: Explored, least: int, most: int, kernel: PhysicalKern
 
 
 @torch.no_grad()
-def _collision_steps(explored: Explored, kernel: PhysicalKernel) -> float:
-    """Enough Euler steps that the hardest collision seen pushes by 1.5 noise SDs. The mean stiffness misses those."""
+def _stiff_steps(explored: Explored, kernel: PhysicalKernel) -> float:
+    system = explored.system
+    wanted = 4 * system.duration * max(kernel.stiffness(chains.x, end) for end, chains in enumerate(explored.ends))
+    if pair_species(system) is None:
+        return wanted
+    # The mean stiffness misses rare collisions. The hardest one seen may push by 1.5 noise SDs.
     states = [kernel.geometry.evaluate(chains.x, chains.node) for chains in (explored.ends[0], *explored.leg.stops)]
     hardest = np.median([float(kernel.geometry.tangent(state, state["force"]).abs().max()) for state in states])
-    return float(explored.system.duration * hardest**2 / (2 * 1.5**2 * explored.system.beta))
+    return max(wanted, float(system.duration * hardest**2 / (2 * 1.5**2 * system.beta)))

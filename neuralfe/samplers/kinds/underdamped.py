@@ -76,7 +76,7 @@ class Pairs(_Underdamped):
 
 
 def _step_sizes(geometry: Geometry, explored: Explored, species: Tensor, fractions: Array) -> Tensor:
-    """A factor on the space's step for each step and coordinate, (steps, dim), where the steps reach `fractions`.
+    """A factor on the kernel's step for each step and coordinate, (steps, dim), where the steps reach `fractions`.
 
     It acts as a mass that changes with λ: a particle that feels little force yet is light, and soon finds a cavity.
     """
