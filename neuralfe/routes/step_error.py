@@ -28,7 +28,9 @@ class StepError:
         first, second = fine.estimate(), self.coarse.estimate()
         self._known = sampler.steps < fine.sampler.steps and math.isfinite(second.delta_f - first.delta_f)
         self._noise = math.hypot(first.stderr, second.stderr)
-        self.size = abs(second.delta_f - first.delta_f) if self._known else 0.0
+        # Paths that only the longer steps lose bias that run too, by a part of their fraction, and may cancel the rest.
+        lost = max(fine.forward.survival[0] - self.coarse.forward.survival[0], 0.0) / 2
+        self.size = math.hypot(second.delta_f - first.delta_f, lost) if self._known else 0.0
 
     def comment(self, verdict: Verdict) -> None:
         verdict.diagnostics["step_error"] = self.size / verdict.beta

@@ -27,6 +27,7 @@ class Architecture(Sizes, _Named):
         one_of("start_map", self.start_map, START_MAPS)
         whole("steps", self.steps, 1)
         whole("width", self.width, 1)
+        one_of("weight", self.weight or "exact", ("exact", "paper"))
         whole("knots", self.knots, 0)
 
     def build(self, system: Problem, control: nn.Module | None = None) -> Sampler:
@@ -35,6 +36,8 @@ class Architecture(Sizes, _Named):
         kernel = kind.kernel(self, system, control)
         maps = LEVEL_MAPS if kernel.geometry.constrained else START_MAPS
         sampler = Sampler(kernel, maps[self.start_map](system), kind.family)
-        # Earlier releases read all but the samplers that have knots.
-        sampler.architecture = {name: value for name, value in asdict(self).items() if name != "knots" or value}
+        # Earlier releases read all but the samplers that need these two.
+        sampler.architecture = {
+            name: value for name, value in asdict(self).items() if value or name not in ("knots", "weight")
+        }
         return sampler

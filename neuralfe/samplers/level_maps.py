@@ -14,6 +14,7 @@ from neuralfe.systems.calculus import watching
 from neuralfe.systems.coordinate import CoordinateSystem
 
 _NEWTON_STEPS = 12
+_LEAST_DET = 0.1  # For each free direction.
 
 
 class LevelShift(StartMap):
@@ -61,10 +62,14 @@ class LevelShift(StartMap):
 
     def inverse(self, x: Tensor) -> tuple[Tensor, Tensor]:
         z, jacobian, sound = self._image(x)
-        # A weight counts only if `forward` leads here. A loss can do without that costly check.
-        if not needs_graph(self.shift):
-            again, _, found = self._preimage(z)
-            sound = sound & found & ((again - x).abs() <= 0.01 * self.unit + 8 * self._rounding(x)).all(-1)
+        if needs_graph(self.shift):
+            # For a loss. It goes on falling through zero, where ln|det| would rise again and reward a fold.
+            det = torch.linalg.det(jacobian)
+            least = _LEAST_DET ** min(self.system.dim - self.system.constraints, 8)
+            log_det = det.clamp(min=least).log() + (det / least - 1).clamp(max=0)
+            return z, log_det.masked_fill(~sound, -math.inf)
+        again, _, found = self._preimage(z)  # A weight counts only if `forward` leads here.
+        sound = sound & found & ((again - x).abs() <= 0.01 * self.unit + 8 * self._rounding(x)).all(-1)
         return z, torch.linalg.slogdet(jacobian)[1].masked_fill(~sound, -math.inf)
 
     def _image(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

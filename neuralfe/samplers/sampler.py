@@ -127,7 +127,8 @@ class Sampler(nn.Module):
             work=last.get("work"),
             girsanov=girsanov,
             last=last,
-            intermediates=torch.stack(intermediate) + (start_ratio.nan_to_num() if paper_intermediates else -begin)
+            intermediates=torch.stack(intermediate)
+            + (start_ratio.nan_to_num(neginf=-torch.inf) if paper_intermediates else -begin)
             if intermediate
             else None,
             trajectory=stack(kept[::-1] if reverse else kept) if keep else None,

@@ -16,7 +16,7 @@ from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.geometry.euclidean import PathState
 from neuralfe.geometry.matrices import dot
-from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.samplers.sampler import Sampler
 from neuralfe.training.objectives import Batch, balance, log_variance
 from neuralfe.training.paths import PathSource
 
@@ -103,27 +103,31 @@ def _girsanov(sampler: Sampler, states: PathState) -> Tensor:
 @torch.no_grad()
 def _simulated(source: PathSource, count: int, with_profile: bool) -> Pool | None:
     """Reverse paths, which follow P*, and forward ones, which show where the sampler strays from it."""
-    kernel = source.sampler.kernel
+    sampler, kernel = source.sampler, source.sampler.kernel
     assert isinstance(kernel, PhysicalKernel)
     forward, reverse = source.draw(count // 2, keep=True), source.draw(count // 2, reverse=True, keep=True)
     source.show(forward)
 
-    def both(part: Callable[[Paths], Tensor | None]) -> Tensor:
-        first, second = part(forward), part(reverse)
-        assert first is not None and second is not None
-        return torch.cat([first, -second])
-
-    log_weights, girsanov = both(source.sampler.default_log_weight), both(lambda paths: paths.girsanov)
-    alive = log_weights.isfinite() & girsanov.isfinite()
-    if alive.sum() < 4:
-        return None
     ahead, behind = forward.trajectory or {}, reverse.trajectory or {}
-    states = {name: torch.cat([ahead[name], behind[name]], 1)[:, alive] for name in ahead.keys() - {"control"}}
-    plain, uncontrolled = (log_weights - girsanov)[None, alive], kernel.uncontrolled()
+    states = {name: torch.cat([ahead[name], behind[name]], 1) for name in ahead.keys() - {"control"}}
+    log_ratio, work = (torch.cat([forward.last[name], -reverse.last[name]]) for name in ("log_ratio", "work"))
+    ends = kernel.geometry.log_density(rows(states, -1)) - kernel.geometry.log_density(rows(states, 0))
+    plain = (ends + log_ratio if kernel.default_weight == "exact" else -sampler.system.beta * work)[None]
+    log_weights = torch.cat([sampler.default_log_weight(forward), -sampler.default_log_weight(reverse)])
+    # A reverse path may end where the start's map folds. Its weight is infinite, but a loss can learn from it.
+    with torch.enable_grad():
+        alive = (sampler.log_start(rows(states, 0)) + ends + log_ratio + plain[0]).isfinite() & (
+            log_weights > -math.inf
+        )
+    finite = log_weights[alive & log_weights.isfinite()]
+    if len(finite) < 4:
+        return None
+    states, plain = {name: value[:, alive] for name, value in states.items()}, plain[:, alive]
+    log_weights, uncontrolled = log_weights[alive].clamp(max=finite.max()), kernel.uncontrolled()
     if with_profile:
         plain = torch.cat([Sampler(uncontrolled).replay(states)[0][:-1], plain])
     before, nodes = rows(states, slice(-1)), rows(kernel.nodes(), slice(-1))
     surprise = torch.vmap(uncontrolled.surprise)(before, rows(states, slice(1, None)), nodes)
     backwards = min(max(float(alive[count // 2 :].sum() / alive.sum()), 0.05), 0.95)
-    level = balance(log_weights[alive], backwards)[2] - math.log(backwards / (1 - backwards))
-    return Pool(before | {"surprise": surprise}, plain, logsigmoid(log_weights[alive] - level))
+    level = balance(log_weights, backwards)[2] - math.log(backwards / (1 - backwards))
+    return Pool(before | {"surprise": surprise}, plain, logsigmoid(log_weights - level))

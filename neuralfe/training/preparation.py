@@ -30,7 +30,7 @@ def design(
         kernel = next((name for name, kind in KINDS.items() if kind.replaces_guided(system, own_control)), kernel)
     kind, width = KINDS[kernel], 32 if system.dim <= 3 else 64 if system.dim <= 16 else 128
     steps = steps or kind.steps(exploration)
-    return Architecture(kernel, steps, width, start_map, own_control=own_control, **kind.settings(system))
+    return Architecture(kernel, steps, width, start_map, own_control=own_control, **kind.settings(exploration, steps))
 
 
 @torch.no_grad()

@@ -12,13 +12,13 @@ from neuralfe.routes.noisy import measure_noisy
 from neuralfe.routes.weighted_paths import USUAL_PATHS, light_exploration, measure, request_for
 from neuralfe.runtime.run import Device
 from neuralfe.runtime.threads import on_free_cores
+from neuralfe.samplers.kinds.physical import exact_weight_serves, stable_steps
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.fields import check_escort
 from neuralfe.systems.problem import Problem
-from neuralfe.training.preparation import stable_steps
 from neuralfe.workflow.opening import open_run
 
-_NUMBERS, _FEWEST_PATHS = 6e7, 4096  # Over all paths and steps, where σ must be differentiated in each.
+_NUMBERS, _FEWEST_PATHS = 8e7, 4096  # Over all paths and steps, where σ must be differentiated in each.
 
 
 @on_free_cores
@@ -45,13 +45,17 @@ def jarzynski(
     `NoisyProtocol`, `delta_f` is −ln E[e^{−βΔF(λ(T))}]/β, and `profile` is ΔF over the values of λ(T) that paths reach.
     """
     run = open_run(system, None, seed, device)
-    sampler = Sampler(physical_kernel(system, 1 if steps is None else whole("steps", steps, 1), escort=escort))
+    kernel = physical_kernel(system, 1 if steps is None else whole("steps", steps, 1), escort=escort)
+    sampler = Sampler(kernel)
     if escort is not None:
         check_escort(system, escort)
     request = request_for(sampler, run, paths, weight, observable)
     exploration = light_exploration(system, run)
     if steps is None:
-        sampler = Sampler(physical_kernel(system, stable_steps(exploration, 256, 16384), escort=escort))
+        kernel = physical_kernel(system, stable_steps(exploration, 256, 16384), escort=escort)
+        sampler = Sampler(kernel)
+    if weight is None and exact_weight_serves(exploration, kernel):
+        request = dataclasses.replace(request, paper_weight=False)
     if paths is None and getattr(system, "sigma_varies", False):
         affordable = int(_NUMBERS / (sampler.steps * sampler.kernel.cost))
         request = dataclasses.replace(request, paths=min(max(affordable, _FEWEST_PATHS), USUAL_PATHS))

@@ -94,10 +94,10 @@ class Case:
 def all_cases() -> dict[str, Case]:
     along = {"8 functions": nfe.Basis.fields(stretches)}
     cases = [
-        Case("example1", built_in("example1"), ON_SITES, 50_000, 0.75),
-        Case("example2", built_in("example2"), along, 6144, 1.0, 0.6),
-        Case("example2-soft", built_in("example2-soft"), along, 6144, 1.0, 0.3),
-        Case("ring-10", small.ring(), ON_SITES, 16_384, 1.5, objectives=OBJECTIVES[:1]),
+        Case("example1", built_in("example1"), ON_SITES, 32_768, 1.0),
+        Case("example2", built_in("example2"), along, 4096, 1.0, 0.6),
+        Case("example2-soft", built_in("example2-soft"), along, 4096, 1.0, 0.3),
+        Case("ring-10", small.ring(), ON_SITES, 8192, 1.5, objectives=OBJECTIVES[:1]),
     ]
     return {case.name: case for case in cases}
 
@@ -215,7 +215,7 @@ def summary(rows: list[Row]) -> list[list[str]]:
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(all_cases())))
-@click.option("--seconds", type=click.FloatRange(1), default=20, show_default=True, help="To train on Example 2.")
+@click.option("--seconds", type=click.FloatRange(1), default=14, show_default=True, help="To train on the examples.")
 @click.option("--seeds", type=click.IntRange(1), default=5, show_default=True)
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="runs/comparison", show_default=True)
 @click.option("--note", default="", help="About the machine, for the saved table.")

@@ -39,6 +39,7 @@ class Sizes:
     persistence: float = 0.0
     own_control: bool = False  # The user's module, which a checkpoint cannot rebuild.
     knots: int = 0  # Times at which a physical control standardises x. With 0, one frame serves all times.
+    weight: str = ""  # The default weight, if it is not the kernel's own.
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Kind(ABC, Generic[Steps]):
     def steps(self, explored: Explored) -> int:
         """How many it takes unless the user says."""
 
-    def settings(self, system: Problem) -> dict[str, Any]:
+    def settings(self, explored: Explored, steps: int) -> dict[str, Any]:
         """Further fields of its `Sizes`."""
         return {}
 

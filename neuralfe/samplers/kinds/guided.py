@@ -21,8 +21,8 @@ class Guided(Kind[GuidedKernel]):
     def steps(self, explored: Explored) -> int:
         return 32
 
-    def settings(self, system: Problem) -> dict[str, Any]:
-        return {"persistence": 0.9 if system.geometry().symmetric else 0.0}
+    def settings(self, explored: Explored, steps: int) -> dict[str, Any]:
+        return {"persistence": 0.9 if explored.system.geometry().symmetric else 0.0}
 
     def kernel(self, sizes: Sizes, system: Problem, control: nn.Module | None) -> GuidedKernel:
         isotropic = system.geometry().constrained

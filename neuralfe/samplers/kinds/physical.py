@@ -1,5 +1,6 @@
 """The system's own process, with a control or an escort."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,8 +9,10 @@ import torch
 from torch import nn
 
 from neuralfe.dynamics.engine import Observer
+from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.runtime.noise import normal
 from neuralfe.samplers.equivariant import EquivariantControl, pair_species
 from neuralfe.samplers.escort import LearnedEscort
 from neuralfe.samplers.kinds.base import Explored, Kind, Sizes, Stage
@@ -18,6 +21,7 @@ from neuralfe.samplers.moving_control import FirstGuess, MovingControl
 from neuralfe.samplers.networks import NeuralControl
 from neuralfe.systems.problem import Problem
 
+_TAME = 0.3  # A variance that the exact log-weight may add to the paper's.
 _LARGEST_LEVEL_MAP = 16  # Dimensions, unless the user asks for a map.
 
 
@@ -26,20 +30,29 @@ class Physical(Kind[PhysicalKernel]):
     stages = (Stage("train", 1.0, 600, 7e-3, 128, passes=3, losses="girsanov"),)
 
     def steps(self, explored: Explored) -> int:
-        """The paper's weight is checked against steps twice as long, which must be stable too."""
-        return stable_steps(explored, 64, 1024) * (1 + (physical_kernel(explored.system, 1).default_weight == "paper"))
+        system, stable = explored.system, stable_steps(explored, 64, 1024)
+        if physical_kernel(system, 1).default_weight == "exact":
+            return stable
+        # Where σ varies the exact weight needs short steps. The paper's is checked against steps twice as long.
+        many = max(stable, 256)
+        return many if exact_weight_serves(explored, physical_kernel(system, many)) else 2 * stable
 
-    def settings(self, system: Problem) -> dict[str, Any]:
-        return {"knots": 0 if system.geometry().drifts else 65}
+    def settings(self, explored: Explored, steps: int) -> dict[str, Any]:
+        exact = exact_weight_serves(explored, physical_kernel(explored.system, steps))
+        return {"knots": 0 if explored.system.geometry().drifts else 65, "weight": "exact" if exact else ""}
 
     def kernel(self, sizes: Sizes, system: Problem, control: nn.Module | None) -> PhysicalKernel:
         if control is None:
             control = _network(sizes, system, physical_kernel(system, 1).control_size)
-        return physical_kernel(system, sizes.steps, control)
+        kernel = physical_kernel(system, sizes.steps, control)
+        kernel.default_weight = sizes.weight or kernel.default_weight
+        return kernel
 
     def stand_in(self, kernel: PhysicalKernel, explored: Explored) -> PhysicalKernel:
-        """Under the paper's weight the best control hardly depends on the step, so it is learned in fewer."""
-        if kernel.default_weight == "paper":
+        """Where σ varies, the paper's weight is the less noisy, and its best control can be learned in fewer steps."""
+        if physical_kernel(kernel.system, 1).default_weight == "paper":
+            kernel = copy.copy(kernel)
+            kernel.default_weight = "paper"
             stable = explored.run.ranks.agree(max(2 * _stiff_steps(explored, kernel), 128))
             while kernel.steps >= stable:
                 kernel = kernel.coarsened()
@@ -65,6 +78,28 @@ def usual_start_map(system: Problem) -> str:
     """No map respects a symmetry. One of a level set needs its whole Jacobian, and positions that stay put."""
     geometry = system.geometry()
     return "flow" if geometry.euclidean or (not geometry.drifts and system.dim <= _LARGEST_LEVEL_MAP) else "identity"
+
+
+@torch.no_grad()
+def exact_weight_serves(explored: Explored, kernel: PhysicalKernel) -> bool:
+    """Whether to prefer the exact weight on level sets although σ varies, judged by one step from each end.
+
+    Projections that fail bias the paper's weight against its time step, so that halving the steps may show neither.
+    """
+    if kernel.default_weight == "exact" or not explored.system.geometry().constrained:
+        return False
+    kernel, variance = kernel.to(explored.run.device), 0.0
+    for chains, order in zip(explored.ends, ((0, 1), (-1, -2)), strict=True):
+        here, there = (rows(kernel.nodes(), index) for index in order)
+        state = kernel.begin(chains.x, here, None, order[0] < 0)
+        reached = kernel.step(
+            state, normal(chains.x.shape, chains.x, explored.run.stream("weight")), here, there, order[0] < 0
+        )
+        gap = reached["log_ratio"] + kernel.geometry.log_density(reached) - kernel.geometry.log_density(state)
+        gap = (gap + kernel.system.beta * reached["work"]).abs().nan_to_num(math.inf)
+        # A quantile, since the few steps that nearly fail would rule a mean.
+        variance += kernel.steps * (float(gap.quantile(0.9, interpolation="lower")) / 1.645) ** 2 / 2
+    return explored.run.ranks.agree(variance < _TAME)
 
 
 def _network(sizes: Sizes, system: Problem, outputs: int) -> nn.Module:

@@ -42,7 +42,7 @@ class Rotors(_Underdamped):
     def steps(self, explored: Explored) -> int:
         return 256
 
-    def settings(self, system: Problem) -> dict[str, Any]:
+    def settings(self, explored: Explored, steps: int) -> dict[str, Any]:
         return {"persistence": 0.99}
 
     def kernel(self, sizes: Sizes, system: Problem, control: nn.Module | None) -> GuidedKernel:
@@ -62,7 +62,7 @@ class Pairs(_Underdamped):
         wanted = 16 * math.ceil(_STEPS_A_LENGTH * explored.leg.lengths[-1] / 16)
         return explored.run.ranks.agree(min(max(wanted, 32), 512))
 
-    def settings(self, system: Problem) -> dict[str, Any]:
+    def settings(self, explored: Explored, steps: int) -> dict[str, Any]:
         return {"persistence": 0.98}
 
     def kernel(self, sizes: Sizes, system: Problem, control: nn.Module | None) -> GuidedKernel:
