@@ -14,11 +14,6 @@ from neuralfe.systems.coordinate import CoordinateSystem
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import NoisyProtocol
 
-ONE_STATE = (
-    "Paths need two states to run between, and a State is one. Use free_energy() or anneal() for its own F, or give a "
-    "System."
-)
-
 
 def physical_kernel(
     system: Problem, steps: int, control: nn.Module | None = None, escort: Escort | None = None
@@ -28,8 +23,7 @@ def physical_kernel(
         if escort is not None:
             raise InputError("The escorted equality is one of the alchemical case. On level sets, train a control.")
         return ConstrainedKernel(system, steps, control)
-    if not isinstance(system, System):
-        raise InputError(ONE_STATE)
+    assert isinstance(system, System)
     if isinstance(system.protocol, NoisyProtocol) and control is None:
         return NoisyKernel(system, steps, escort)
     if system.sigma is None and system.flux is None and escort is None:

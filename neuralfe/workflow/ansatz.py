@@ -23,7 +23,7 @@ from neuralfe.systems.problem import Problem
 from neuralfe.systems.starts import Samples
 from neuralfe.training.linear import Equations, Gathering
 from neuralfe.training.paths import batch_size
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import need_two_states, open_run
 
 _SUMS_A_BATCH = 2**23
 _LEAST_ESS = 100
@@ -72,6 +72,7 @@ def fit_ansatz(
     temperature, which falls geometrically to the system's own in the last. `start_map`, such as a trained sampler's,
     moves the starts, and is kept as it is.
     """
+    need_two_states(system)
     run = open_run(system, None, seed, device)
     if system.bounds is not None:
         raise InputError("bounds would replace the coordinates of the basis. Make the energy +inf outside instead.")

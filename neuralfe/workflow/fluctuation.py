@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralfe.diagnostics.verdict import LARGEST_ERROR, Verdict
 from neuralfe.diagnostics.weights import mean_weight
-from neuralfe.dynamics.processes import ONE_STATE, fluctuation_kernel
+from neuralfe.dynamics.processes import fluctuation_kernel
 from neuralfe.errors import InputError, positive, whole
 from neuralfe.estimators.bennett import bennett
 from neuralfe.estimators.weights import KEPT
@@ -27,7 +27,7 @@ from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import RandomProtocol
 from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import stable_steps
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import need_two_states, open_run
 
 _PILOT_PATHS = 256
 _NARROWEST, _WIDEST = 0.01, 0.25  # Of λ's start, as fractions of its way. Further out the energy may make no sense.
@@ -49,8 +49,7 @@ def fluctuation_theorem(
     out, a pilot run chooses that. `mean_work` is the theorem's work, divergence term included.
     """
     run = open_run(system, None, seed, device)
-    if system.absolute:
-        raise InputError(ONE_STATE)
+    need_two_states(system)
     if not isinstance(system.protocol, RandomProtocol):
         raise InputError(
             "fluctuation_theorem() is for a FeedbackProtocol or a NoisyProtocol. With one λ(t) for all paths the "

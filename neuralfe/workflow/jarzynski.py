@@ -16,7 +16,7 @@ from neuralfe.samplers.kinds.physical import exact_weight_serves, stable_steps
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.fields import check_escort
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import need_two_states, open_run
 
 _NUMBERS, _FEWEST_PATHS = 8e7, 4096  # Over all paths and steps, where σ must be differentiated in each.
 
@@ -44,6 +44,7 @@ def jarzynski(
     `escort(x, lam, t)`, in the shape of x, is added to the drift, and the work is then the escorted one. Under a
     `NoisyProtocol`, `delta_f` is −ln E[e^{−βΔF(λ(T))}]/β, and `profile` is ΔF over the values of λ(T) that paths reach.
     """
+    need_two_states(system)
     run = open_run(system, None, seed, device)
     kernel = physical_kernel(system, 1 if steps is None else whole("steps", steps, 1), escort=escort)
     sampler = Sampler(kernel)

@@ -16,6 +16,7 @@ from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.optimal import OptimalControl, OptimalStart
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.alchemical import System
+from neuralfe.workflow.opening import need_two_states
 
 _TIMES = 64
 
@@ -79,4 +80,5 @@ def solve_pde(system: System, *, cells: int | None = None, domain: Any = None) -
     It finds its own `domain`, (low, high), and refines until `grid_error` is small, unless `cells` fixes the number of
     cells along each axis.
     """
+    need_two_states(system)
     return PDESolution(system, cells=cells, domain=domain)

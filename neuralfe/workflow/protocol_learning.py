@@ -18,7 +18,7 @@ from neuralfe.systems import fields
 from neuralfe.systems.alchemical import System
 from neuralfe.training.preparation import design, prepare, stable_steps
 from neuralfe.training.protocols import UPDATES, train_protocol
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import need_two_states, open_run
 
 
 @on_free_cores
@@ -39,10 +39,11 @@ def learn_protocol(
     the system's own protocol. `sampler.system` is the system with the new protocol, and `sampler.system.protocol(t)`
     is λ.
     """
+    need_two_states(system)
     run = open_run(system, seconds, seed, device)
     one_of("objective", objective, UPDATES)
     if not isinstance(system, System):
-        raise InputError("learn_protocol() varies the λ of a System. A State or a reaction coordinate has none.")
+        raise InputError("learn_protocol() varies the λ of a System. It does not apply to a reaction coordinate.")
     steps = None if steps is None else whole("steps", steps, 8)
     limits = _limits(system, bounds)
     x = fields.probe_points(system, system.end(0, system.examples))

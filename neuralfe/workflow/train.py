@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from neuralfe.dynamics.processes import ONE_STATE, physical_kernel
+from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
 from neuralfe.routes.base import full_exploration
 from neuralfe.runtime.run import Device, Run
@@ -19,7 +19,7 @@ from neuralfe.training.objectives import OBJECTIVES
 from neuralfe.training.preparation import design, prepare
 from neuralfe.training.stages import best_transport, fit_stage, stages_of, train_stages
 from neuralfe.training.warm_start import inherit, inherited_plan
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import need_two_states, open_run
 
 KINDS = ("physical", "transport", "escort")
 
@@ -124,8 +124,7 @@ def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:
 
 
 def _check(system: Problem, choices: Choices) -> None:
-    if system.absolute:
-        raise InputError(ONE_STATE)
+    need_two_states(system)
     moves_start = choices.start_map not in (None, "identity")
     if moves_start and system.geometry().symmetric:
         raise InputError(
