@@ -110,7 +110,8 @@ def _simulated(source: PathSource, count: int, with_profile: bool) -> Pool | Non
 
     ahead, behind = forward.trajectory or {}, reverse.trajectory or {}
     states = {name: torch.cat([ahead[name], behind[name]], 1) for name in ahead.keys() - {"control"}}
-    log_ratio, work = (torch.cat([forward.last[name], -reverse.last[name]]) for name in ("log_ratio", "work"))
+    sums = {name: torch.cat([forward.last[name], -reverse.last[name]]) for name in ("log_ratio", "girsanov", "work")}
+    log_ratio, work = sums["log_ratio"] - sums["girsanov"], sums["work"]
     ends = kernel.geometry.log_density(rows(states, -1)) - kernel.geometry.log_density(rows(states, 0))
     plain = (ends + log_ratio if kernel.default_weight == "exact" else -sampler.system.beta * work)[None]
     log_weights = torch.cat([sampler.default_log_weight(forward), -sampler.default_log_weight(reverse)])
