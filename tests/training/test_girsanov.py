@@ -27,7 +27,7 @@ class Nearby(PathSource):
         self.show = lambda paths: None
 
     def draw(self, count, reverse=False, **options):
-        starts = self.ends[reverse].repeat(count, 1)
+        starts = self.ends[int(reverse)].repeat(count, 1)
         self.drawn.append(self.sampler.run(starts, self.generator, reverse=reverse, **options))
         return self.drawn[-1]
 
