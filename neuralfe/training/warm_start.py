@@ -6,6 +6,7 @@ import torch
 
 from neuralfe.errors import InputError
 from neuralfe.samplers.architecture import Architecture
+from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.problem import Problem
 
@@ -14,6 +15,8 @@ def inherited_plan(neighbour: Sampler, system: Problem, steps: int | None) -> Ar
     """The neighbour's architecture, once it is known to suit `system`."""
     if not isinstance(neighbour, Sampler) or neighbour.architecture is None:
         raise InputError(f"start_from is a {type(neighbour).__name__}; give a Sampler from train() or load().")
+    if isinstance(neighbour, LearnedStart):
+        raise InputError("start_from is a learned density, which takes no steps. Leave `steps` and `profile` out.")
     plan = Architecture(**neighbour.architecture)
     plan = dataclasses.replace(plan, steps=steps or plan.steps)
     if plan.own_control:
@@ -33,6 +36,23 @@ def inherited_plan(neighbour: Sampler, system: Problem, steps: int | None) -> Ar
             "another size, and only with the same species. Leave start_from out."
         )
     return plan
+
+
+def inherited_density(neighbour: LearnedStart, system: Problem) -> LearnedStart:
+    """A copy of the neighbour's models, on `system`."""
+    unfit = InputError(
+        f"start_from is a density of configurations of shape {neighbour.system.shape}, and does not fit this system, "
+        f"of shape {system.shape}. Their kind, shape, box and symmetries must be alike. Leave start_from out."
+    )
+    if system.shape != neighbour.system.shape or system.absolute != neighbour.system.absolute:
+        raise unfit
+    with torch.random.fork_rng(devices=[]):
+        sampler = LearnedStart.rebuilt(system, neighbour.architecture or {})
+    try:
+        sampler.models.load_state_dict(neighbour.models.state_dict())
+    except RuntimeError:
+        raise unfit from None
+    return sampler
 
 
 def inherit(sampler: Sampler, neighbour: Sampler) -> None:

@@ -7,10 +7,12 @@ from torch import nn
 
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
-from neuralfe.routes.base import full_exploration
+from neuralfe.routes.base import Job, full_exploration
+from neuralfe.routes.learned_starts import LearnedStarts
 from neuralfe.runtime.run import Device, Run
 from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.kinds.physical import usual_start_map
+from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.samplers.maps import START_MAPS
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.smc.exploration import Exploration
@@ -18,7 +20,7 @@ from neuralfe.systems.problem import Problem
 from neuralfe.training.objectives import OBJECTIVES
 from neuralfe.training.preparation import design, prepare
 from neuralfe.training.stages import best_transport, fit_stage, stages_of, train_stages
-from neuralfe.training.warm_start import inherit, inherited_plan
+from neuralfe.training.warm_start import inherit, inherited_density, inherited_plan
 from neuralfe.workflow.opening import need_two_states, open_run
 
 KINDS = ("physical", "transport", "escort")
@@ -46,7 +48,7 @@ def train(
     drift forward and taken from it in reverse. `objective` is "cross-entropy", "phi" or
     "log-variance". `control(x, t)` is a module of the user's, trained in place of the built-in network. `start_map` is
     "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
-    chosen from the system.
+    chosen from the system. A `State` takes none of these, and gets a model of its density.
 
     With `profile`, the variance of the weights on the way is added to the objective, at a cost to the end point.
     That is the default only for a transport sampler along a reaction coordinate.
@@ -85,13 +87,19 @@ class Choices:
 
 
 def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | None = None) -> Sampler:
+    neighbour = choices.start_from
+    chosen = choices.physical or choices.control or choices.start_map or choices.steps or choices.profile is not None
+    if isinstance(resumed, LearnedStart):
+        return _train_density(run, system, resumed.to(run.device))
+    if not chosen and isinstance(neighbour, LearnedStart):
+        return _train_density(run, system, inherited_density(neighbour, system).to(run.device))
+    if not chosen and neighbour is None and system.absolute:
+        return _train_density(run, system, None)
     if resumed is None:
         _check(system, choices)
-    neighbour = choices.start_from
     plan = None if neighbour is None else inherited_plan(neighbour, system, choices.steps)
     exploration = full_exploration(system, run, fraction=0.15)
     budget = run.budget.part(0.98)
-    chosen = choices.physical or choices.control or choices.start_map or choices.steps or choices.profile is not None
     if resumed is None and neighbour is None and not chosen:
         sampler, _ = best_transport(exploration, budget, choices.objective)
     else:
@@ -109,6 +117,17 @@ def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | Non
             train_stages(sampler, exploration, budget, choices.objective)
     sampler.progress["seed"] = run.seed
     return sampler
+
+
+def _train_density(run: Run, system: Problem, earlier: LearnedStart | None) -> Sampler:
+    route = LearnedStarts(Job(system, run, exploring=0.15), earlier)
+    route.prepare()
+    if earlier is not None and any(earlier.model_at(end) is None for end in route.learners):
+        route.sampler = LearnedStart(system, {end: learner.model for end, learner in route.learners.items()})
+    route.train(run.budget.part(0.98))
+    assert route.sampler is not None
+    route.sampler.progress["seed"] = run.seed
+    return route.sampler
 
 
 def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:

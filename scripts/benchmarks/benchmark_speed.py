@@ -1,6 +1,6 @@
 """The speed of paths, side by side with peers in one run, on the same threads and in float32.
 
-Needs the `benchmarks` extra. Run it with nothing else on the machine. `--quick` times only the plain paths.
+The peers are in the `benchmarks` extra. Run it with nothing else on the machine. `--quick` times only the plain paths.
 """
 
 import argparse
@@ -8,9 +8,11 @@ import json
 import math
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 
 import numpy as np
 import torch
+from result_tables import save_table
 from torch import Tensor
 
 from neuralfe.catalog import built_in
@@ -141,7 +143,8 @@ def fastest(jobs: dict[str, Job], rounds: int) -> tuple[dict[str, float], dict[s
 
 
 def plain_paths(steps: int) -> dict[str, dict[str, float]]:
-    peers = {"torchsde": with_torchsde(steps), "jax": with_jax(steps), "loop": loop(steps)}
+    makers = {"torchsde": with_torchsde, "jax": with_jax}
+    peers = {name: make(steps) for name, make in makers.items() if find_spec(name)} | {"loop": loop(steps)}
     others = {"eager": ours(steps, False), "noise": noise(steps, True), "torch.randn": noise(steps, False)}
     seconds, works = fastest({"neuralfe": ours(steps), **peers, **others}, 3)
     works = {name: work for name, work in works.items() if not math.isnan(work)}
@@ -150,6 +153,7 @@ def plain_paths(steps: int) -> dict[str, dict[str, float]]:
     return {
         "ns_per_path_step": {name: 1e9 * value / PATHS / steps for name, value in seconds.items()},
         "times_as_fast_as": {name: seconds[name] / seconds["neuralfe"] for name in peers},
+        "eager_over_loop": {"time": seconds["eager"] / seconds["loop"]},
         "mean_work": works,
     }
 
@@ -170,8 +174,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--json", action="store_true")
+    parser.add_argument("--note", help="Saves the table in scripts/results, with this note about the machine.")
     arguments = parser.parse_args()
     figures = plain_paths(200) if arguments.quick else plain_paths(1000) | controlled_paths()
+    if arguments.note is not None:
+        rows = [[title, name, f"{value:.3g}"] for title, row in figures.items() for name, value in row.items()]
+        note = f"100,000 plain paths of Example 1, with their work; ours sum the exact weight too. {arguments.note}"
+        save_table("speed", "The speed of paths", ["figure", "method", "value"], rows, note=note)
     if arguments.json:
         print(json.dumps({"threads": torch.get_num_threads(), "paths": PATHS, **figures}, indent=2))
         return

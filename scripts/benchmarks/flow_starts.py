@@ -39,6 +39,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=4)
     parser.add_argument("--note", default="")
     options = parser.parse_args()
-    note = f"The variance of a flow's weights after {options.seconds:g} s of training, from one seed; above 1 it is rough. {options.note}"
+    note = f"The variance of a flow's weights after {options.seconds:g} s of training, from one seed; "
+    note += f"above 1 it is rough. {options.note}"
     rows = [row(name, options.seconds) for name in SYSTEMS]
     save_table("flow_starts", "The flow's starting values", ["system", *WITHOUT], rows, note=note.strip())

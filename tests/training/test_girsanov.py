@@ -1,3 +1,5 @@
+import math
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -127,10 +129,24 @@ def test_a_ring_of_two_has_the_free_energy_of_a_quadrature():
     assert entry.exact == pytest.approx(float(first - last) / 5, abs=1e-5)
 
 
-@pytest.mark.parametrize("call", [nfe.train, nfe.jarzynski, nfe.fluctuation_theorem, nfe.learn_protocol, nfe.solve_pde])
+@pytest.mark.parametrize("call", [partial(nfe.train, kind="physical"), nfe.fluctuation_theorem])
 def test_what_needs_two_states_refuses_one(call):
-    with pytest.raises(nfe.InputError, match="State"):
+    with pytest.raises(nfe.InputError, match="only one"):
         call(nfe.State(lambda x: x.square().sum(-1), start=[0.0]))
+
+
+def test_a_state_gets_a_density_that_carries_over_to_its_neighbour(monkeypatch):
+    monkeypatch.setattr("neuralfe.routes.learned_starts.UPDATES", {"pilot": 10, "train": 20})
+    monkeypatch.setattr("neuralfe.smc.exploration._afford", lambda *_: (512, 0.5))
+
+    def state(stiffness, dim=2):
+        return nfe.State(lambda x: stiffness * x.square().sum(-1), start=torch.zeros(dim), max_heat=1)
+
+    first = nfe.train(state(1.0), seed=0)
+    second = nfe.train(state(1.2), start_from=first, seed=1)
+    assert_right(nfe.estimate(second, paths=20_000, seed=2), -math.log(math.pi / 1.2), cap=0.01)
+    with pytest.raises(nfe.InputError, match="does not fit"):
+        nfe.train(state(1.0, dim=3), start_from=first)
 
 
 def test_the_pde_and_the_ansatz_refuse_bounds():
