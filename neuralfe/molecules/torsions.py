@@ -2,7 +2,7 @@
 
 A component is a bell in τ = tan((φ − μ)/2), which is periodic and needs no rejection to draw from:
 
-    p(φ) = ε/2π + (1 − ε) Σₖ πₖ f(τₖ/sₖ) (1 + τₖ²)/2sₖ,    f = 0.99 Gauss + 0.01 Cauchy.
+    p(φ) = ε/2π + (1 − ε) Σₖ πₖ f(τₖ/sₖ) (1 + τₖ²)/2sₖ,    f = 0.98 Gauss + 0.02 Cauchy.
 
 A rotor's uniform part ε lets its draws find a well that no search has. Cauchy's tails let a sample that no component is
 near pull one towards it.
@@ -18,7 +18,7 @@ from neuralfe.runtime.noise import normal, uniform
 WAVES = 6  # Features of one angle.
 _COMPONENTS = 8
 _MEAN, _OUTPUT = 0.5, 0.5  # Gains that even out how fast the parameters learn.
-_FLOOR, _TAILS = 3e-3, 0.01
+_FLOORS, _TAILS = 0.08, 0.02  # The first is ε, summed over the rotors.
 
 
 def waves(angles: Tensor) -> Tensor:
@@ -52,7 +52,9 @@ class TorsionMixtures(nn.Module):
         mask = (torch.arange(inputs) < context + WAVES * torch.arange(count)[:, None, None]).float()
         self.register_buffer("mask", mask, persistent=False)
         self.register_buffer(
-            "floors", torch.tensor([_FLOOR * free for free in rotors]).float()[:, None], persistent=False
+            "floors",
+            torch.tensor([_FLOORS * free / max(sum(rotors), 4) for free in rotors]).float()[:, None],
+            persistent=False,
         )
         self.first = initial(count, width, inputs, inputs=mask.sum(2, keepdim=True) / 2 + 1, seed=0)
         self.first_bias = initial(count, width, 1, inputs=4, seed=1)

@@ -178,7 +178,7 @@ def _rows(bonded: Graph, x: np.ndarray) -> tuple[list[int], list[Row]]:
         side = min(
             anchors.keys() - {parent, back},
             key=lambda a: (
-                in_line(a, back, parent),
+                in_line(a, parent, back) if a in bonded[parent] else in_line(a, back, parent),
                 a not in bonded[parent],
                 a not in bonded[back],
                 0 if a in bonded[parent] | bonded[back] else np.linalg.norm(x[a] - x[back]),

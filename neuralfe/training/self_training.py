@@ -14,7 +14,7 @@ from neuralfe.training.loop import Update, optimise
 
 _RATE, _UPDATES = 2e-2, 1000
 _POWERS = 0.75 ** torch.arange(24.0)
-_LEAST_ESS = 0.25
+_LEAST_ESS = 0.2
 _ANCHORED, _ANCHOR_ROWS, _UPDATES_ON_ANCHORS = 0.04, 32, 100
 
 
@@ -30,7 +30,7 @@ def train_on_own_draws(
 ) -> None:
     """Minimises −E ln q over an equal mixture of states. `weigh(x, ln q)` gives the draws' ln w, (states, count).
 
-    The weights of each round of `draws` are raised to the largest power ≤ 1 that leaves a quarter of them effective.
+    The weights of each round of `draws` are raised to the largest power ≤ 1 that leaves a fifth of them effective.
     The configurations `anchors` begin the training, and then keep 3% of the loss, so that no well of theirs is dropped.
     `begin` is where in the learning rate's schedule to start.
     """

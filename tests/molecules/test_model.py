@@ -41,6 +41,13 @@ def test_the_volume_element_is_the_jacobian(smiles, shaken):
     assert log_volume.item() == pytest.approx(expected.item(), abs=1e-5)
 
 
+def test_only_one_atom_of_a_rotor_has_a_free_dihedral(alanine_files):
+    isomer = Isomer([read_molecule(alanine_files["prmtop"], alanine_files["crd"])])
+    rows = ZMatrix(isomer.bonded, isomer.positions).dihedrals.values()
+    free = [frozenset((row.back, row.parent)) for row in rows if row.side not in isomer.bonded[row.parent]]
+    assert len(free) == len(set(free)) == 7
+
+
 def searched(smiles):
     system = solvation(built(smiles), temperature=300)
     return system, system.search(0, 64, Run(seed=0), Budget(None), True)
