@@ -27,7 +27,7 @@ class LogZ:
     covariance: Array
 
     def combined(self, signs: Array) -> Estimate:
-        return Estimate(float(signs @ self.values), math.sqrt(max(signs @ self.covariance @ signs, 0.0)))
+        return Estimate(float(signs @ self.values), math.sqrt(max(float(signs @ self.covariance @ signs), 0.0)))
 
 
 class SharedDraws:

@@ -45,7 +45,7 @@ def search(system: Problem, isomer: Isomer, end: int, count: int, run: Run, budg
 
     def stage(chains: Chains, moves: int, steps: int, time: Budget, first: float, last: float) -> list[Tensor]:
         """The inverse temperature goes from `first` to `last` in the first half. Returns x after every move."""
-        chains.length, visited, used = steps, [], 0.0
+        chains.length, visited, used = steps, list[Tensor](), 0.0
         while used < 1 or len(visited) < min(moves, 4):
             used = max((len(visited) + 1) / moves, time.used(len(visited) + 1, moves))
             factor = first * (last / first) ** min(2 * used, 1)

@@ -57,8 +57,8 @@ class Isomer:
         start = torch.tensor(x)[..., None]
         self.centres = torch.tensor(centres).long().reshape(-1, 4).T
         self.chains = torch.tensor(sorted(chains)).long().reshape(-1, 4).T
-        a, b, c = links(start, self.chains)
-        flat = dot(cross(a, b), cross(b, c)).abs() > 0.25 * dot(b, b) * (dot(a, a) * dot(c, c)).sqrt()
+        u, v, w = links(start, self.chains)
+        flat = dot(cross(u, v), cross(v, w)).abs() > 0.25 * dot(v, v) * (dot(u, u) * dot(w, w)).sqrt()
         self.chains = self.chains[:, flat[:, 0]]
         self.signs = self._measures(start).sign().float()
         self.apart = torch.tensor(

@@ -72,7 +72,9 @@ _operator.register_fake(_empty)
 
 class _Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, tables: tuple[Tensor, ...], plain: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, tables: tuple[Tensor, Tensor, Tensor, Tensor], plain: Callable[[Tensor], Tensor]
+    ) -> Tensor:
         # The operator's first call imports PyTorch's compiler, which takes seconds.
         energies, gradient = (_operator if is_tracing() else _evaluate)(x, *tables, True)
         ctx.plain = plain

@@ -45,13 +45,13 @@ class InternalModel(Model):
         for name, indices in {"order": early + stiff, "periodic": periodic}.items():
             self.register_buffer(name, torch.tensor(indices).long(), persistent=False)
         self.rings: Any = nn.ModuleList(PuckerMixture(len(a + b), len(a), components) for a, b, components in rings)
-        self.parts = [*(ring.size for ring in self.rings), len(soft), size := len(stiff)]
+        self.parts = [*(len(a + b) for a, b, _ in rings), len(soft), size := len(stiff)]
         # The stiff coordinates are centre + root·z, with z of about unit covariance.
         self.register_buffer("centre", torch.zeros(size, 1).float())
         self.register_buffer("root", torch.eye(size).float())
         self.widening = 1 + 2 / math.sqrt(size + 1)
 
-        context = sum(WAVES * ring.soft + ring.size - ring.soft for ring in self.rings)
+        context = sum(WAVES * len(a) + len(b) for a, b, _ in rings)
         inputs = context + WAVES * len(soft)
         # Small networks learn more in the same time.
         width = min(16 * math.ceil(inputs / 24 + 0.5), 96) if inputs else 0

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from neuralfe.diagnostics import profiles
 from neuralfe.diagnostics.evidence import Evidence
-from neuralfe.diagnostics.verdict import Verdict
 from neuralfe.errors import InputError
 from neuralfe.estimators.populations import agree
 from neuralfe.files.units import beta_in
@@ -22,7 +21,7 @@ from neuralfe.molecules.energy import MolecularEnergy
 from neuralfe.molecules.molecule import Molecule
 from neuralfe.molecules.rotors import Turns, rotor_of
 from neuralfe.molecules.systems import InUnit, MolecularLevels, MolecularSystem, checked_ends
-from neuralfe.result import Estimate, Profile, Result, WeightedSamples, with_error
+from neuralfe.result import Array, Estimate, Profile, Result, WeightedSamples, with_error
 from neuralfe.routes.annealing import Annealing
 from neuralfe.routes.base import Job
 from neuralfe.routes.flat_histogram import FlatHistogram, Histogram
@@ -159,34 +158,29 @@ class Scan:
             return int(self.bias.values.argmin())
         return int(self.bias.cells([self.bias.axes[0].place(self.ranges[0].points[-1:])]))
 
+    @np.errstate(invalid="ignore")  # A point that no draw has reached is infinite.
     def _reported(self, found: Histogram, job: Job) -> Result:
-        beta = self.system.beta
+        beta, is_map = self.system.beta, len(self.ranges) == 2
         points = torch.cartesian_prod(*(part.points for part in self.ranges)).reshape(-1, len(self.ranges))
         places = [axis.place(values) for axis, values in zip(self.bias.axes, points.T, strict=True)]
         cells = self.bias.cells(places).numpy()
         # Nearly a whole turn has points between the nodes, and there the bias gives the shape.
-        free = found.free[cells] + (self.bias.at(places) - self.bias.values.flatten().cpu()[cells]).numpy()
-        zero = 0 if len(self.ranges) == 1 else int(free.argmin())
-        with np.errstate(invalid="ignore"):
-            free = free - free[zero]
-        errors = np.where(cells == cells[zero], 0.0, np.hypot(found.errors[cells], found.errors[cells[zero]]))
-        at = np.round(points.numpy() / [part.scale for part in self.ranges], 10) + 0.0
-        profile = Profile(at[:, 0] if len(self.ranges) == 1 else at, free / beta, errors / beta)
-        sound = slice(None) if len(self.ranges) == 1 else ~(free > _MAPPED)
+        shape = self.bias.at(places) - self.bias.values.flatten().cpu()[cells]
+        free = found.free[cells] + shape.numpy().round(9)
 
-        last = float(np.hypot(found.errors[cells[-1]], found.errors[cells[0]])) if cells[-1] != cells[0] else 0.0
-        with np.errstate(invalid="ignore"):
-            estimate = Estimate(
-                0.0 if np.allclose(*([float(p[k]) for p in places] for k in (0, -1))) else free[-1] - free[0], last
-            )
-        audited = found.verdict
-        verdict = Verdict(
-            estimate, beta, reliable=audited.reliable, warnings=audited.warnings, diagnostics=audited.diagnostics
-        )
+        def errors_from(point: int) -> Array:
+            return np.where(cells == cells[point], 0.0, np.hypot(found.errors[cells], found.errors[cells[point]]))
+
+        zero = int(free.argmin()) if is_map else 0
+        at = np.round(points.numpy() / [part.scale for part in self.ranges], 10) + 0.0
+        profile = Profile(at if is_map else at[:, 0], (free - free[zero]) / beta, errors_from(zero) / beta)
+        ends = Estimate(float(free[-1] - free[0]) if free[-1] != free[0] else 0.0, float(errors_from(0)[-1]))
+        verdict = dataclasses.replace(found.verdict, estimate=ends, checks={}, dissent=[])
+        verdict.allow_for(torch.finfo(self.system.dtype).eps)
+        sound = ~(profile.delta_f * beta > _MAPPED) if is_map else slice(None)
         checked = Profile(profile.at[sound], profile.delta_f[sound], profile.stderr[sound])
         if finding := profiles.large_error(verdict, Evidence(profile=checked)):
             verdict.fail(finding)
-        verdict.allow_for(torch.finfo(self.system.dtype).eps)
         x = self._at_last_value(self.system.unflatten(found.x))
         samples = WeightedSamples(x.cpu(), found.log_weights.softmax(0).cpu())
         return report(verdict, job, profile=profile, samples=samples, **found.figures)

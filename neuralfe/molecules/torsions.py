@@ -31,7 +31,7 @@ def waves(angles: Tensor) -> Tensor:
     )
 
 
-def initial(*shape: int, inputs: int | Tensor, seed: int) -> nn.Parameter:
+def initial(*shape: int, inputs: float | Tensor, seed: int) -> nn.Parameter:
     """Random weights that are the same in every run and rank."""
     return nn.Parameter(torch.randn(shape, generator=torch.Generator().manual_seed(seed)).float() / inputs**0.5)
 

@@ -4,7 +4,7 @@
 
 Without files it takes the built-in dichloroethane. OpenMM runs on whichever of its Reference and CPU platforms is
 faster. Errors are the largest over the batch, against the Reference platform, relative to the largest value.
-"eager" is the energy as built, and "compiled" follows compile_forces().
+"eager" is the energy as built, and "compiled" follows compile_forces(), whose kernel serves float32 alone.
 """
 
 import argparse
