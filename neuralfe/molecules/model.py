@@ -75,14 +75,7 @@ class InternalModel(Model):
         """`x` must hold every conformer of the rings, though in any proportion."""
         isomer = system.isomer
         zmatrix = ZMatrix(isomer.bonded, isomer.positions).to(x.device)
-        y, log_volume = zmatrix.internal(system.unflatten(x).double())
-        y, soft = y[:, log_volume.isfinite() & isomer.holds(system.unflatten(x))], []
-        for index, row in zmatrix.dihedrals.items():
-            centre = torch.atan2(y[index].sin().mean(), y[index].cos().mean())
-            offsets = wrapped(y[index] - centre)
-            y[index] = centre + offsets
-            if _is_rotor(isomer, row) or offsets.std() > _SOFT_SPREAD or offsets.abs().max() > _SOFT_OFFSET:
-                soft.append(index)
+        y, soft = _soft_dihedrals(isomer, zmatrix, system.unflatten(x))
         rings = _puckered_rings(isomer, zmatrix, soft)
         soft = [index for index in soft if not any(index in ring[0] for ring in rings)]
         # Hydrogens come last: they follow the frame of the molecule, more than it follows them.
@@ -95,6 +88,11 @@ class InternalModel(Model):
         model.torsions.spread_over(angles.float())
         model._regress(stiff, torch.cat([model._context(puckers, angles), waves(angles)]))
         return model
+
+    def suits(self, x: Tensor) -> bool:
+        """Whether every dihedral that is soft in these samples is soft in the model."""
+        soft = _soft_dihedrals(self.isomer, self.zmatrix, self.system.unflatten(x))[1]
+        return set(soft) <= set(self.order[: -self.parts[-1]].tolist())
 
     def adopt(self, x: Tensor) -> None:
         """Makes room for the conformers of the rings in `x`."""
@@ -182,6 +180,19 @@ class InternalModel(Model):
         # A draw that is no configuration gets one at which every energy is finite.
         x[~inside] = torch.as_tensor(self.isomer.positions).to(x)
         return x.flatten(1).to(self.system.dtype), torch.where(inside, log_q, math.inf)
+
+
+def _soft_dihedrals(isomer: Isomer, zmatrix: ZMatrix, x: Tensor) -> tuple[Tensor, list[int]]:
+    """The samples' coordinates, with each dihedral unwrapped about its mean; and which of those are soft."""
+    y, log_volume = zmatrix.internal(x.double())
+    y, soft = y[:, log_volume.isfinite() & isomer.holds(x)], []
+    for index, row in zmatrix.dihedrals.items():
+        centre = torch.atan2(y[index].sin().mean(), y[index].cos().mean())
+        offsets = wrapped(y[index] - centre)
+        y[index] = centre + offsets
+        if _is_rotor(isomer, row) or offsets.std() > _SOFT_SPREAD or offsets.abs().max() > _SOFT_OFFSET:
+            soft.append(index)
+    return y, soft
 
 
 def _puckered_rings(isomer: Isomer, zmatrix: ZMatrix, soft: list[int]) -> list[Any]:

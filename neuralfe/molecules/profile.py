@@ -168,8 +168,12 @@ class Scan:
         shape = self.bias.at(places) - self.bias.values.flatten().cpu()[cells]
         free = found.free[cells] + shape.numpy().round(9)
 
+        steps = torch.stack(places, 1).numpy()
+
         def errors_from(point: int) -> Array:
-            return np.where(cells == cells[point], 0.0, np.hypot(found.errors[cells], found.errors[cells[point]]))
+            errors = np.hypot(found.errors[cells], found.errors[cells[point]])
+            apart = abs((steps - steps[point] + 0.5) % 1 - 0.5).sum(1).round(9)
+            return np.where(cells == cells[point], np.nan_to_num(apart * errors), errors)
 
         zero = int(free.argmin()) if is_map else 0
         at = np.round(points.numpy() / [part.scale for part in self.ranges], 10) + 0.0

@@ -31,6 +31,7 @@ from neuralfe.training.self_training import train_on_own_draws
 
 _FEWEST_EVALUATIONS = 2e5
 _DRAWS, _MOST_DRAWS, _KEPT = 2**19, 2**26, 2**14  # Without a clock; towards a target; for `Result.samples`.
+_SIZES = [(5e6, 256, 1024), (1e6, 128, 1024), (1.5e5, 64, 1024), (0, 32, 64)]  # Evaluations; chains; draws a round.
 _MOVES, _BURN_IN, _TRIES = 16, 5, 6
 _STRAYS = 0.02  # The fraction of the chains that may stay neglected, once the model has been trained on them.
 _NEGLECTED, _NOVEL = 8.0, 14.0  # A chain's ln(w/Z) from which the model is trained again; from which its well is new.
@@ -46,7 +47,10 @@ class Wells:
 
 
 class Searchable(Protocol):
-    """What a system provides for this route, beside a `model` that can `adopt(x)` the wells of further samples."""
+    """What a system provides for this route, beside its `model`.
+
+    That must also tell whether its layout `suits(x)` further samples, and `adopt(x)` their wells.
+    """
 
     ends_alike: bool
 
@@ -130,13 +134,16 @@ class Fit:
         """Each chain's usual ln(w/Z), (ends, chains): by how much the model underrates where it is."""
         return np.median(self.trace, 1) - self.sums.guess[:, None]
 
-    def adopt_neglected(self, fraction: float) -> bool:
-        """Makes anchors of the chains that the model neglects. Returns whether there were more than this `fraction`."""
+    def adopt_neglected(self, fraction: float) -> float | None:
+        """Makes anchors of the chains that the model neglects, if they are more than this `fraction`.
+
+        Returns where in the schedule training should then begin: at the start, if a new model has taken over.
+        """
         stuck = torch.as_tensor(self.excess > _NEGLECTED, device=self.anchors.device)
-        if not any(self.run.ranks.gather(bool(stuck.float().mean() > fraction))):
-            return False
+        if not (strays := max(self.run.ranks.gather(float(stuck.float().mean())))) > fraction:
+            return None
         self.novel = max(self.novel, float((self.excess[:, : len(self.found)] > _NOVEL).all(0).mean()))
-        samples = []
+        samples = [chains.x for chains in self.chains]
         for chains, rows in zip(self.chains, stuck, strict=True):
             if rows.any():
                 index = rows.nonzero()[:, 0]
@@ -145,10 +152,13 @@ class Fit:
                 for _ in range(6):
                     self.own.advance(copies, False)
                     samples.append(copies.x)
-        adopted = self._pooled(torch.cat([self.anchors[:0], *samples]))
+        adopted = self._pooled(torch.cat(samples))
         self.anchors = torch.cat([self.anchors, adopted])
+        if strays > _STRAYS and not self.model.suits(self.anchors):
+            self.model = self.system.model.fitted(self.system, self.ends[0], self.anchors)
+            return 0.0
         self.model.adopt(adopted)
-        return True
+        return 0.5
 
 
 class SelfTrained(Route):
@@ -217,19 +227,13 @@ class SelfTrained(Route):
         affordable = self.run.allowed
         if self.run.seconds is not None:
             x, costs = self.system.examples[:1].to(self.run.device), []
-            for count in (8, 8, 72, 72):
+            for count in (2, 2, 34, 34):
                 clock = Budget(None)
                 self.system.potential(x.repeat(count, 1), self.system.end(1, x)).sum().item()
                 costs.append(clock.elapsed)
-            each = max(min(costs[2:]) - min(costs[:2]), 1e-9) / 64
+            each = max(min(costs[2:]) - min(costs[:2]), 1e-9) / 32
             affordable = min(affordable, (budget.left or math.inf) / max(each, 3e-6))
-        return self.run.ranks.agree(
-            (256, 1024)
-            if affordable > 5e6
-            else (128, 1024)
-            if affordable > 1e6
-            else (64, 1024 if self.system.dim <= 24 else 256)
-        )
+        return self.run.ranks.agree(next((chains, batch) for least, chains, batch in _SIZES if affordable >= least))
 
     def _prepared(self, ends: Sequence[int], budget: Budget) -> Fit:
         fit = Fit(self, ends, budget.part(0.5))
@@ -237,9 +241,9 @@ class SelfTrained(Route):
         self.trained(fit, budget.part(0.3))
         fit.run_chains(budget.part(0.8))
         for fraction in (0.0, _STRAYS):
-            if not fit.adopt_neglected(fraction):
+            if (begin := fit.adopt_neglected(fraction)) is None:
                 break
-            fit.train(self.run.budget.part(0.25) if budget.seconds else budget, begin=0.5)
+            fit.train(self.run.budget.part(0.25 if begin else 0.45) if budget.seconds else budget, begin)
             self.trained(fit, self.run.budget.part(0.05) if budget.seconds else budget)
             fit.run_chains(self.run.budget.part(0.1) if budget.seconds else budget)
         return fit
