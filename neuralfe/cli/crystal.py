@@ -55,6 +55,9 @@ def crystal(
             if state.calculations.log.count:
                 click.echo(f"Resuming, with {state.calculations.log.count:,} evaluations from {log}", err=True)
         result = free_energy_in(run, state)
+    if state.calculations.log is not None and (unused := len(state.calculations.log.unused)):
+        reason = "the budget, the processor or the number of threads differs"
+        click.echo(f"{unused:,} of the saved evaluations were not asked for again, since {reason}.", err=True)
     job.finish(result, as_json, {"structure": str(structure), "calculator": calculator, "temperature": temperature})
 
 

@@ -72,7 +72,7 @@ class EvaluationLog:
         os.truncate(path, count * self._record.itemsize)  # The last one may be half written.
         keys = np.memmap(path, self._record, "r")["key"] if count else ()
         self._places = {key.tobytes(): place for place, key in enumerate(keys)}
-        self.count = count
+        self.count, self.unused = count, set(range(count))
         self._trusted = count == 0
 
     def get(self, positions: Array, calculate: Callable[[Array], Array]) -> Array:
@@ -90,4 +90,5 @@ class EvaluationLog:
                 "or delete that file."
             )
         self._trusted = True
+        self.unused.discard(self._places[key])
         return row

@@ -79,12 +79,14 @@ class ImportanceSampling(OneState):
         if planned < self.least:
             self.halted = True
             return
-        self.search.run(self._scattered, int(_SEARCH * planned))
-        self.learner = learner = self._settle(int(_SETTLE * planned))
+        with energy.far_out():
+            self.search.run(self._scattered, int(_SEARCH * planned))
+            self.learner = learner = self._settle(int(_SETTLE * planned))
         count = len(learner.chains.x)
         rounds = min(max(int(_LEARN * planned) // (4 * STEPS * count), 4), _ROUNDS)
         updates = min(max(planned // 25, 300), _MOST_UPDATES) // rounds
-        learner.train(rounds, int(_LEARN * planned) // rounds, updates, self.seconds_left * _LEARN)
+        with energy.far_out():
+            learner.train(rounds, int(_LEARN * planned) // rounds, updates, self.seconds_left * _LEARN)
         self.size = float(learner.chains.value.abs().median())
         self.stride = int(STEPS * count / _AUDIT)
         self.owed = 4 * self.stride

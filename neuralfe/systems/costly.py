@@ -1,7 +1,8 @@
 """The energy of one end of a system, for methods that must make every evaluation count."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import torch
@@ -45,6 +46,15 @@ class CostlyEnergy:
         with torch.no_grad():
             return self.system.potential(x, self._lam), torch.zeros_like(x)
 
+    @contextmanager
+    def far_out(self) -> Iterator[None]:
+        """Where the state never goes, an energy may overflow. That is not counted against it."""
+        counts = self.infinite, self.undefined
+        try:
+            yield
+        finally:
+            self.infinite, self.undefined = counts
+
     def rounded(self, x: Tensor) -> Tensor:
         """`x` as the energy sees it."""
         return x.to(self.system.dtype).double()
@@ -67,7 +77,7 @@ class CostlyEnergy:
             # The line search backs away from a high value, but gives up at an infinite one.
             return min(float(energy), lowest + 1e3, 1e300), (scale * gradient[0]).cpu().numpy()
 
-        with suppress(StopIteration):
+        with suppress(StopIteration), self.far_out():
             options = {"gtol": tolerance, "ftol": 0.0, "maxcor": 30, "maxls": 10}
             minimize(value, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options)
         return best, lowest
