@@ -1,13 +1,9 @@
-"""What the package promises as a whole: its names, its layers and its README."""
+"""What the package promises as a whole: its names and its layers."""
 
 import ast
 import inspect
 import json
-import re
 from pathlib import Path
-
-import pytest
-from checks import assert_right
 
 import neuralfe as nfe
 from neuralfe import molecules
@@ -61,17 +57,3 @@ def test_the_exported_names_arguments_and_flags_are_those_promised():
     """Add to the fixture with a new name or argument. Nothing may ever leave it."""
     assert surface() == PROMISED
     assert issubclass(nfe.InputError, ValueError) and callable(nfe.Sampler.save)
-
-
-@pytest.mark.parametrize("page", ["README.md", *(f"docs/{file.name}" for file in sorted(ROOT.glob("docs/*.md")))])
-def test_links_in_the_docs_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)]*\)", (ROOT / page).read_text(encoding="utf-8"))
-    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
-
-
-def test_the_readmes_example_gives_the_exact_answer(capsys):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
-    names = {"__name__": "__main__"}
-    exec(code, names)
-    assert_right(names["result"], -0.3442439170, cap=2e-5)
-    assert "(reliable)" in capsys.readouterr().out

@@ -1,0 +1,110 @@
+"""The manual's examples run as printed, and its tables say what the code and the saved results do."""
+
+import json
+import math
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from checks import assert_right
+from click.testing import CliRunner
+
+from neuralfe.cli import main
+from neuralfe.diagnostics.audit import CHECKS
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = ["README.md", "CONTRIBUTING.md", *(f"docs/{file.name}" for file in sorted(ROOT.glob("docs/*.md")))]
+TABLES = runpy.run_path(str(ROOT / "scripts" / "benchmarks" / "tables.py"))
+
+
+def read(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    """Runs a page's Python block of that number, and returns its names."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(page, number=0):
+        names = {"__name__": "__main__"}
+        exec(re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)[number], names)
+        return names
+
+    return run
+
+
+def test_the_readmes_energy_gives_the_exact_answer(example, capsys):
+    assert_right(example("README.md")["result"], -0.3442439170, cap=2e-5)
+    assert "(reliable)" in capsys.readouterr().out
+
+
+def test_the_readmes_posterior_gives_the_beta_function(example):
+    assert_right(example("README.md", 1)["result"], math.lgamma(12) - math.lgamma(8) - math.lgamma(4), cap=0.005)
+
+
+def test_the_readmes_molecule_and_crystal_are_reliable_and_sharp(example):
+    """Their own tests have the independent references."""
+    names = example("README.md", 2)
+    for result, unit, cap in ((names["solvated"], "kJ/mol", 0.05), (names["copper"], "eV", 0.002)):
+        assert result.reliable and result.unit == unit and result.stderr < cap
+
+
+def test_the_readmes_work_files_give_their_free_energy(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    words = shlex.split(re.search(r"^neuralfe (analyze .*)", read("README.md"), re.MULTILINE)[1])
+    result = json.loads(CliRunner().invoke(main, [*words, "--json"]).stdout)
+    assert result["reliable"] and abs(result["delta_f"] - 10) < 4 * result["stderr"] < 1
+
+
+def test_the_bayes_factor_is_the_closed_forms(example):
+    names = example("docs/evidence.md")
+    for model in ("line", "parabola"):
+        assert_right(names[model], -names[f"exact_{model}"], cap=0.01)
+    assert abs(names["log_factor"] - names["exact_parabola"] + names["exact_line"]) < 4 * names["error"]
+
+
+def test_the_guides_saved_sampler_gives_the_gaussian_integral(example):
+    result = example("docs/guide.md")["result"]
+    assert_right(result, -1.5 * math.log(math.pi / 2), cap=0.002)
+    assert (np.abs(result.average.value - 0.25) < 4 * np.minimum(result.average.stderr, 0.003)).all()
+
+
+def test_the_work_values_give_their_free_energy(example):
+    assert_right(example("docs/analyze.md")["result"], 3.0, cap=0.03)
+
+
+def test_the_table_of_checks_has_every_check_and_no_other():
+    rows = re.findall(r"^\| (`.*?`) \|", read("docs/method.md").partition("## Checks")[2], re.MULTILINE)
+    listed = re.findall(r"`(\w+\.\w+)`", " ".join(rows))
+    assert sorted(listed) == sorted(f"{check.__module__.rpartition('.')[2]}.{check.__name__}" for check in CHECKS)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere_and_commands_have_their_flags(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)]*\)", read(page))
+    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
+    for name, rest in re.findall(rf"\bneuralfe ({'|'.join(main.commands)}) ([^`\n]*)", read(page)):
+        flags = {flag for option in main.commands[name].params for flag in option.opts + option.secondary_opts}
+        assert set(re.findall(r"--[a-z-]+", rest)) <= flags
+
+
+def test_a_result_of_any_name_reaches_the_page_with_its_cells_intact():
+    table = {"title": "T", "command": "c", "hardware": "h", "note": "", "columns": ["|z|"], "rows": [["1"]]}
+    text = TABLES["page"]({"unheard_of": table, "crystals_new": table})
+    assert re.findall(r"^## (.*)", text, re.MULTILINE) == ["Crystals and costly energies", "Other"]
+    assert text.count("|\\|z\\||\n|---|\n|1|") == 2
+
+
+def test_the_readmes_loss_is_the_largest_one():
+    rows = [
+        ["won", "2", "0.001 / 0.001 (5)", "0.5 / 0.1 (1)"],
+        ["close", "2", "0.2 / 0.1 (5)", "0.1 / 0.1 (1)"],
+        ["lost *", "2", "0.03 / 0.1 (5)", "0.001 / 0.1 (1)"],
+        ["mean seconds", "", "30", "0.1"],
+    ]
+    table = {"columns": ["system", "size", "free_energy", "nautilus"], "rows": rows}
+    assert "`lost`: RMS error in kT|0.03, `free_energy`|0.001, " in TABLES["headlines"]({"coupled_errors": table})
