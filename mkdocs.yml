@@ -7,7 +7,7 @@ validation:
   anchors: warn
 
 nav:
-  - index.md
+  - Home: index.md
   - Tutorials: [guide.md, evidence.md, molecules.md, crystals.md]
   - How to: [analyze.md, coordinates.md, particles.md, processes.md]
   - Method: [method.md, example1.md, yardsticks.md, paper.md]
@@ -18,7 +18,11 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [tables.css]
+
 markdown_extensions:
+  - pymdownx.betterem:
+      smart_enable: all  # So that u* and P* begin no emphasis.
   - pymdownx.superfences
   - toc:
       permalink: true
