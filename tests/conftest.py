@@ -22,7 +22,7 @@ def shared_data():
 @pytest.fixture
 def short_training(monkeypatch):
     """Call it with a number of updates, to cut every stage of training to that. Counts stay fixed, so seeds repeat."""
-    from neuralfe.routes.learned_starts import UPDATES
+    from neuralfe.training.likelihood import UPDATES
     from neuralfe.training.stages import STAGES
 
     def shorten(updates):

@@ -136,8 +136,8 @@ def model_frontier(verdict: Verdict, evidence: Evidence) -> str | None:
     if evidence.frontier <= _WIDEST_FRONTIER:
         return None
     return (
-        f"The state narrows, as a funnel or a curved valley does, and about {evidence.frontier:.0%} of it lies "
-        "where the model no longer follows. Give more time, or use coordinates in which the state is rounder."
+        f"About {evidence.frontier:.0%} of the state lies where the model does not follow: in a well of its own, or "
+        "where it narrows as a funnel does. Give more time, or use coordinates in which the state is rounder."
     )
 
 

@@ -1,6 +1,7 @@
 """Wells found by descent. A narrow one can hold most of Z and never be met by a chain."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,7 @@ from neuralfe.runtime.noise import normal
 _STARTS, _ITERATIONS = 384, 200
 _MOST_WELLS, _MOST_AXES = 32, 256
 _DRAWS = 64  # That weigh one well.
+_BLIND = 9.0  # The ln w, above its usual value, of a place that a sampler does not reach.
 _SEEN = 10.0  # A well in which this many chains lie, or should lie, can be judged by their number.
 
 
@@ -24,6 +26,8 @@ class Wells:
     centres: Tensor  # (wells, dim)
     roots: Tensor  # (wells, dim, dim)
     hidden: Tensor  # (wells,): whether it holds far fewer chains than it should.
+    log_z: float  # Of all that was sampled, roughly.
+    unvisited: float  # The fraction of Z in wells that hold no chain, be it by chance.
     missed: float  # ln(1 + the hidden wells' Z over that of all that was sampled)
 
 
@@ -59,15 +63,20 @@ def find_wells(chains: Chains, budget: Budget) -> Wells | None:
     expected = len(chains) * (log_masses - log_z).exp()
     hidden = (expected > _SEEN) & (counts < expected / 30)
     missed = float(torch.nn.functional.softplus(log_masses[hidden].logsumexp(0) - log_z))
+    unvisited = float(expected[counts == 0].sum()) / len(chains)
     order = log_masses.argsort(descending=True)
     order = order[(log_masses[order] > log_z - 16)].to(centres.device)
-    return Wells(centres[order], roots[order], hidden.to(centres.device)[order], missed) if len(order) else None
+    return (
+        Wells(centres[order], roots[order], hidden.to(centres.device)[order], log_z, unvisited, missed)
+        if len(order)
+        else None
+    )
 
 
 def populate(chains: Chains, wells: Wells) -> Chains:
     """A copy of the chains with a quarter of each population put into the hidden wells. It is not in equilibrium."""
     chains = chains.clone()
-    centres, roots = wells.centres[wells.hidden], wells.roots[wells.hidden]
+    centres, roots = (part[wells.hidden].to(chains.x.device) for part in (wells.centres, wells.roots))
     if len(centres):
         which = torch.arange(len(chains) // 4, device=centres.device) % len(centres)
         noise = normal((len(which), chains.system.dim, 1), centres, chains.generator)
@@ -75,6 +84,20 @@ def populate(chains: Chains, wells: Wells) -> Chains:
         proposal = chains.evaluate(x)
         chains.accept(proposal, torch.where(proposal["energy"].isfinite(), 0.0, -math.inf))
     return chains
+
+
+@torch.no_grad()
+def blind_fraction(chains: Chains, wells: Wells, log_weights: Callable[[Tensor], Tensor], log_z: float) -> float:
+    """The fraction of Z in the wells where a sampler with these `log_weights` never goes, less what chains hold there.
+    """
+    each = (
+        _draw_in(chains, centre, root)
+        for centre, root in zip(*(part.to(chains.x.device) for part in (wells.centres, wells.roots)), strict=True)
+    )
+    x, log_masses = map(torch.cat, zip(*each, strict=True))
+    held = log_weights(chains.x)
+    limit = held.median() + _BLIND
+    return max(float((log_masses[log_weights(x) > limit] - log_z).exp().sum() - (held > limit).double().mean()), 0.0)
 
 
 def _starts(chains: Chains) -> Tensor:
@@ -119,14 +142,19 @@ def _whiten(x: Tensor, centre: Tensor, root: Tensor) -> Tensor:
     return torch.linalg.solve(root, (x.double() - centre).T).T
 
 
-def _weigh(chains: Chains, centre: Tensor, root: Tensor) -> tuple[float, float]:
-    """ln Z within the ellipsoid that holds 95% of the Gaussian, by importance sampling; and the chains that lie in it.
-    """
-    dim, limit = len(centre), float(chdtri(len(centre), 0.05))
+def _draw_in(chains: Chains, centre: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    """Draws from a well's Gaussian, with log-weights that sum to the Z within the ellipsoid that holds 95% of it."""
+    dim = len(centre)
     z = normal((_DRAWS, dim), centre, chains.generator)
-    squares = z.square().sum(-1)
-    log_weights = squares / 2 - chains.system.reduced((centre + z @ root.T).to(chains.x), chains.node["lam"])
-    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).masked_fill(squares > limit, -math.inf)
-    log_volume = torch.linalg.slogdet(root)[1] + dim / 2 * math.log(2 * math.pi)
-    inside = (_whiten(chains.x, centre, root).square().sum(-1) <= limit).sum()
-    return float(log_weights.logsumexp(0) - math.log(_DRAWS) + log_volume), float(inside)
+    x, squares = (centre + z @ root.T).to(chains.x), z.square().sum(-1)
+    log_volume = torch.linalg.slogdet(root)[1] + dim / 2 * math.log(2 * math.pi) - math.log(_DRAWS)
+    log_weights = log_volume + squares / 2 - chains.system.reduced(x, chains.node["lam"])
+    return x, log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).masked_fill(
+        squares > chdtri(dim, 0.05), -math.inf
+    )
+
+
+def _weigh(chains: Chains, centre: Tensor, root: Tensor) -> tuple[float, float]:
+    """ln Z within that ellipsoid, and the chains that lie in it."""
+    inside = (_whiten(chains.x, centre, root).square().sum(-1) <= chdtri(len(centre), 0.05)).sum()
+    return float(_draw_in(chains, centre, root)[1].logsumexp(0)), float(inside)

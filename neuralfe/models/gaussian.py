@@ -27,7 +27,7 @@ class Gaussian(Model):
     centres: Tensor
     unmixings: Tensor
 
-    def __init__(self, system: Problem, end: int, components: int = 1, tails: float = 0.0) -> None:
+    def __init__(self, system: Problem, end: int, components: int = 1, tails: float = 0.002) -> None:
         super().__init__(system, end, components=components, tails=tails)
         self.chart, self.tails, self.flexible = Chart(system), tails, components > 1
         self.periodic = bool(self.chart.angular.any())

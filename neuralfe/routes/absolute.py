@@ -13,6 +13,7 @@ from neuralfe.estimators.weights import WeightSums
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.mcmc.hamiltonian import hamiltonian
 from neuralfe.mcmc.metric import curvatures
+from neuralfe.mcmc.minima import Wells, blind_fraction
 from neuralfe.models.path import GeometricPath
 from neuralfe.result import Array, Estimate
 from neuralfe.routes.measurement import Observable, observe
@@ -35,10 +36,12 @@ class Absolute:
     to the model, and one from the model's draws. All three must give the same answer.
     """
 
-    def __init__(self, learner: Learner, untrained: Chains, steps: int, observable: Observable | None) -> None:
+    def __init__(
+        self, learner: Learner, untrained: Chains, steps: int, observable: Observable | None, wells: Wells | None = None
+    ) -> None:
         self.run, self.system, self.steps, self.observable = learner.run, learner.system, steps, observable
         chains, self.count = learner.chains.clone(f"estimate {learner.model.end}"), len(learner.chains)
-        stiff, learner = learner.stiff, type(learner)(learner.model, chains)
+        stiff, learner = learner.stiff, Learner(learner.model, chains)
         self.learner = learner
         draws = learner.draw(learner.batch)
         self.fit = learner.fit = fit_of(draws.log_weights, learner.weigh_chains())
@@ -49,6 +52,8 @@ class Absolute:
         ]
         chains.state = chains.evaluate(torch.cat([chains.x, *witnesses]))
         self.frontier = self._frontier(draws) if stiff or is_stiff(chains) else 0.0
+        if wells is not None:
+            self.frontier += blind_fraction(chains, wells, learner.weigh, self.fit.log_z)
         self.path = GeometricPath(learner.model) if steps else None
         self.sums = BridgeSums(self.run.ranks.agree(self.fit.log_z), GROUPS)
         self.rounds: list[Array] = []  # Each: (three sets of chains, 2, ratios, groups).

@@ -4,8 +4,10 @@ import dataclasses
 import math
 
 import torch
+from torch import Tensor
 
 from neuralfe.mcmc.chains import Chains
+from neuralfe.mcmc.minima import blind_fraction
 from neuralfe.result import Result
 from neuralfe.routes.base import Forecast, Route
 from neuralfe.routes.channels import HIDDEN
@@ -22,6 +24,7 @@ _LARGEST_VARIANCE = 200.0  # Of the weights of a sampler that is used.
 _SHARP = 0.1  # A variance of the weights that leaves no doubt.
 _PROMISING = 20.0  # The same, after a first fit to a product, which a flow can represent exactly.
 _FEWEST_EVALUATIONS = 10**7
+_NEGLIGIBLE = 1e-5
 _PARTICLE_PATHS = 20_000  # Where there is no clock. Each takes a hundred or more evaluations of a costly energy.
 _MOST_PATHS = 10**9  # Towards a target, where there is no clock.
 
@@ -87,7 +90,24 @@ class Flow(GuidedPaths):
         self.sampler = prepare(design("switch", exploration, "flow"), exploration)
         fit, budget = stages_of(self.sampler)[0], self._training(self.run.budget.part(0.08))
         self.trial = train_stage(self.sampler, exploration, budget, fit, _OBJECTIVE)
+        if self.run.ranks.agree(self._overlooks_a_well()):
+            return Forecast(math.inf)
         return self._forecast(_PROMISING if self.product else _SHARP)
+
+    @torch.no_grad()
+    def _overlooks_a_well(self) -> bool:
+        """One that is too light for any chain may still outweigh so sharp an error, and a flow would never hear of it.
+        """
+        (first, last), chains = self.job.exploration.wells, self.job.exploration.ends[1]
+        if first is not None and first.unvisited > _NEGLIGIBLE:
+            return True
+        if last is None or last.unvisited <= _NEGLIGIBLE:
+            return False
+
+        def log_weights(x: Tensor) -> Tensor:
+            return -self.sampler.run(x, chains.generator, reverse=True).log_weight
+
+        return blind_fraction(chains, last, log_weights, last.log_z) > _NEGLIGIBLE
 
     def work(self, budget: Budget) -> Result:
         self.trial = train_stages(self.sampler, self.job.exploration, self._training(budget.part(0.65)), _OBJECTIVE)

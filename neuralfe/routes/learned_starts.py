@@ -1,7 +1,6 @@
 """The route of learned starts: ΔF as the difference of two absolute free energies, each from a model with a density."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,8 @@ from neuralfe.diagnostics.verdict import Verdict
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.mcmc.confinement import settle
 from neuralfe.mcmc.initial import first_chains
-from neuralfe.mcmc.minima import populate
-from neuralfe.models.base import Model
+from neuralfe.mcmc.minima import Wells, populate
 from neuralfe.models.charts import has_chart, in_any_order
-from neuralfe.models.gaussian import Gaussian, moments
-from neuralfe.models.registry import MODELS
 from neuralfe.result import Estimate, Profile, Record, Result, WeightedSamples
 from neuralfe.routes.absolute import Absolute
 from neuralfe.routes.base import Forecast, Job, Route
@@ -27,24 +23,21 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.samplers.equivariant import pair_species
 from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.systems.probes import start_log_z
-from neuralfe.training.likelihood import Learner
-from neuralfe.training.loop import Update
+from neuralfe.training.curves import Curves
+from neuralfe.training.likelihood import UPDATES, Learner
+from neuralfe.training.selection import best_model
 
-UPDATES = {"pilot": 150, "train": 900}  # Where there is no clock; as is `DRAWS`.
-DRAWS = 200_000
+DRAWS = 200_000  # Where there is no clock.
 _CHAINS = 1024
-_EXACT = 0.995  # An overlap that leaves a more flexible model nothing to gain.
 _DECISIVE, _POOR = 0.3, 0.02
-_TAILS = 0.002
+_LOST_WELL = 0.4  # kT
 _FEW_PARTICLES = 8  # A fluid of more is left to the sampler with pair fields.
-_REPORTS = 12
 
 
 class LearnedStarts(Route):
     """Each end gets the model that fits it best. An end that starts from a `Distribution` has its Z already."""
 
     name = "the learned density"
-    learner: type[Learner] = Learner
 
     def __init__(self, job: Job, sampler: LearnedStart | None = None) -> None:
         super().__init__(job)
@@ -54,6 +47,7 @@ class LearnedStarts(Route):
         self.ends = [1] if exact else [0, 1]
         self.learners: dict[int, Learner] = {}
         self.untrained: dict[int, Chains] = {}
+        self.wells: dict[int, Wells | None] = {0: None, 1: None}
 
     def applies(self) -> bool:
         system = self.system
@@ -81,11 +75,11 @@ class LearnedStarts(Route):
         for end in self.ends:
             chains = self.untrained[end].clone(f"learn {end}", _CHAINS)
             if (given := self.sampler and self.sampler.model_at(end)) is not None:
-                self.learners[end] = self.learner(given, chains)
+                self.learners[end] = Learner(given, chains)
                 for _ in range(3):
                     self.learners[end].round(moves=1)
             else:
-                self.learners[end] = self._best_model(end, chains, budget.part(1 / (2 - end)))
+                self.learners[end] = best_model(chains, end, self.wells[end], budget.part(1 / (2 - end)))
         if self.sampler is None:
             self.sampler = LearnedStart(self.system, {end: learner.model for end, learner in self.learners.items()})
 
@@ -99,56 +93,13 @@ class LearnedStarts(Route):
             settle(chains, self.run.budget.part(0.02), rounds=4)
             return chains
         exploration = self.job.exploration
-        chains, wells = exploration.ends[end], exploration.wells[end]
+        chains, wells = exploration.ends[end], self.run.ranks.agree(exploration.wells[end])
+        self.wells[end] = wells
         chains = chains if wells is None else populate(chains, wells)
         # Heat finds wells, but a hurried cooling can leave few of its samples distinct.
         half, unheated = min(len(chains) // 2, _CHAINS), (exploration.first, exploration.leg.stops[-1])[end]
         x = in_any_order(self.system, end, torch.cat([chains.x[:half], unheated.x[-half:]]), chains.generator)
         return chains.moved_to(self.system, self.system.between[end], x, "chains")
-
-    def candidates(self, end: int, chains: Chains) -> Iterator[Model]:
-        if not self.explores:
-            yield self.system.model.fitted(self.system, end, chains.x)
-            return
-        for kind in MODELS:
-            yield kind.fitted(self.system, end, chains.x, **({"tails": _TAILS} if kind is Gaussian else {}))
-            wells = self.job.exploration.wells[end] if kind is Gaussian else None
-            if wells is not None and self.run.ranks.agree(len(wells.centres) > 1 or bool(wells.hidden.any())):
-                # One more component for whatever the wells leave out.
-                centre, root = moments(self.job.exploration.ends[end].x)
-                mixture = Gaussian(self.system, end, len(wells.centres) + 1, _TAILS).to(chains.x.device)
-                mixture.placed(torch.cat([wells.centres, centre[None]]), torch.cat([wells.roots, root[None]]))
-                for _ in range(2):
-                    draws = Learner(mixture, chains).draw(4 * _CHAINS)
-                    mixture.reweight(draws.x, draws.log_weights)
-                yield mixture
-
-    def _best_model(self, end: int, chains: Chains, budget: Budget) -> Learner:
-        """The candidates share the chains, so each begins with samples that the ones before have improved."""
-        for _ in range(3):
-            chains.move()
-        learners = []
-        for model in self.candidates(end, chains):
-            learners.append(learner := self.learner(self._agreed(model), chains))
-            learner.round(moves=0)
-            if self.run.ranks.agree(learner.fit.overlap > _EXACT):
-                return learner
-            if model.flexible:
-                learner.train(budget.part(0.25 if isinstance(model, Gaussian) else 1.0), UPDATES["pilot"])
-        for learner in learners:
-            learner.round(moves=0)
-        # Cross-entropy on the same chains decides. The last, most flexible model has yet to halve its divergence.
-        scores = [float(learner.weigh_chains().clamp(max=learner.fit.log_z + 30).mean()) for learner in learners]
-        scores[-1] = min(scores[-1], (scores[-1] + learners[-1].fit.log_z) / 2)
-        return learners[self.run.ranks.agree(int(np.argmin(scores)))]
-
-    def _agreed(self, model: Model) -> Model:
-        if self.run.ranks.size == 1:
-            return model
-        layout, tensors = self.run.ranks.agree((model.layout, {k: v.cpu() for k, v in model.state_dict().items()}))
-        model = type(model)(self.system, model.end, **layout)
-        model.load_state_dict(tensors)
-        return model.to(self.run.device)
 
     def work(self, budget: Budget) -> Result:
         if not self.learners:
@@ -158,13 +109,14 @@ class LearnedStarts(Route):
 
     def train(self, budget: Budget) -> None:
         """Each end gets time in proportion to the error that it would leave."""
+        assert self.sampler is not None
         needs = self.run.ranks.agree({end: _need(learner) for end, learner in self.learners.items()})
         for end in sorted(needs, key=needs.__getitem__):
             learner, fraction = self.learners[end], needs[end] / sum(needs.values())
             del needs[end]
             if learner.model.flexible or self.run.ranks.agree(learner.fit.overlap < 0.999):
                 updates = max(round(UPDATES["train"] * fraction), 20)
-                learner.train(budget.part(fraction), updates, _Reports(self, learner))
+                learner.train(budget.part(fraction), updates, Curves(self.sampler, learner))
 
     def measure(self, budget: Budget, draws: float) -> Result:
         run, target = self.run, self.job.target
@@ -182,7 +134,7 @@ class LearnedStarts(Route):
     def _absolute(self, end: int, budget: Budget) -> Absolute:
         """Where the model is not enough alone, a switch from it is tried too, if there is time for several."""
         learner, observable = self.learners[end], self.job.observable if end else None
-        plain = Absolute(learner, self.untrained[end], 0, observable)
+        plain = Absolute(learner, self.untrained[end], 0, observable, self.wells[end])
         if self.run.ranks.agree(plain.fit.overlap > _POOR):
             return plain
         before = self.run.effort
@@ -191,7 +143,7 @@ class LearnedStarts(Route):
         steps = self.run.ranks.agree(int(min(max(2 * (plain.fit.divergence - plain.fit.log_z), 4), 64)))
         if self.run.ranks.agree(budget.left is not None and budget.left < 8 * steps * effort):
             return plain
-        switched = Absolute(learner, self.untrained[end], steps, observable)
+        switched = Absolute(learner, self.untrained[end], steps, observable, self.wells[end])
         switched.collect(budget.part(0.1), 0)
         ratio = (self.run.effort - before - effort) / max(effort, 1e-9)
         return (
@@ -249,7 +201,10 @@ class LearnedStarts(Route):
         annealed = self.run.ranks.agree(exploration.route.end)
         verdict.compare("annealing", annealed, None)
         # Chains that jump freely have forgotten the annealing that began them, and its error is then the likelier one.
-        binding = overlap < _POOR and not self.run.ranks.agree(exploration.hidden)
+        # But where no descent has looked for wells, one end's model may have found copies that the other's has not.
+        unsearched = self.system.geometry().symmetric and len(self.ends) == 2
+        doubtful = overlap < _POOR or (unsearched and abs(annealed.delta_f - verdict.estimate.delta_f) > _LOST_WELL)
+        binding = doubtful and not self.run.ranks.agree(exploration.hidden)
         audit_exploration(verdict, exploration, size, hidden=0.0, annealed=annealed if binding else None, **seen)
         profile = profile_of(self.run.ranks.agree(exploration.best_profile), self.job)
         if self.run.ranks.agree(exploration.hidden):  # It holds on the way too, by an amount that is not known.
@@ -269,32 +224,3 @@ class LearnedStarts(Route):
 def _need(learner: Learner) -> float:
     """Roughly the SD of one sample's part in the estimate."""
     return math.sqrt(1 / min(max(learner.fit.overlap, _POOR), 0.9995) - 1)
-
-
-class _Reports:
-    """Called after each update: keeps the training curves, and offers the sampler for a checkpoint."""
-
-    def __init__(self, route: LearnedStarts, learner: Learner) -> None:
-        assert route.sampler is not None
-        self.sampler, self.learner, self.next = route.sampler, learner, 0.0
-
-    def __call__(self, update: Update) -> None:
-        sampler, monitor, beta = self.sampler, self.learner.run.monitor, self.sampler.system.beta
-        count = sampler.progress["updates"] = sampler.progress.get("updates", 0) + 1
-        if update.fraction >= self.next and self.learner.latest is not None:
-            self.next, log_weights = min(update.fraction + 1 / _REPORTS, 1.0), self.learner.latest.log_weights
-            alive = log_weights[log_weights.isfinite()]
-            if len(alive) > 1:
-                weights = len(log_weights) * alive.softmax(0)
-                figures = {
-                    "loss": self.learner.fit.divergence - self.learner.fit.log_z,
-                    "phi": -float(alive.mean()) / beta,
-                    "delta_f": -self.learner.fit.log_z / beta,
-                    "ess": len(log_weights) / float(weights.square().sum()),
-                    "gradient_norm": update.gradient_norm,
-                }
-                sampler.history.append({"update": count, **figures})
-                monitor.scalars(count, figures)
-                work = (-alive).clamp(max=30 - self.learner.fit.log_z) / beta
-                monitor.histograms(count, {"work": work.cpu().numpy(), "weights": weights.cpu().numpy()})
-        monitor.checkpoint(sampler)

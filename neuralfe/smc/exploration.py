@@ -184,7 +184,7 @@ def _explore_state(state: Problem, run: Run, budget: Budget, largest: int) -> Ex
         samples[0] = populate(cold, wells).x
     x = in_any_order(state, 1, torch.cat(samples), cold.generator)
     exploration = explore(
-        GeometricPath(Gaussian.fitted(state, 1, x).requires_grad_(False)), run, budget, largest=largest
+        GeometricPath(Gaussian.fitted(state, 1, x, tails=0.0).requires_grad_(False)), run, budget, largest=largest
     )
     last = exploration.ends[1].moved_to(state, state.between[1], exploration.ends[1].x, "chains")
     if (warning := escape_warning(last)) is not None:

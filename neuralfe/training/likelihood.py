@@ -18,6 +18,7 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import uniform
 from neuralfe.training.loop import Update, optimise
 
+UPDATES = {"pilot": 150, "train": 900}  # Where there is no clock.
 RATE = 2e-2
 _STIFF = 4.0
 _SURPRISE, _HOPELESS = 3.0, 300.0  # Of ln w, from its usual value.
@@ -68,6 +69,10 @@ class Learner:
         energy = torch.cat([self.system.reduced(part, self.chains.node["lam"]) for part in x.split(_DRAWS)])
         log_q = log_q.masked_fill(~sound, math.inf)
         return Draws(x, (-energy - log_q).nan_to_num(-math.inf, -math.inf, -math.inf), log_q)
+
+    @torch.no_grad()
+    def weigh(self, x: Tensor) -> Tensor:
+        return -self.system.reduced(x, self.chains.node["lam"]) - self.model.log_prob(x)
 
     @torch.no_grad()
     def weigh_chains(self) -> Tensor:

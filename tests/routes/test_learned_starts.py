@@ -98,3 +98,12 @@ def test_chains_that_have_lost_a_well_are_told_from_those_that_hold_it():
 def test_a_model_that_misses_much_of_its_state_is_not_trusted(seen, words):
     verdict = audit(Verdict(Estimate(0.0, 0.01), 1.0), Evidence(**seen))
     assert not verdict.reliable and words in verdict.warnings[0]
+
+
+def test_a_far_well_too_light_for_any_chain_still_counts():
+    def energy(x, lam):
+        far = (x - 14).square().sum(-1) / 2 + 20 - 13 * lam
+        return -torch.logaddexp(-x.square().sum(-1) / 2, -far)
+
+    result = nfe.free_energy(nfe.System(energy, beta=1.0, start=torch.zeros(6)), seed=0)
+    assert_right(result, -math.log1p(math.exp(-7)), cap=2e-4)
