@@ -9,7 +9,7 @@ except ImportError as error:
         """Both, so that the command line explains it and `except ImportError` catches it."""
 
     raise MissingAseError(
-        f"Crystals need ASE, which cannot be imported ({error}). Install it: pip install 'neuralfe[crystals]'."
+        f'Crystals need ASE, which cannot be imported ({error}). In a clone of neuralfe, run: pip install ".[crystals]"'
     ) from error
 
 from neuralfe.crystals.state import crystal

@@ -60,7 +60,7 @@ class Crystal(State):
         return super().identifying_values(x, lams[:1])
 
     @property
-    def widths(self) -> Tensor:  # type: ignore[override]
+    def widths(self) -> Tensor:
         """Every method that explores begins with these."""
         raise InputError(
             "This method explores with millions of evaluations, and may melt a crystal. Use free_energy()."

@@ -42,10 +42,16 @@ class _Frugal(Route):
         """The evaluations that the budgets allow."""
         most = self.run.evaluations_left
         if self.run.seconds is not None and most > _FEWEST:
-            energy, clock = CostlyEnergy(self.system, self.run, 0), Budget(None)
+            energy, fastest = CostlyEnergy(self.system, self.run, 0), math.inf
             # Distinct rows, since a calculator remembers its last configuration.
-            energy(energy.start + torch.arange(8).to(energy.start)[:, None] * 1e-2 * self.system.probe_widths.min())
-            most = min(most - 8, 8 * max(seconds_left(self.run), 0.0) / clock.elapsed)
+            shifts = torch.arange(8).to(energy.start)[:, None] * 1e-2 * min(float(self.system.probe_widths.min()), 1.0)
+            for _ in range(3):  # A first call is often slow.
+                clock = Budget(None)
+                energy(energy.start + shifts)
+                fastest = min(fastest, clock.elapsed)
+                if fastest > self.run.seconds / 100:
+                    break
+            most = min(self.run.evaluations_left, 8 * max(seconds_left(self.run), 0.0) / fastest)
         return int(self.usual if most == math.inf else most)
 
     def _prepare(self) -> None:

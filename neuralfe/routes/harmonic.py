@@ -26,6 +26,7 @@ _BLOCK = 32  # Steps over which an atom's place is averaged. The first block tun
 _STEPS_PLANNED = 200  # For each chain, at least, where that leaves a choice of windows.
 _FEWEST_EFFECTIVE, _LEAST_OVERLAP = 20, 0.1
 _MOST_WINDOWS, _MOST_KEPT = 32, 2000
+_OUTGROWN = 2.5  # The mean of z², which is 1 in the model.
 _FEWEST_ATOMS, _BULK = 7, 24  # Fewer than the second, and not periodic, may be a molecule with several shapes.
 _DESCENTS, _NEGLIGIBLE = 8, 15.0  # To look for other wells; and the kT above this one at which they do not count.
 
@@ -77,13 +78,16 @@ class HarmonicWindows(OneState):
             self.run.monitor.progress("fit", min(energy.count / evaluations, 1.0))
             if len(warm.x) >= _BLOCK and not self._stays(warm.x[-_BLOCK:]):
                 return
-        if warm is not None:
-            self.variates = control_variates(self.model, energy, warm)
-            self.rival = self._look_around()
-            self._open_windows(warm)
+        if warm is None:
+            return
+        self.variates = control_variates(self.model, energy, warm)
+        self.rival = self._look_around()
+        self._open_windows(warm)
+        # A fluid keeps outgrowing each Gaussian that is fitted to it.
+        settled = len(warm.x) >= _BLOCK and warm.squares < _OUTGROWN
         # Without a budget to save, a start that is no crystal is better left to the methods that explore.
         moved = self.sites is not None and self.sites.departure(energy.start[None, None], brief=True) is not None
-        self.holds = self.sites is not None and self.rival is None and not moved
+        self.holds = self.sites is not None and self.rival is None and settled and not moved
 
     def _sites(self) -> Sites | None:
         """None unless x holds the positions of a solid."""

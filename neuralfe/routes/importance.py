@@ -151,8 +151,8 @@ class ImportanceSampling(OneState):
 
     def samples(self) -> tuple[Tensor, Tensor]:
         if self._kept:
-            x, log_weights = zip(*((batch.x, batch.log_weights) for batch in self._kept), strict=True)
-            return torch.cat(x), torch.cat(log_weights).softmax(0)
+            log_weights = torch.cat([batch.log_weights for batch in self._kept])
+            return torch.cat([batch.x for batch in self._kept]), log_weights.softmax(0)
         x = self.energy.start[None] if self.learner is None else self.learner.chains.x
         return x, torch.full_like(x[:, 0], 1 / len(x))
 

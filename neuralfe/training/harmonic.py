@@ -44,7 +44,7 @@ def expand(energy: CostlyEnergy, cell: Tensor | None, evaluations: int, generato
     values, gradients = energy(energy.start + torch.stack([0 * signs, step * signs, -step * signs]))
     curvature = float(((gradients[1] - gradients[2]) * step * signs).mean().abs()) / 2
     width = step / math.sqrt(curvature) if curvature > 0 else step
-    floats = "translation" in system.particles.symmetries or (lattice is not None and _sums_to_zero(gradients, cell))
+    floats = "translation" in system.particles.symmetries or (cell is not None and _sums_to_zero(gradients, cell))
     centre, minimum = energy.minimise(energy.start, width, min(evaluations // 3, _MOST_TO_RELAX))
 
     if lattice is None:
@@ -56,8 +56,8 @@ def expand(energy: CostlyEnergy, cell: Tensor | None, evaluations: int, generato
     hessian = _hessian(energy, centre, step, lattice, last - energy.count)
     model = Harmonic(system, energy.end, floats)
     model.set(centre, (1 / width.square()).diag() if hessian is None else hessian)
-    harmonic = math.nan if hessian is None else minimum - model.log_volume
     unstable = int((model.stiffness <= 0).sum())
+    harmonic = math.nan if hessian is None or unstable else minimum - model.log_volume
     if unstable or (floats and lattice is not None):
         sizes = model.stiffness.abs()
         model.stiffness = sizes.clamp(min=_SOFTEST * float(sizes.median()) or float(width.min()) ** -2)
@@ -108,6 +108,7 @@ class Round:
     gradients: Tensor
     gaps: Tensor
     angles: Tensor  # Each chain's step.
+    squares: float  # The mean of z² in the state itself, by the model that the round began with.
 
 
 def refit_when_warm(
@@ -129,9 +130,9 @@ def refit_when_warm(
         samples = model.place(torch.stack(z))
         gradients = torch.stack(slopes) @ model.whitener.T
         x, angle = samples[-1], chains.angle
-        yield Round(samples, gradients, torch.stack(gaps), angle)
-        halves = (part.transpose(0, 1).reshape(2, -1, len(model.centre)) for part in (samples, gradients))
-        model.refit(*halves, (lambda value: value) if lattice is None else lattice.average)
+        yield Round(samples, gradients, torch.stack(gaps), angle, float(torch.stack(z)[:, ::2].square().mean()))
+        samples, gradients = (part.transpose(0, 1).reshape(2, -1, len(model.centre)) for part in (samples, gradients))
+        model.refit(samples, gradients, (lambda value: value) if lattice is None else lattice.average)
 
 
 def control_variates(model: Harmonic, energy: CostlyEnergy, warm: Round) -> list[Polynomials]:

@@ -15,7 +15,7 @@ from neuralfe.catalog import built_in
 from neuralfe.catalog.coupled import SUITE
 
 EVALUATIONS = 40_000
-NAMES = [name for name, target in SUITE.items() if target.start.numel() <= 16]
+NAMES = sorted((name for name in SUITE if SUITE[name].start.numel() <= 16), key=lambda name: SUITE[name].start.numel())
 
 
 def ours(name, seed):

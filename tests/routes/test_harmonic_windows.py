@@ -13,6 +13,9 @@ from neuralfe.estimators.windows import through_windows
 from neuralfe.exact.quadrature import log_partition
 from neuralfe.geometry.lattice import Lattice
 from neuralfe.models.harmonic import Harmonic
+from neuralfe.routes.base import Job
+from neuralfe.routes.frugal import Solid
+from neuralfe.workflow.opening import open_run
 
 TURN = torch.linalg.qr(torch.randn(40, 40, generator=torch.Generator().manual_seed(0), dtype=torch.float64))[0]
 
@@ -127,3 +130,36 @@ def test_windows_give_honest_errors_with_and_without_control_variates():
         scores.append([(estimate.delta_f + 2) / estimate.stderr for estimate in estimates])
     assert estimates[1].stderr < 0.6 * estimates[0].stderr
     assert np.abs(np.mean(scores, 0)).max() < 0.5 and np.abs(np.std(scores, 0) - 1).max() < 0.3
+
+
+def test_a_change_of_a_crystal_is_the_difference_of_its_two_ends():
+    """Scaling a harmonic solid by 1 + λ changes each of its 3(N − 1) modes by ½ ln 2."""
+    solid = lennard_jones(2)
+
+    def energy(x, lam):
+        return 200 * (1 + lam) * (x - solid.sites - (x - solid.sites).roll(1, 1)).square().sum((1, 2))
+
+    system = nfe.System(energy, beta=1.0, start=solid.sites, box=solid.side, symmetries="translation")
+    result = nfe.free_energy(system, evaluations=system.probe_evaluations + 3000, seed=0)
+    assert result.reliable and result.delta_f == pytest.approx(93 / 2 * math.log(2), abs=1e-6)
+
+
+def test_a_lattice_that_freezes_into_a_distortion_is_not_answered_as_itself():
+    """Each bond of a simple cubic lattice prefers either of two lengths, so its translations break when it is cold."""
+    sites = torch.cartesian_prod(*[torch.arange(2.0).double()] * 3)
+
+    def energy(x):
+        u = (x - sites).reshape(-1, 2, 2, 2, 3)
+        squares = torch.stack([(u - u.roll(1, axis)).square() for axis in (1, 2, 3)], 1)
+        return (1.6e5 * (squares - 0.01).square()).flatten(1).sum(-1)
+
+    state = nfe.State(energy, start=sites, box=2.0, symmetries="translation")
+    result = nfe.free_energy(state, evaluations=4000, seed=0)
+    assert not result.reliable and "distortion" in result.warnings[0]
+
+
+def test_a_gas_is_passed_on_to_the_other_routes_and_a_crystal_is_not():
+    start = 2 * torch.rand(8, 3, generator=torch.Generator().manual_seed(0))
+    gas = nfe.State(lambda x: 0 * x.sum((1, 2)), start=start, box=2.0, symmetries="translation")
+    for state, solid in ((gas, False), (floating(lennard_jones(2)), True)):
+        assert Solid(Job(state, open_run(state, None, 0, "cpu"))).applies() == solid
