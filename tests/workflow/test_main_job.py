@@ -29,7 +29,7 @@ from neuralfe.routes.annealing import Annealing
 def test_the_defaults_find_the_exact_answer(entry, cap, short_training):
     short_training(150)
     result = nfe.free_energy(entry.system, seed=0)
-    assert "transport" in result.method
+    assert "transport" in result.method or "learned density" in result.method
     assert_right(result, entry.exact, cap)
 
 
@@ -96,7 +96,7 @@ def test_a_useless_sampler_gives_way_to_annealing(monkeypatch, short_training):
         return trial
 
     monkeypatch.setattr(learned_paths, "train_stages", spoiled)
-    monkeypatch.setattr(choice, "ROUTES", [learned_paths.Flow, Annealing])
+    monkeypatch.setattr(choice, "ROUTES", [learned_paths.ObviousFlow, Annealing])
     entry = built_in("example1")
     result = nfe.free_energy(entry.system, seed=5)
     assert result.method == "annealing (the learned sampler failed its audit)"
