@@ -125,7 +125,7 @@ class Comparison:
             sampler = nfe.Sampler(sampler.kernel) if start == "μ₀" else sampler
             result = measure(sampler, case.exploration, case.exploration.run.budget, Request(case.paths))
             found = {
-                "sd": result.weight_sd * math.exp(self.system.beta * (case.entry.exact - result.delta_f)) * case.scale,
+                "sd": result.weight_sd * math.exp(-self.system.beta * result.delta_f),
                 "relative_sd": result.weight_sd,
                 "sigmas": abs(result.delta_f - case.entry.exact) / result.stderr,
                 "reliable": result.reliable,
@@ -133,7 +133,8 @@ class Comparison:
             }
             file.write_text(json.dumps(found))
             click.echo(f"{case.name}, {file.stem}: {found}", err=True)
-        return {"system": self.case.name, "control": control, "start": start} | json.loads(file.read_text())
+        row = {"system": self.case.name, "control": control, "start": start} | json.loads(file.read_text())
+        return row if self.system.dim < 10 else row | {"sd": row["relative_sd"]}
 
     def neural_rows(self, seed: int) -> list[Row]:
         return [
@@ -233,6 +234,8 @@ def main(names: tuple[str, ...], seconds: float, seeds: int, out: Path, note: st
         figure.savefig(out / "comparison.png", dpi=85)
     columns = ["system", "control", "start", "SD I, median", "worst", "reliable", "largest error/stderr", "training, s"]
     about = (
+        "No control and the ansatz borrow the start of the first network. The polynomials are 20 functions, or 24 that "
+        "share the ring's symmetry. "
         f"{STEPS} steps and the exact weight. For ring-10 the figure is SD I/I. Rows from μ₀ keep the force that was "
         "fitted with the other start; their tails are heavy, so a sample understates their SD."
     )
