@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -7,6 +8,8 @@ from torch import nn
 
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.processes import physical_kernel
+from neuralfe.runtime.run import Run
+from neuralfe.samplers.kinds.physical import exact_weight_serves
 from neuralfe.samplers.sampler import Sampler
 
 PLANAR = ["ellipse", "constant-diffusion", "varying-diffusion"]
@@ -148,3 +151,20 @@ def test_replayed_paths_have_the_same_weights_and_paths_can_be_differentiated(na
     (gradient,) = torch.autograd.grad(outcome(push), control.push)
     with torch.no_grad():
         assert torch.allclose(gradient, central_differences(outcome, push), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("ripples", "serves"), [(0.5, True), (2.0, False)])
+def test_the_exact_weight_is_preferred_where_it_is_tame_although_sigma_varies(ripples, serves):
+    def sigma(y):
+        return torch.diag_embed(1 + 0.5 * (ripples * y).sin())
+
+    case, generator = CASES["ellipse"](sigma=sigma), torch.Generator().manual_seed(5)
+    ends = [SimpleNamespace(x=exact_starts(case, end, 512, generator)) for end in (0, 1)]
+    explored, kernel = (
+        SimpleNamespace(system=case.system, ends=ends, run=Run(seed=0)),
+        physical_kernel(case.system, 256),
+    )
+    assert exact_weight_serves(explored, kernel) == serves
+    with torch.no_grad():
+        paths = Sampler(kernel).run(ends[0].x, generator)
+    assert bool((paths.log_weight + paths.work)[paths.log_weight.isfinite()].var() < 1.5) == serves

@@ -60,3 +60,23 @@ def test_both_directions_have_the_right_gradient(direction):
         before = outcome()
         start_map.matrix += 1e-6 * gradient
         assert (outcome() - before) / 1e-6 == pytest.approx(float(gradient.square().sum()), rel=1e-3)
+
+
+def test_a_loss_gains_nothing_from_a_fold():
+    """At the tip of the ellipse, a push outwards squeezes the neighbours together, and then past each other."""
+    system = CASES["ellipse"]().system
+    start_map, tip, log_dets = LEVEL_MAPS["shift"](system), torch.tensor([[2**0.5, 0.0]]), []
+    for push in torch.linspace(0, 1, 11):
+        start_map.shift.data[0] = push
+        log_dets.append(start_map.inverse(tip)[1].item())
+    assert log_dets == sorted(log_dets, reverse=True) and -100 < log_dets[-1] < -5
+
+
+@torch.no_grad()
+def test_a_start_that_fails_leaves_a_dead_path_under_the_papers_weight_too():
+    case = CASES["constant-diffusion"](tau=1e4)
+    sampler = Sampler(physical_kernel(case.system, 1), bent("flow", case.system, 0.5))
+    z = case.points(case.system.between[0])[0][::20].float()
+    failed = sampler.start_map(z)[1].isneginf()
+    paths = sampler.run(z, torch.Generator(), intermediates=[0], paper_intermediates=True)
+    assert failed.any() and paths.intermediates[0, failed].isneginf().all()

@@ -21,7 +21,7 @@ from neuralfe.samplers.moving_control import FirstGuess, MovingControl
 from neuralfe.samplers.networks import NeuralControl
 from neuralfe.systems.problem import Problem
 
-_TAME = 0.3  # A variance that the exact log-weight may add to the paper's.
+_TAME = 0.3  # Of the variance that the exact log-weight adds, in the bulk of steps. Their tails make it about 1.
 _LARGEST_LEVEL_MAP = 16  # Dimensions, unless the user asks for a map.
 
 
