@@ -52,6 +52,8 @@ class Isomer:
                 short = np.linalg.norm(x[a] - x[b]) < _LONGEST_DOUBLE_BOND
                 bonds += [(a, b)] if kind == "amide" or (kind == "unknown" and short) else []
         self.bonds = {frozenset(bond) for bond in bonds} - set(map(frozenset, freed))
+        # The ends of a flat bond become pyramids, of either hand, when it is twisted.
+        self.twisted = {atom for bond in bonds if frozenset(bond) not in self.bonds for atom in bond}
         chains = [(min(bonded[a] - {b}), a, b, min(bonded[b] - {a})) for a, b in map(sorted, self.bonds)]
         # A bond in a straight group, or one that is twisted by 90°, has no cis and trans.
         start = torch.tensor(x)[..., None]

@@ -190,7 +190,8 @@ def _soft_dihedrals(isomer: Isomer, zmatrix: ZMatrix, x: Tensor) -> tuple[Tensor
         centre = torch.atan2(y[index].sin().mean(), y[index].cos().mean())
         offsets = wrapped(y[index] - centre)
         y[index] = centre + offsets
-        if _is_rotor(isomer, row) or offsets.std() > _SOFT_SPREAD or offsets.abs().max() > _SOFT_OFFSET:
+        wide = offsets.std() > _SOFT_SPREAD or offsets.abs().max() > _SOFT_OFFSET
+        if wide or _is_rotor(isomer, row) or row.parent in isomer.twisted:
             soft.append(index)
     return y, soft
 

@@ -38,6 +38,7 @@ UNITS = ("kJ/mol", "kcal/mol")
 # Masses do not enter the free energy of the positions, and heavy hydrogens allow steps twice as long.
 _LIGHTEST = 4.0
 _MAX_HEAT = 2.0  # Much hotter, and peptide bonds and chiral centres flip.
+_MOST_ATOMS_FOR_A_MODEL = 100  # The weights of its draws spread exponentially with the size.
 _MOST_JUMPS = 16  # A move's own leapfrog steps cost as much.
 
 
@@ -98,7 +99,7 @@ class Molecular(Problem):
 
 
 class MolecularSystem(Molecular, System):
-    """An alchemical change of a molecule. If that is in one piece and free to move, it has a model, in which the bonds
+    """An alchemical change of a molecule. If that is small, whole and free to move, it has a model, in which the bonds
     `freed` may turn although they separate isomers.
     """
 
@@ -111,8 +112,8 @@ class MolecularSystem(Molecular, System):
         **declared: Any,
     ) -> None:
         super().__init__(energy, forms, temperature, (), **declared)
-        connected = len(reach(neighbours(*forms), 0)) == forms[0].atoms
-        if connected and len(self.particles.symmetries) == 2 and not forms[0].system.usesPeriodicBoundaryConditions():
+        whole = len(reach(neighbours(*forms), 0)) == forms[0].atoms <= _MOST_ATOMS_FOR_A_MODEL
+        if whole and len(self.particles.symmetries) == 2 and not forms[0].system.usesPeriodicBoundaryConditions():
             self.model, self.isomer = InternalModel, Isomer(forms, freed)
         self.ends_alike = energy.forces.has_fixed_frame
 

@@ -23,6 +23,7 @@ from neuralfe.systems.bias import GridBias
 _DRAWS_A_NODE = 250  # That the bias remembers in training.
 _STEEPEST = 6.0  # kT from one node to the next.
 _LARGEST_SHAPE = 3.0  # kT, within a cell: a rough bias must not inflate the sums from which it is mended.
+_A_STRAY = 0.2  # kT
 _KEPT = 4096
 
 
@@ -101,8 +102,11 @@ class FlatHistogram(SelfTrained):
         first, second = torch.stack(self.run.ranks.gather(self.sums.cpu())).logsumexp(0).numpy()
         with np.errstate(invalid="ignore"):
             variance = np.nan_to_num(np.exp(second - 2 * first), nan=np.inf)
-        # What the chains find above the weights that were drawn may lie in any part of the grid.
-        missed = max(-verdict.diagnostics["log_covered"] - 1 / fits[0].trace.shape[2], 0.0)  # type: ignore[operator]
+        # A chain that stays where one draw would rule its cell marks a well that the draws there may have missed.
+        (fit,), count = fits, len(variance)
+        cells = self.bias.cells(self.bias.places(self.system.unflatten(fit.chains[0].x))).cpu().numpy()
+        strays = cells[(fit.excess[0] > max(math.log(fit.sums.count / count / 3), 5.0)) & (cells >= 0)]
+        missed = _A_STRAY * np.bincount(np.concatenate(self.run.ranks.gather(strays)), minlength=count)
         x, log_weights = map(torch.cat, zip(*self.kept, strict=True))
         free = self.bias.values.flatten().cpu().numpy() - first
         return Histogram(free, np.sqrt(variance + missed**2), verdict, self.figures(fits, verdict), x, log_weights)

@@ -271,9 +271,6 @@ class SelfTrained(Route):
         ess = min(fit.sums.ess(rung).min() for fit in fits)
         size = max(float(chains.state["energy"].abs().median()) for fit in fits for chains in fit.chains)
         verdict.diagnostics |= {"ess": float(ess), "chain_moves": first.trace.shape[1]}
-        verdict.diagnostics["log_covered"] = min(
-            math.log(fit.sums.below_cap(fit.trace, rung).mean() + 1e-300) for fit in fits
-        )
         evidence = Evidence(
             halves=[("chains from a fresh search and chains from the model's draws", gap) for gap in gaps],
             neglect=(
