@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import ase.io
 import numpy as np
+import torch
 from ase import Atoms
 
 from neuralfe.errors import InputError
@@ -30,6 +31,7 @@ class Calculations:
         rows = np.stack([self._one(x) if self.log is None else self.log.get(x, self._one) for x in positions])
         return rows[:, 0], rows[:, 1:].reshape(positions.shape)
 
+    @torch.enable_grad()  # A machine-learned calculator finds its forces by autograd, whatever mode it is called in.
     def _one(self, positions: Array) -> Array:
         """The energy, then the flat forces."""
         self.atoms.positions = positions

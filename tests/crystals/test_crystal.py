@@ -22,6 +22,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import torch
 from ase.calculators.calculator import Calculator
 
 print("a banner")
@@ -36,6 +37,7 @@ class Springs(Calculator):
     def calculate(self, atoms, *_):
         super().calculate(atoms)
         self.calls += 1
+        torch.ones((), requires_grad=True).square().backward()  # As a learned potential would.
         with Path(__file__).with_name("calls").open("a") as file:
             file.write(".")
         if self.calls == int(os.environ.get("RAISE_AT", 0)):
