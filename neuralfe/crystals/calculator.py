@@ -38,9 +38,10 @@ class Calculations:
         try:
             # Forces first: a calculator that is asked for them finds the energy on the way, but not always the reverse.
             forces = np.array(self.atoms.get_forces(), dtype=np.float64)
+            energy = self.atoms.get_potential_energy()
             # With electronic smearing, the forces are the gradient of the electrons' free energy.
-            energy = self.atoms.get_potential_energy("free_energy" in getattr(self.calculator, "results", ()))
-            row = np.append(np.float64(energy), forces)
+            smeared = getattr(self.calculator, "results", {}).get("free_energy")
+            row = np.append(np.float64(energy if smeared is None else smeared), forces)
         except Exception as error:
             self._fail(f"raised {type(error).__name__}: {error}", error)
         if len(row) != 1 + positions.size:

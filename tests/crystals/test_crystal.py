@@ -46,7 +46,7 @@ class Springs(Calculator):
         stretch = np.roll(atoms.positions - rest, 1, 0) - (atoms.positions - rest)
         pull = float(os.environ.get("STIFFNESS", 8)) * stretch
         energy = np.nan if self.calls == int(os.environ.get("NAN_AT", 0)) else (pull * stretch).sum() / 2
-        self.results = {"energy": energy, "forces": pull - np.roll(pull, -1, 0)}
+        self.results = {"energy": energy, "free_energy": energy, "forces": pull - np.roll(pull, -1, 0)}
 """
 
 
