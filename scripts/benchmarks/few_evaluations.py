@@ -31,7 +31,7 @@ def ours(name, seed):
 
 
 def nautilus(name, seed):
-    """With its default 2,000 live points it is still exploring at this count, so it has 500, and one network."""
+    """With 500 live points and one network, as in coupled_peers.py. A run takes several minutes."""
     from coupled_peers import checked_posterior
     from nautilus import Sampler
 
@@ -54,14 +54,16 @@ def report(runs):
         (mine, left), (theirs, right) = summary("ours", name), summary("nautilus", name)
         rows.append([name, *left, *right])
         ratios += [np.square(np.divide(theirs, mine))] if theirs else []
-    stated, actual = np.exp(np.log(ratios).mean(0))
-    note = (
-        f"In kT. Example 1 has 20,000 evaluations. In the geometric mean, nautilus's stated variance is {stated:.1f} "
-        f"times ours, and its squared error {actual:.0f} times. It has 500 live points and one network, is given the "
-        "prior, and uses no gradients; we are given one start and the bounds, and each evaluation includes a gradient. "
-        "Its 'reliable' means that it finished exploring."
-    )
-    columns = [f"{who}: {what}" for who in ("ours", "nautilus") for what in ("stated error", "RMS error", "reliable")]
+    note = "In kT. Example 1 has 20,000 evaluations. Each includes a gradient, which nautilus does not use."
+    if ratios:
+        stated, actual = np.exp(np.log(ratios).mean(0))
+        note += f" In the geometric mean, its stated variance is {stated:.1f} times ours, and its squared error"
+        note += f" {actual:.1f} times. It has 500 live points, one network, and the prior."
+    else:
+        note += " It has not been run at this count."
+    methods = ("ours", "nautilus")[: 1 + bool(ratios)]
+    columns = [f"{who}: {what}" for who in methods for what in ("stated error", "RMS error", "reliable")]
+    rows = [row[: 1 + len(columns)] for row in rows]
     save_table("few_evaluations", "40,000 evaluations", ["system", *columns], rows, note=note)
 
 
