@@ -185,7 +185,9 @@ class Solid(_Frugal):
         self._prepare()
         if own_cell(system) is not None or (costly and system.absolute and (periodic or system.dim > MOST_AXES)):
             return True
-        return all(self.run.ranks.gather(bool(self.ends) and all(end.holds for end in self.ends)))
+        # With few evaluations the fit may be too short to show that a solid holds, and no other route could do better.
+        sound = (end.holds or (costly and periodic and not end.halted) for end in self.ends)
+        return all(self.run.ranks.gather(bool(self.ends) and all(sound)))
 
 
 class OneWell(_Frugal):
