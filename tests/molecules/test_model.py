@@ -12,7 +12,9 @@ from skeletons import built
 import neuralfe as nfe
 from neuralfe.molecules import Dihedral, MolecularEnergy, read_molecule, solvation
 from neuralfe.molecules.isomer import Isomer
+from neuralfe.molecules.puckers import PuckerMixture
 from neuralfe.molecules.solvent import solvated
+from neuralfe.molecules.torsions import TorsionMixtures, waves
 from neuralfe.molecules.zmatrix import ZMatrix
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
@@ -74,6 +76,29 @@ def test_the_model_is_normalised_and_rebuilds_from_its_layout():
     expected = model.sample(20_000, generator)[1].isfinite().double().mean()
     error = ratios.std() / len(x) ** 0.5
     assert error < 0.02 and abs(ratios.mean() - expected) < 4 * error
+
+
+@torch.no_grad()
+def test_the_mixtures_of_angles_integrate_to_one():
+    grid = torch.cartesian_prod(*[torch.linspace(-math.pi, math.pi, 301)[1:]] * 2).T
+    samples = 0.2 * torch.randn(2, 400, generator=torch.Generator().manual_seed(0)) + torch.tensor([0, 2.5]).repeat(200)
+    torsions, ring = TorsionMixtures([True, False], 0, 8), PuckerMixture(2, 1, 0)
+    torsions.spread_over(samples)
+    torsions.last += 0.3
+    ring.cover(samples)
+    for log_density in (torsions.log_density(grid, waves(grid)), ring.log_density(grid)):
+        assert log_density.exp().mean() * (2 * math.pi) ** 2 == pytest.approx(1, abs=2e-3)
+
+
+@torch.no_grad()
+def test_the_weights_of_water_average_to_its_partition_function():
+    system, wells = searched("O")
+    x, log_q = system.model.fitted(system, 0, wells.chains.x).sample(20_000, torch.Generator().manual_seed(0))
+    bond = quad(lambda r: r * r * math.exp(-1.5e5 * (r - 0.098) ** 2 / KT), 0.07, 0.13)[0]
+    angle = quad(lambda t: math.sin(t) * math.exp(-210 * (t - math.radians(109.5)) ** 2 / KT), 1, 3)[0]
+    weights = (-system.reduced(x, torch.tensor(0.0)) - log_q).exp() / (8 * math.pi**2 * bond**2 * angle)
+    error = weights.std() / len(x) ** 0.5
+    assert error < 0.01 and abs(weights.mean() - 1) < 4 * error
 
 
 def test_the_search_crosses_all_barriers_but_those_between_isomers():
