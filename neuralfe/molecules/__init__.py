@@ -9,7 +9,8 @@ except ImportError as error:
         """Bad input to the command line, and a failed import to whoever probes for the package."""
 
     raise MissingExtraError(
-        f"Molecules need OpenMM, which cannot be imported ({error}). Install it: pip install 'neuralfe[molecules]'."
+        f"Molecules need OpenMM, which cannot be imported ({error}). "
+        'In a clone of neuralfe, run: pip install ".[molecules]"'
     ) from error
 
 from neuralfe.molecules.charges import scale_charges

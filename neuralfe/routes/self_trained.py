@@ -29,7 +29,7 @@ from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.training.likelihood import Learner
 from neuralfe.training.self_training import train_on_own_draws
 
-_FEWEST_EVALUATIONS = 2e5
+_FEWEST_EVALUATIONS = 1.5e5
 _DRAWS, _MOST_DRAWS, _KEPT = 2**19, 2**26, 2**14  # Without a clock; towards a target; for `Result.samples`.
 _SIZES = [(5e6, 256, 1024), (1e6, 128, 1024), (1.5e5, 64, 1024), (0, 32, 64)]  # Evaluations; chains; draws a round.
 _MOVES, _BURN_IN, _TRIES = 16, 5, 6

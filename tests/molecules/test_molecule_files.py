@@ -178,7 +178,7 @@ def test_positions_keep_their_units(molecule):
 
 def test_a_missing_extra_names_the_remedy():
     code = "import sys; sys.modules['openmm'] = None\ntry: import neuralfe.molecules\nexcept ValueError as e: print(e)"
-    assert "neuralfe[molecules]" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert ".[molecules]" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
 
 
 def read_models(path):
