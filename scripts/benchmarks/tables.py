@@ -58,8 +58,10 @@ def against_the_paper(tables: Tables) -> Iterator[Row]:
         sd = {row["control"]: row["SD I, median"] for row in rows}
         if "neural, cross-entropy" in sd:
             ansatz = min((value for control, value in sd.items() if control.startswith("ansatz")), key=float)
-            peers = f"{ansatz}, the best linear ansatz; {sd['PDE']}, the PDE's control"
-            yield f"{title}: SD of a path's weight", f"{sd['neural, cross-entropy']}, neural control", peers
+            peers = f"{ansatz}, the best linear ansatz; {sd['PDE']}, the PDE's, optimal for dt → 0"
+            worst = next(row["worst"] for row in rows if row["control"] == "neural, cross-entropy")
+            ours = f"{sd['neural, cross-entropy']}, neural control (the median seed; at worst {worst})"
+            yield f"{title}: SD of a path's weight, with equal steps", ours, peers
 
 
 PEERS = {
