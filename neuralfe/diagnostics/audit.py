@@ -23,6 +23,7 @@ CHECKS: list[Check] = [
     agreement.annealing,
     agreement.heated,
     equilibrium.drift,
+    equilibrium.memory,
     equilibrium.stiffness,
     equilibrium.hidden_wells,
     equilibrium.confinement,

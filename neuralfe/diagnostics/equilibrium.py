@@ -5,6 +5,7 @@ from neuralfe.diagnostics.verdict import Verdict
 from neuralfe.result import Estimate
 
 _DRIFTING = 4.5  # Standard errors.
+_LONGEST_MEMORY = 0.3
 _STIFFEST = 4.0
 _COARSEST_ROUNDING = 0.02  # kT
 
@@ -20,6 +21,19 @@ def drift(verdict: Verdict, evidence: Evidence) -> str | None:
     return (
         f"The samples moved by {shift:.0f} standard errors in {moves} further moves. They had not reached all of "
         "their state, so ΔF is probably biased. Give more time, or use free_energy()."
+    )
+
+
+def memory(verdict: Verdict, evidence: Evidence) -> str | None:
+    """Chains that hardly move still lie where the model was fitted to them, and where annealing left them."""
+    if evidence.memory is None:
+        return None
+    verdict.diagnostics["memory"] = evidence.memory
+    if evidence.memory <= _LONGEST_MEMORY:
+        return None
+    return (
+        f"The chains end the estimate with a correlation of {evidence.memory:.2f} to where they began it. They have "
+        "not mixed, so Bennett's ratio rests on samples that may not be in equilibrium. Give much more time."
     )
 
 

@@ -34,6 +34,7 @@ class Evidence:
 
     # The chains, and the exploration.
     drifts: Sequence[tuple[float, int]] = ()  # A shift in standard errors, and the moves that made it.
+    memory: float | None = None  # The correlation of a model's chains with where they began the estimate.
     stiffness: float = 1.0  # The curvature that the stiffest samples feel, over the usual one.
     hidden: float = 0.0  # By how much wells that nothing has sampled raise ln Z.
     warnings: Sequence[str] = ()

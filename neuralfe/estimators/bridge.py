@@ -44,12 +44,26 @@ class BridgeSums:
 
     def estimate(self, rounds: Sequence[Array], index: int) -> Estimate:
         """−ln Z. The chains jump to the draws of their own group, so the error is taken over both sides together."""
+        log_z, residuals = self._at(rounds, index)
+        return _over_groups(-log_z, residuals)
+
+    def imbalance(self, rounds: Sequence[Array], index: int) -> Estimate:
+        """How −ln Z changes with a c that leans more on the draws. If the chains are in equilibrium, it does not."""
+        lower = min(index, len(RATIOS) - 3)
+        (first, one), (second, other) = self._at(rounds, lower), self._at(rounds, lower + 2)
+        return _over_groups(first - second, one - other)
+
+    def _at(self, rounds: Sequence[Array], index: int) -> tuple[float, Array]:
+        """ln Z, and each group's part in its error."""
         draws, chains = self.draws[index] / self.counts, np.mean(rounds, 0)[0, index]
         if not (draws.mean() > 0 and chains.mean() > 0):
-            return Estimate(math.nan, math.inf)
-        residuals = draws / draws.mean() - chains / chains.mean()
+            return math.nan, draws
         log_z = self.log_z + math.log(RATIOS[index] * draws.mean() / chains.mean())
-        return Estimate(-log_z, float(residuals.std(ddof=1)) / math.sqrt(len(residuals)))
+        return log_z, draws / draws.mean() - chains / chains.mean()
+
+
+def _over_groups(value: float, residuals: Array) -> Estimate:
+    return Estimate(value, math.inf if math.isnan(value) else float(residuals.std(ddof=1)) / math.sqrt(len(residuals)))
 
 
 def gap(one: Sequence[Array], other: Sequence[Array], index: int) -> Estimate:

@@ -12,7 +12,7 @@ from neuralfe.mcmc.chains import Chains
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import normal
 
-_STARTS, _ITERATIONS = 384, 200
+_STARTS, _ITERATIONS = 1024, 200
 _MOST_WELLS, _MOST_AXES = 32, 256
 _DRAWS = 64  # That weigh one well.
 _BLIND = 9.0  # The ln w, above its usual value, of a place that a sampler does not reach.
@@ -102,7 +102,9 @@ def blind_fraction(chains: Chains, wells: Wells, log_weights: Callable[[Tensor],
 
 def _starts(chains: Chains) -> Tensor:
     x = chains.x[torch.arange(_STARTS, device=chains.x.device) % len(chains)]
-    reach = torch.cat([torch.zeros(_STARTS // 4), torch.logspace(0, 1.5, _STARTS - _STARTS // 4)]).to(x)
+    eighth = _STARTS // 8  # From the chains themselves, from between their wells, and from far out.
+    near, far = torch.logspace(-0.3, 0.4, 3 * eighth), torch.logspace(0.4, 1.5, 2 * eighth)
+    reach = torch.cat([torch.zeros(3 * eighth), near, far]).to(x)
     return x + reach[:, None] * chains.x.std(0) * normal(x.shape, x, chains.generator)
 
 

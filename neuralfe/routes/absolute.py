@@ -25,6 +25,7 @@ from neuralfe.training.likelihood import Draws, Learner, fit_of, is_stiff
 
 _WITNESSES = 8 * GROUPS  # Chains in each of the two sets that only check the others.
 _FEWEST_ROUNDS = 4
+_SHARP = 0.9
 _GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
@@ -54,6 +55,7 @@ class Absolute:
         self.frontier = self._frontier(draws) if stiff or is_stiff(chains) else 0.0
         if wells is not None:
             self.frontier += blind_fraction(chains, wells, learner.weigh, self.fit.log_z)
+        self.began = chains.x[: self.count]
         self.path = GeometricPath(learner.model) if steps else None
         self.sums = BridgeSums(self.run.ranks.agree(self.fit.log_z), GROUPS)
         self.rounds: list[Array] = []  # Each: (three sets of chains, 2, ratios, groups).
@@ -184,12 +186,26 @@ class Absolute:
             self.mean.join(means[rank])
         self.fit, self.running, self.frontier = self.run.ranks.agree((self.fit, self.running, self.frontier))
 
+    @torch.no_grad()
+    def _memory(self) -> float:
+        """The largest correlation, over the model's coordinates, between where the chains began and where they are."""
+        then, now = (
+            self.learner.model.encode(x)[0].double() for x in (self.began, self.learner.chains.x[: len(self.began)])
+        )
+        then, now = ((y - y.mean(0)) / y.std(0) for y in (then, now))
+        return float((then * now).mean(0).nan_to_num().max())
+
     def evidence(self) -> dict[str, Any]:
         own, index = self._settled(), self.sums.best_ratio(self._settled(), self.count)
+        memory = self.run.ranks.agree(self._memory())
         halves = {
             "the chains that trained the model and chains that owe nothing to it": gap(own, self._settled(1), index),
             "the chains that trained the model and chains that began at its draws": gap(own, self._settled(2), index),
             "the chains' first half and their second": gap(own[: len(own) // 2], own[len(own) // 2 :], index),
         }
+        if self.fit.overlap < _SHARP:  # Beyond that the chains hold only a few large weights, too few to compare.
+            halves["an estimate that leans on the chains and one that leans on the draws"] = self.sums.imbalance(
+                own, index
+            )
         shared = min(self.sums.draws[index].sum(), float(np.sum(own, 0)[0, index].mean()) * self.count)
-        return {"halves": list(halves.items()), "shared": shared, "frontier": self.frontier}
+        return {"halves": list(halves.items()), "shared": shared, "frontier": self.frontier, "memory": memory}

@@ -44,15 +44,16 @@ class Annealing(Route):
     @torch.no_grad()
     def work(self, budget: Budget) -> Result:
         exploration, ranks, target = self.job.exploration, self.run.ranks, self.job.target
-        direct = ranks.agree(
-            exploration.routes_agree or (exploration.route is exploration.direct and not exploration.hides_channel)
-        )
+        sound = exploration.routes_agree or (exploration.route is exploration.direct and not exploration.hides_channel)
+        # Behind a barrier the direct route may agree only because it is so noisy.
+        noisy = exploration.hot is not None and exploration.direct.end.stderr > 2 * exploration.hot.end.stderr
+        direct = ranks.agree(sound and (self.system.wants_profile or not noisy))
         for chains in exploration.ends[exploration.exact_start :]:
             burn_in(chains, budget.part(0.1))
         self.counted = self._sound_directions()
         rounds: list[list[PopulationEstimate]] = []
         whole, budget = budget, budget.part(0.92)
-        legs = len(self.counted) if direct else 2 * len(exploration.best_profile.fractions) + 3
+        legs = len(self.counted) if direct else 2 * len((exploration.hot or exploration.direct).fractions) + 3
         while True:
             clock = budget.of(None)
             fineness = self._fineness(budget, legs, len(rounds))

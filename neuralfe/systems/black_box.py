@@ -76,7 +76,8 @@ def _checked(returned: Any, x: Tensor) -> tuple[Tensor, Tensor]:
 class _Evaluate(torch.autograd.Function):
     @staticmethod
     def forward(function: Callable[..., Any], x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
-        return _checked(function(*map(_to_numpy, (x, *args))), x)
+        with torch.enable_grad():  # The function may get its own forces from autograd.
+            return _checked(function(*map(_to_numpy, (x, *args))), x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:

@@ -38,3 +38,11 @@ def test_chains_that_are_stuck_where_the_model_never_goes_show_in_the_gap():
     stuck[rng.random(4096) < 0.1] = 50.0
     fine, bad = (gap([sums.of_chains(mixed)], [sums.of_chains(part)], 3) for part in (other, stuck))
     assert abs(fine.delta_f) < 4 * fine.stderr and abs(bad.delta_f - np.log(0.9)) < 4 * bad.stderr < 0.03
+
+
+def test_chains_that_lack_the_large_weights_show_in_the_imbalance():
+    rng, sums = np.random.default_rng(3), BridgeSums(0.0, 32)
+    sums.add_draws(gaussian_weights(0, 3, 320_000, rng, False))
+    mixed = gaussian_weights(0, 3, 4096, rng, True)
+    fine, bad = (sums.imbalance([sums.of_chains(part)], 2) for part in (mixed, mixed - 1))
+    assert abs(fine.delta_f) < 4 * fine.stderr and bad.delta_f < -4.5 * bad.stderr

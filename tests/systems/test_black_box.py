@@ -70,3 +70,13 @@ def test_a_function_may_overwrite_its_input_and_reuse_its_output():
 def test_wrong_returns_are_explained(function, x):
     with pytest.raises(InputError, match=r"must return \(energies, forces\)"):
         black_box(function)(x)
+
+
+def test_the_function_may_take_its_forces_from_autograd():
+    def spring(x):
+        point = torch.tensor(x, requires_grad=True)
+        energy = point.square().sum(-1)
+        return energy.detach().numpy(), -torch.autograd.grad(energy.sum(), point)[0].numpy()
+
+    x = torch.tensor([[1.0, 2.0]], requires_grad=True)
+    assert torch.autograd.grad(black_box(spring)(x).sum(), x)[0].tolist() == [[2.0, 4.0]]
