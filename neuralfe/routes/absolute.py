@@ -104,8 +104,8 @@ class Absolute:
     def _draw(self) -> Draws:
         draws = self.learner.draw(len(self.learner.chains) if self.steps else self.learner.batch)
         if self.steps:
-            x, log_weights = self._switch(draws.x, 0)
-            draws = draws._replace(x=x, log_weights=log_weights.masked_fill(draws.log_weights.isneginf(), -math.inf))
+            x, switched = self._switch(draws.x, 0)
+            draws = draws._replace(x=x, log_weights=switched.masked_fill(draws.log_weights.isneginf(), -math.inf))
         log_weights = draws.log_weights.cpu().numpy()
         self.sums.add_draws(log_weights)
         self.forward.add(WeightSums.of(log_weights, GROUPS))

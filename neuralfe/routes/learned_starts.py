@@ -74,7 +74,7 @@ class LearnedStarts(Route):
         budget = self.run.budget.part(0.2)
         for end in self.ends:
             chains = self.untrained[end].clone(f"learn {end}", _CHAINS)
-            if (given := self.sampler and self.sampler.model_at(end)) is not None:
+            if (given := None if self.sampler is None else self.sampler.model_at(end)) is not None:
                 self.learners[end] = Learner(given, chains)
                 for _ in range(3):
                     self.learners[end].round(moves=1)

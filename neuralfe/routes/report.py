@@ -39,7 +39,7 @@ def audit_exploration(verdict: Verdict, exploration: Exploration, energy_size: f
     }
     if system.wants_profile and seen.get("profile") is not None and exploration.hot is not None:
         found["heated_profile"] = profile_of(exploration.hot, exploration)
-    profile = {} if system.wants_profile else {"profile": None}
+    profile: dict[str, Any] = {} if system.wants_profile else {"profile": None}
     verdict.diagnostics["heat"] = exploration.heat
     audit(verdict, Evidence(**(agree(found) | seen | profile)))
 
