@@ -164,8 +164,12 @@ class Annealing(Route):
 
 
 def _combined(routes: list[PopulationEstimate]) -> tuple[Array, Array]:
-    """The plain mean of the directions. Reverse chains descend from forward ones and share their blind spots, so a
-    smaller error in reverse earns no more weight.
+    """The plain mean of the directions, whose biases are opposite; by inverse variance if reverse is far noisier.
+
+    Reverse chains descend from forward ones and share their blind spots, so a smaller error earns them no more weight.
     """
     values, errors = np.array([r.delta_f for r in routes]), np.array([r.stderr for r in routes])
-    return values.mean(0), np.maximum(np.sqrt((errors**2).sum(0)) / len(routes), values.std(0) / 2)
+    weights = errors[:, -1] ** -2.0 if errors[-1, -1] > 2 * errors[0, -1] > 0 else np.ones(len(routes))
+    weights /= weights.sum()
+    mean = weights @ values
+    return mean, np.maximum(np.sqrt(weights**2 @ errors**2), np.sqrt(weights @ (values - mean) ** 2) / 2)
