@@ -25,7 +25,7 @@ from neuralfe.training.likelihood import Draws, Learner, fit_of, is_stiff
 
 _WITNESSES = 8 * GROUPS  # Chains in each of the two sets that only check the others.
 _FEWEST_ROUNDS = 4
-_SHARP = 0.9
+SHARP = 0.9  # An overlap above which the draws alone set the error.
 _GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
@@ -55,7 +55,7 @@ class Absolute:
         self.frontier = self._frontier(draws) if stiff or is_stiff(chains) else 0.0
         if wells is not None:
             self.frontier += blind_fraction(chains, wells, learner.weigh, self.fit.log_z)
-        self.began = chains.x[: self.count]
+        self.first_x = chains.x[: self.count]
         self.path = GeometricPath(learner.model) if steps else None
         self.sums = BridgeSums(self.run.ranks.agree(self.fit.log_z), GROUPS)
         self.rounds: list[Array] = []  # Each: (three sets of chains, 2, ratios, groups).
@@ -159,7 +159,7 @@ class Absolute:
         index = self.sums.best_ratio(self._settled(), self.count)
         found = self.sums.estimate(self._settled(), index)
         # The scatter of 32 groups is itself uncertain, and however alike the weights look, a few may go unseen.
-        least = min(float(self.forward.stderr[-1]), 2 * found.stderr) if self.fit.overlap > 0.9 else 0.0
+        least = min(float(self.forward.stderr[-1]), 2 * found.stderr) if self.fit.overlap > SHARP else 0.0
         return Estimate(found.delta_f, math.hypot(max(found.stderr, least), 1.5 / self.forward.count))
 
     def join_ranks(self) -> None:
@@ -190,7 +190,7 @@ class Absolute:
     def _memory(self) -> float:
         """The largest correlation, over the model's coordinates, between where the chains began and where they are."""
         then, now = (
-            self.learner.model.encode(x)[0].double() for x in (self.began, self.learner.chains.x[: len(self.began)])
+            self.learner.model.encode(x)[0].double() for x in (self.first_x, self.learner.chains.x[: len(self.first_x)])
         )
         then, now = ((y - y.mean(0)) / y.std(0) for y in (then, now))
         return float((then * now).mean(0).nan_to_num().max())
@@ -203,7 +203,7 @@ class Absolute:
             "the chains that trained the model and chains that began at its draws": gap(own, self._settled(2), index),
             "the chains' first half and their second": gap(own[: len(own) // 2], own[len(own) // 2 :], index),
         }
-        if self.fit.overlap < _SHARP:  # Beyond that the chains hold only a few large weights, too few to compare.
+        if self.fit.overlap < SHARP:  # Beyond that the chains hold only a few large weights, too few to compare.
             halves["an estimate that leans on the chains and one that leans on the draws"] = self.sums.imbalance(
                 own, index
             )

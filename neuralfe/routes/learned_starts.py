@@ -16,7 +16,7 @@ from neuralfe.mcmc.initial import first_chains
 from neuralfe.mcmc.minima import Wells, populate
 from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.result import Estimate, Profile, Record, Result, WeightedSamples
-from neuralfe.routes.absolute import Absolute
+from neuralfe.routes.absolute import SHARP, Absolute
 from neuralfe.routes.base import Forecast, Job, Route
 from neuralfe.routes.report import audit_exploration, ending_in, profile_of, report
 from neuralfe.runtime.budget import Budget
@@ -186,7 +186,7 @@ class LearnedStarts(Route):
             ess_fraction=1 / (1 + variance),
             weight_sd=math.sqrt(variance),
             profile=profile,
-            average=last.mean.average(independent=last.fit.overlap > 0.9),
+            average=last.mean.average(independent=last.fit.overlap > SHARP),
             samples=self._samples(last),
             record=Record(next(works), next(works), running=running),
             sampler=self.sampler,

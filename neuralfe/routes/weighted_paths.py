@@ -34,7 +34,7 @@ def light_exploration(system: Problem, run: Run) -> Exploration:
 def request_for(
     sampler: Sampler, run: Run, paths: int | None, weight: str | None, observable: Observable | None
 ) -> Request:
-    weight = one_of("weight", weight or getattr(sampler.kernel, "default_weight", "exact"), ("exact", "paper"))
+    weight = one_of("weight", weight or sampler.kernel.default_weight, ("exact", "paper"))
     if weight == "paper" and sampler.kind != "physical":
         raise InputError("A transport sampler follows no physical process, so it has no paper's weight. Use 'exact'.")
     if paths is None and run.budget.seconds is None:
@@ -50,7 +50,7 @@ def measure(
 ) -> Result:
     found = (Steered if is_steered(sampler) else Measurement)(sampler, exploration, request)
     before = exploration.run.budget.elapsed
-    biased = request.paper_weight and getattr(sampler.kernel, "default_weight", None) == "paper"
+    biased = request.paper_weight and sampler.kernel.default_weight == "paper"
     found.collect(budget.part(0.65) if biased else budget)
     step_error = StepError(found, budget) if biased else None
     bias = 0.0 if step_error is None else step_error.size
