@@ -33,6 +33,7 @@ class Autoregressive(Model):
     """
 
     name = "autoregressive"
+    extra_features, fewest_components = 0, 4  # The first are those that `_centred` adds.
     order: Tensor
     centre: Tensor
     spread: Tensor
@@ -54,7 +55,7 @@ class Autoregressive(Model):
         self.chart = Chart(system, Structure(**(structure or {})))
         size, features = self.chart.size, inputs + dense
         self.size, self.dense, self.periodic = size, dense, bool(self.chart.angular.any())
-        self.width, self.components = (48, 8) if size <= 4 else (32, 6) if size <= 16 else (24, 4)
+        self.width, self.components = (48, 8) if size <= 4 else (32, 6) if size <= 16 else (24, self.fewest_components)
         buffers = {
             "order": torch.arange(size),
             "centre": torch.zeros(size, dtype=system.dtype),
@@ -74,14 +75,15 @@ class Autoregressive(Model):
             self.register_buffer(name, value)
         spaced, zeros = torch.linspace(-1.1, 1.1, self.components), torch.zeros(self.components)
         heads = torch.cat([zeros[:2], -spaced.square() / 2, spaced, zeros - 0.45])
-        noise = torch.randn(size, self.width, 2 * features + 1, generator=torch.Generator().manual_seed(0)).float()
-        self.first = nn.Parameter(noise[..., 1:] * torch.tensor([1.0, 0.3]).repeat_interleave(features) / features**0.5)
+        sizes = torch.tensor([1.0] * features + [0.3] * features + [1.0] * self.extra_features)
+        noise = torch.randn(size, self.width, len(sizes) + 1, generator=torch.Generator().manual_seed(0)).float()
+        self.first = nn.Parameter(noise[..., 1:] * sizes / features**0.5)
         self.first_bias = nn.Parameter(noise[..., :1].clone())
         self.last = nn.Parameter(torch.zeros(size, len(heads), self.width))
         self.last_bias = nn.Parameter(heads[:, None].repeat(size, 1, 1))
         self.skip = nn.Parameter(torch.zeros(size, 2, 2 * features))  # To the location and the scale.
         self.skip_bias = nn.Parameter(torch.zeros(size, 2, 1))
-        self.odds = nn.Parameter(torch.zeros(size, self.components, 2 * features))
+        self.odds = nn.Parameter(torch.zeros(size, self.components, len(sizes)))
         self.mixing = nn.Parameter(torch.zeros(size * dense, size * dense))
         for parameter in self.parameters():
             parameter.data = parameter.data.float()
@@ -102,7 +104,7 @@ class Autoregressive(Model):
         rows = [[place[axis] + chart.size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
         inputs = min(max(1, *map(len, rows)), _PARENTS + 4 * any(is_angle))
         dense = truncated and chart.size <= _LARGEST_DENSE and not any(is_angle)
-        model = cls(system, end, structure.plain(), inputs, dense).to(x.device)
+        model = cls(system, end, structure=structure.plain(), inputs=inputs, dense=dense).to(x.device)
         model.order.copy_(torch.tensor(order))
         model.angular.copy_(angular[order])
         model.centre.copy_(y[:, order].mean(0) * ~model.angular)
@@ -211,19 +213,22 @@ class Autoregressive(Model):
         """The location and the log-scale, (rows, 1, count); the logits, means and log-SDs, (rows, components, count).
         """
         features = self._features(table, rows, guesses)
+        regressed = torch.baddbmm(self.skip_bias[rows], self.skip[rows] * self.reach[rows], features)
+        (location, log_scale), unit = regressed.chunk(2, 1), self.unit[rows]
         # Far from the samples the network levels off, and only the regression goes on.
-        near = features.clamp(-_FAR, _FAR)
+        origin, near = self._centred(unit * self.pace[rows] * location, rows, features.clamp(-_FAR, _FAR))
         hidden = nn.functional.silu(torch.baddbmm(self.first_bias[rows], self.first[rows], near))
         outputs = torch.baddbmm(self.last_bias[rows], self.last[rows], hidden, alpha=0.4)
         shared, logits, means, log_sds = outputs.split([2, *[self.components] * 3], 1)
-        (shift, growth), unit = shared.chunk(2, 1), self.unit[rows]
-        location, log_scale = torch.baddbmm(self.skip_bias[rows], self.skip[rows] * self.reach[rows], features).chunk(
-            2, 1
-        )
+        shift, growth = shared.chunk(2, 1)
         log_scale = log_scale.clamp(-20, 20) + unit.log()
-        location = torch.addcmul(unit * self.pace[rows] * location, log_scale.exp(), shift)
+        location = torch.addcmul(origin, log_scale.exp(), shift)
         logits = torch.baddbmm(logits, self.odds[rows], near, alpha=2.0).clamp(-20, 20)
         return location, log_scale + growth.clamp(-8, 8), logits, means, log_sds.clamp(-7, 3)
+
+    def _centred(self, location: Tensor, rows: slice, features: Tensor) -> tuple[Tensor, Tensor]:
+        """What the network corrects, given the regression's `location`; and its inputs."""
+        return location, features
 
     def _log_conditional(self, value: Tensor, rows: slice, heads: tuple[Tensor, ...]) -> Tensor:
         """Summed over the rows. The heavy tail keeps each density far above underflow, so no logarithms are summed."""

@@ -27,6 +27,11 @@ class Model(nn.Module, ABC):
         self.system, self.end, self.layout = system, end, layout
 
     @classmethod
+    def suits_state(cls, system: Problem, end: int, x: Tensor) -> bool:
+        """Whether it is worth a trial on the state with the samples `x`."""
+        return True
+
+    @classmethod
     @abstractmethod
     def fitted(cls, system: Problem, end: int, x: Tensor) -> Self:
         """A model that roughly matches the state's samples `x`. Training then refines its parameters, if it has any."""

@@ -76,6 +76,11 @@ class Gaussian(Model):
         fractions = self._each(self.encode(x)[0]).softmax(0).double() @ log_weights.softmax(0)
         self.logits.copy_((fractions.nan_to_num() + 3e-3 / len(fractions)).log() / _PACE)
 
+    @torch.no_grad()
+    def distances(self, x: Tensor) -> Tensor:
+        """Mahalanobis's, squared, from each component as it was placed: (components, count)."""
+        return ((self.encode(x)[0] - self.centres[:, None]) @ self.unmixings.mT).square().sum(-1)
+
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.chart.encode(x)
 

@@ -3,5 +3,6 @@
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
 from neuralfe.models.gaussian import Gaussian
+from neuralfe.models.washboard import Washboard
 
-MODELS: list[type[Model]] = [Gaussian, Autoregressive]
+MODELS: list[type[Model]] = [Gaussian, Washboard, Autoregressive]

@@ -1,7 +1,7 @@
 """What is asked of the routes, and what each provides."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from neuralfe.result import Result
@@ -23,6 +23,7 @@ class Job:
     target: float | None = None  # The standard error that is enough, in kT.
     observable: Observable | None = None
     exploring: float = 0.2  # The exploration's fraction of the time.
+    tried: set[str] = field(default_factory=set)  # Methods that have had a pilot, for routes that offer the same one.
 
     @cached_property
     def exploration(self) -> Exploration:

@@ -15,14 +15,18 @@ from neuralfe.routes.measurement import Request
 from neuralfe.routes.weighted_paths import USUAL_PATHS, measure
 from neuralfe.runtime.budget import Budget
 from neuralfe.samplers.equivariant import pair_species
+from neuralfe.training.paths import PathSource
 from neuralfe.training.preparation import design, prepare
 from neuralfe.training.stages import best_transport, stages_of, train_stage, train_stages
+from neuralfe.training.trial import try_out
 
 _OBJECTIVE = "log-variance"
 _LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the exploration's legs took.
 _LARGEST_VARIANCE = 200.0  # Of the weights of a sampler that is used.
 _SHARP = 0.1  # A variance of the weights that leaves no doubt.
 _PROMISING = 20.0  # The same, after a first fit to a product, which a flow can represent exactly.
+_CLOSE = 3.0  # The same before any training, for a flow whose starting values have found the state's structure.
+_SCREENED = 2048  # The samples that those starting values come from, where the flow is a long shot.
 _FEWEST_EVALUATIONS = 10**7
 _NEGLIGIBLE = 1e-5
 _PARTICLE_PATHS = 20_000  # Where there is no clock. Each takes a hundred or more evaluations of a costly energy.
@@ -53,16 +57,21 @@ class GuidedPaths(Route):
         paths = None if budget.seconds is not None else usual if job.target is None else _MOST_PATHS
         # Unless its trial left no doubt, part of the time is held back in case the sampler fails its audit.
         budget = budget.part(1.0 if self.trial.variance < 1 else 0.85 if dense else 0.6)
-        result = measure(self.sampler, job.exploration, budget, Request(paths, job.target, observable=job.observable))
+        request = Request(paths, job.target, observable=job.observable)
+        result = measure(self.sampler, job.exploration, budget, request, reaches_wells=self._reaches_wells())
         if result.diagnostics.get(HIDDEN):
             job.exploration = dataclasses.replace(job.exploration, hides_channel=True)
         return result
+
+    def _reaches_wells(self) -> bool:
+        """Whether the sampler is known to go to every well that descent has found."""
+        return False
 
     def _has_time(self) -> bool:
         if self.system.absolute or self.run.costly or self.run.allowed < _FEWEST_EVALUATIONS:
             return False
         least, left = max(_LEGS_TO_LEARN * self.job.exploration.leg_effort, 1.0), self.run.budget.left
-        return self.run.ranks.agree(not self.job.exploration.hidden and (left is None or left >= least))
+        return self.run.ranks.agree(left is None or left >= least)
 
     def _training(self, budget: Budget) -> Budget:
         """With a target, training takes no longer than annealing alone would need to reach it."""
@@ -77,37 +86,36 @@ class Flow(GuidedPaths):
     """Targeted perturbation by a normalizing flow. It wins where both states are products in some linear coordinates.
     """
 
-    obvious = False
+    decisive = _SHARP
 
     def applies(self) -> bool:
-        if not (self.system.geometry().euclidean and self._has_time()):
-            return False
-        self.product = self.run.ranks.agree(self.system.dim > 2 and _is_product(self.job.exploration.ends[1]))
-        return (self.product or self.system.dim <= 2) == self.obvious
+        return self.system.geometry().euclidean and self._has_time() and "flow" not in self.job.tried
 
     def pilot(self) -> Forecast:
         exploration = self.job.exploration
+        self.job.tried.add("flow")
         self.sampler = prepare(design("switch", exploration, "flow"), exploration)
         fit, budget = stages_of(self.sampler)[0], self._training(self.run.budget.part(0.08))
         self.trial = train_stage(self.sampler, exploration, budget, fit, _OBJECTIVE)
-        if self.run.ranks.agree(self._overlooks_a_well()):
-            return Forecast(math.inf)
-        return self._forecast(_PROMISING if self.product else _SHARP)
+        return self._forecast(self.decisive) if self._reaches_wells() else Forecast(math.inf)
+
+    def _reaches_wells(self) -> bool:
+        return self.run.ranks.agree(self._blind_fraction() <= _NEGLIGIBLE)
 
     @torch.no_grad()
-    def _overlooks_a_well(self) -> bool:
-        """One that is too light for any chain may still outweigh so sharp an error, and a flow would never hear of it.
+    def _blind_fraction(self) -> float:
+        """A well that is too light for any chain may still outweigh a sharp error, and a flow would never hear of it.
         """
         (first, last), chains = self.job.exploration.wells, self.job.exploration.ends[1]
-        if first is not None and first.unvisited > _NEGLIGIBLE:
-            return True
-        if last is None or last.unvisited <= _NEGLIGIBLE:
-            return False
+        if first is not None and (first.missed or first.unvisited > _NEGLIGIBLE):
+            return 1.0
+        if last is None or not (last.missed or last.unvisited > _NEGLIGIBLE):
+            return 0.0
 
         def log_weights(x: Tensor) -> Tensor:
             return -self.sampler.run(x, chains.generator, reverse=True).log_weight
 
-        return blind_fraction(chains, last, log_weights, last.log_z) > _NEGLIGIBLE
+        return blind_fraction(chains, last, log_weights, last.log_z)
 
     def work(self, budget: Budget) -> Result:
         self.trial = train_stages(self.sampler, self.job.exploration, self._training(budget.part(0.65)), _OBJECTIVE)
@@ -115,9 +123,25 @@ class Flow(GuidedPaths):
 
 
 class ObviousFlow(Flow):
-    """The same, tried first, in one or two dimensions or where the user's own coordinates are independent."""
+    """The same, tried first: in one or two dimensions, on a product, or where the untrained flow is already close."""
 
-    obvious = True
+    def applies(self) -> bool:
+        if not super().applies():
+            return False
+        if self.system.dim <= 2:
+            return True
+        exploration = self.job.exploration
+        if not self.run.ranks.agree(_is_product(exploration.ends[1])):
+            sampler = prepare(design("switch", exploration, "flow"), exploration, samples=_SCREENED)
+            trial = try_out(
+                PathSource(sampler, exploration, "trial"), self.run.budget.part(0.001), batch=_SCREENED // 2
+            )
+            if not trial.variance < _CLOSE:
+                return False
+            self.decisive = 3 * _SHARP
+        else:
+            self.decisive = _PROMISING
+        return True
 
 
 @torch.no_grad()

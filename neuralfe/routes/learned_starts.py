@@ -18,7 +18,7 @@ from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.result import Estimate, Profile, Record, Result, WeightedSamples
 from neuralfe.routes.absolute import SHARP, Absolute
 from neuralfe.routes.base import Forecast, Job, Route
-from neuralfe.routes.report import audit_exploration, ending_in, profile_of, report
+from neuralfe.routes.report import annealed_profile, audit_exploration, ending_in, report
 from neuralfe.runtime.budget import Budget
 from neuralfe.samplers.equivariant import pair_species
 from neuralfe.samplers.learned_start import LearnedStart
@@ -207,10 +207,7 @@ class LearnedStarts(Route):
         doubtful = overlap < _POOR or (unsearched and abs(annealed.delta_f - verdict.estimate.delta_f) > _LOST_WELL)
         binding = doubtful and not self.run.ranks.agree(exploration.hidden)
         audit_exploration(verdict, exploration, size, hidden=0.0, annealed=annealed if binding else None, **seen)
-        profile = profile_of(self.run.ranks.agree(exploration.best_profile), self.job)
-        if self.run.ranks.agree(exploration.hidden):  # It holds on the way too, by an amount that is not known.
-            profile.stderr[1:] = np.hypot(profile.stderr[1:], exploration.hidden / self.system.beta)
-        return ending_in(profile, verdict)
+        return ending_in(annealed_profile(exploration), verdict)
 
     def _samples(self, found: Absolute) -> WeightedSamples:
         """The weighted draws, or the chains where those are worth more."""

@@ -48,6 +48,14 @@ def profile_of(route: PopulationEstimate, call: Call) -> Profile:
     return in_units(call.system.route(torch.as_tensor(route.fractions)).numpy(), route.delta_f, route.stderr, call)
 
 
+def annealed_profile(exploration: Exploration) -> Profile:
+    """The exploration's. A well that it missed matters on the way too, by an amount that is not known."""
+    route, hidden = exploration.run.ranks.agree((exploration.best_profile, exploration.hidden))
+    profile = profile_of(route, exploration)
+    profile.stderr[1:] = np.hypot(profile.stderr[1:], hidden / exploration.system.beta)
+    return profile
+
+
 def in_units(at: Array, delta_f: Array, stderr: Array, call: Call) -> Profile:
     return Profile(np.asarray(at, dtype=np.float64), delta_f / call.system.beta, stderr / call.system.beta)
 

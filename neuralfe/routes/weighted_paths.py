@@ -12,7 +12,7 @@ from neuralfe.errors import InputError, one_of, whole
 from neuralfe.result import Array, Profile, Record, Result, WeightedSamples
 from neuralfe.routes.channels import missed_channel
 from neuralfe.routes.measurement import Measurement, Observable, Request, check_observable
-from neuralfe.routes.report import audit_exploration, ending_in, in_units, profile_of, report
+from neuralfe.routes.report import annealed_profile, audit_exploration, ending_in, in_units, report
 from neuralfe.routes.steered import Steered, is_steered
 from neuralfe.routes.step_error import StepError
 from neuralfe.runtime.budget import Budget
@@ -46,8 +46,14 @@ def request_for(
 
 
 def measure(
-    sampler: Sampler, exploration: Exploration, budget: Budget, request: Request, method: str | None = None
+    sampler: Sampler,
+    exploration: Exploration,
+    budget: Budget,
+    request: Request,
+    method: str | None = None,
+    reaches_wells: bool = False,
 ) -> Result:
+    """With `reaches_wells`, the sampler is known to go to the wells that the exploration's chains have missed."""
     found = (Steered if is_steered(sampler) else Measurement)(sampler, exploration, request)
     before = exploration.run.budget.elapsed
     biased = request.paper_weight and sampler.kernel.default_weight == "paper"
@@ -67,6 +73,7 @@ def measure(
         running=found.running,
         exact_start=exploration.exact_start and not request.paper_weight,
         annealed=exploration.run.ranks.agree(exploration.route.end),
+        hidden=0.0 if reaches_wells else exploration.run.ranks.agree(exploration.hidden),
         **of_profile,
     )
     if exploration.run.seconds is not None:
@@ -144,4 +151,4 @@ def _profile(verdict: Verdict, found: Measurement) -> tuple[Profile, dict[str, A
         lost, doubt = _losses_at_intermediates(found)
         profile = in_units(at, np.append(0.0, -log_mean - lost), np.append(0.0, np.hypot(errors, doubt)), exploration)
         return ending_in(profile, verdict), {"profile": profile, "missed_channel": missed_channel(verdict, found, lost)}
-    return profile_of(exploration.run.ranks.agree(exploration.best_profile), exploration), {}
+    return annealed_profile(exploration), {}

@@ -34,12 +34,14 @@ def design(
 
 
 @torch.no_grad()
-def prepare(architecture: Architecture, exploration: Exploration, control: nn.Module | None = None) -> Sampler:
+def prepare(
+    architecture: Architecture, exploration: Exploration, control: nn.Module | None = None, samples: int = _SAMPLES
+) -> Sampler:
     run, system, kind = exploration.run, exploration.system, KINDS[architecture.kernel]
     with seeded_globally(run.seed_for("parameters")):
         sampler = architecture.build(system, control).to(run.device)
     source, kernel = PathSource(sampler, exploration, "prepare"), sampler.kernel
-    count = _SAMPLES if system.geometry().euclidean else len(exploration.ends[0])
+    count = samples if system.geometry().euclidean else len(exploration.ends[0])
     first, last = source.starts(count, 0), source.starts(count, 1)
     kind.adapt(kernel, exploration, first, last)
     for module in sampler.modules():

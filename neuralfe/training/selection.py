@@ -1,8 +1,10 @@
 """Which model suits a state."""
 
+import math
 from collections.abc import Iterator
 
 import torch
+from scipy.special import chdtri
 
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.minima import Wells
@@ -13,6 +15,9 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.training.likelihood import UPDATES, Learner
 
 _EXACT = 0.995  # An overlap that leaves a further model nothing to gain.
+_ADDED = 8  # The most components beyond those that descent has found.
+_ASTRAY = 1e-12  # The chance of so far a sample in a Gaussian well, below which a chain lies in none.
+_MOSTLY_COVERED = 0.5
 
 
 def best_model(chains: Chains, end: int, wells: Wells | None, budget: Budget) -> Learner:
@@ -46,18 +51,32 @@ def _candidates(chains: Chains, end: int, wells: Wells | None) -> Iterator[tuple
     """Each with its fraction of the time that is left."""
     system = chains.system
     if wells is not None and (len(wells.centres) > 1 or wells.hidden.any()):
-        centre, root = moments(chains.x[len(chains) // 2 :])  # One more component, for what the wells leave out.
-        mixture = Gaussian(system, end, len(wells.centres) + 1).to(chains.x.device)
-        mixture.placed(
-            torch.cat([wells.centres.to(centre), centre[None]]), torch.cat([wells.roots.to(root), root[None]])
-        )
-        for _ in range(2):
-            draws = Learner(mixture, chains).draw(4096)
-            mixture.reweight(draws.x, draws.log_weights)
-        yield mixture, 0.25
+        yield _mixture(chains, end, wells), 0.25
     kinds = MODELS if system.model is None else [system.model]
+    kinds = [kind for kind in kinds if chains.run.ranks.agree(kind.suits_state(system, end, chains.x))]
     for index, kind in enumerate(kinds):
         yield kind.fitted(system, end, chains.x), 1 / (len(kinds) - index)
+
+
+def _mixture(chains: Chains, end: int, wells: Wells) -> Gaussian:
+    """A component in each well, and a wide one. Descent cannot rest at a wall or a cusp, so chains that the mixture
+    neglects get components too, shaped like the nearest well's.
+    """
+    centre, root = moments(chains.x[len(chains) // 2 :])
+    centres, roots = torch.cat([wells.centres.to(centre), centre[None]]), torch.cat([wells.roots.to(root), root[None]])
+    for _ in range(_ADDED + 1):
+        mixture = Gaussian(chains.system, end, len(centres)).to(chains.x.device).placed(centres, roots)
+        near = mixture.distances(chains.x)[:-1].min(0)
+        stray = near.values > chdtri(chains.system.dim, _ASTRAY)
+        if not 0 < stray.double().mean() < _MOSTLY_COVERED:
+            break
+        lowest = chains.state["energy"].masked_fill(~stray, math.inf).argmin()
+        centres = torch.cat([chains.x[lowest][None].to(centres), centres])
+        roots = torch.cat([roots[near.indices[lowest]][None], roots])
+    for _ in range(2):
+        draws = Learner(mixture, chains).draw(4096)
+        mixture.reweight(draws.x, draws.log_weights)
+    return mixture
 
 
 def _agreed(model: Model, chains: Chains) -> Model:
