@@ -10,10 +10,11 @@ from torch import Tensor
 
 from neuralfe.mcmc.chains import Chains
 from neuralfe.runtime.budget import Budget
-from neuralfe.runtime.noise import normal
+from neuralfe.runtime.noise import integers, normal
 
 _STARTS, _ITERATIONS = 1024, 200
 _MOST_WELLS, _MOST_AXES = 32, 256
+_MOST_ROUNDS, _OFTEN = 16, 8  # Of the search; and the descents into its rarest well that end it.
 _DRAWS = 64  # That weigh one well.
 _BLIND = 9.0  # The ln w, above its usual value, of a place that a sampler does not reach.
 _SEEN = 10.0  # A well in which this many chains lie, or should lie, can be judged by their number.
@@ -29,28 +30,36 @@ class Wells:
     log_z: float  # Of all that was sampled, roughly.
     unvisited: float  # The fraction of Z in wells that hold no chain, be it by chance.
     missed: float  # ln(1 + the hidden wells' Z over that of all that was sampled)
+    unseen: float = 0.0  # A guess at the fraction of Z in wells that no descent has found.
+
+
+@dataclass
+class _Minimum:
+    centre: Tensor
+    root: Tensor
+    hits: int  # The descents that ended in it.
 
 
 @torch.no_grad()
-def find_wells(chains: Chains, budget: Budget) -> Wells | None:
-    """Descends from the chains and from far around them, and weighs each minimum against what was sampled."""
+def find_wells(chains: Chains, budget: Budget, elsewhere: Tensor | None = None) -> Wells | None:
+    """Descends from the chains, from far around them and from `elsewhere`, and weighs each minimum against what was
+    sampled. While some of a few wells has been met only rarely, others are likely, so the search goes on.
+    """
     if not chains.geometry.euclidean or chains.system.dim > _MOST_AXES:
         return None
-    x, energy = _descend(chains, _starts(chains), budget.part(0.6))
-    found: list[tuple[Tensor, Tensor]] = []
-    for attempt in range(2 * _MOST_WELLS):
-        if not len(x) or len(found) == _MOST_WELLS or (attempt >= 12 and budget.used(0, 1) > 1):
+    found: list[_Minimum] = []
+    starts = _starts(chains, elsewhere)
+    for done in range(1, _MOST_ROUNDS + 1):
+        _add_minima(found, chains, starts, budget.part(0.12 if done == 1 else 0.3))
+        complete = min((well.hits for well in found), default=0) >= _OFTEN and done > 1
+        if not 1 < len(found) < _MOST_WELLS or complete or budget.used(0, 1) > 0.9:
             break
-        centre = x[energy.argmin()]
-        root = _laplace_root(chains, centre)
-        whitened = chains.geometry.shrink(x - centre) if root is None else _whiten(x, centre, root)
-        others = whitened.norm(dim=-1) > 1.5
-        x, energy = x[others], energy[others]
-        found += [] if root is None else [(centre.double(), root)]
+        starts = _around(torch.stack([well.centre for well in found]).to(chains.x), chains, elsewhere)
     if not found:
         return None
-    centres, roots = map(torch.stack, zip(*found, strict=True))
-    log_masses, counts = torch.tensor([_weigh(chains, *well) for well in found], dtype=torch.float64).T
+    centres, roots = torch.stack([well.centre for well in found]), torch.stack([well.root for well in found])
+    weighed = [_weigh(chains, well.centre, well.root) for well in found]
+    log_masses, counts = torch.tensor(weighed, dtype=torch.float64).T
     # No distribution has more entropy than the Gaussian with its covariance, and each visited well measures Z too.
     samples = chains.x.double()
     covariance = torch.atleast_2d(samples.T.cov()) if len(samples) > 4 * samples.shape[1] else samples.var(0).diag()
@@ -64,10 +73,13 @@ def find_wells(chains: Chains, budget: Budget) -> Wells | None:
     hidden = (expected > _SEEN) & (counts < expected / 30)
     missed = float(torch.nn.functional.softplus(log_masses[hidden].logsumexp(0) - log_z))
     unvisited = float(expected[counts == 0].sum()) / len(chains)
+    # Wells that were met once stand for those that were not met at all (Good and Turing).
+    once = torch.tensor([well.hits == 1 for well in found]) & (counts < _SEEN) & (len(found) < _MOST_WELLS)
+    unseen = float((log_masses[once] - log_z - missed).exp().sum())
     order = log_masses.argsort(descending=True)
     order = order[(log_masses[order] > log_z - 16)].to(centres.device)
     return (
-        Wells(centres[order], roots[order], hidden.to(centres.device)[order], log_z, unvisited, missed)
+        Wells(centres[order], roots[order], hidden.to(centres.device)[order], log_z, unvisited, missed, unseen)
         if len(order)
         else None
     )
@@ -100,12 +112,42 @@ def blind_fraction(chains: Chains, wells: Wells, log_weights: Callable[[Tensor],
     return max(float((log_masses[log_weights(x) > limit] - log_z).exp().sum() - (held > limit).double().mean()), 0.0)
 
 
-def _starts(chains: Chains) -> Tensor:
-    x = chains.x[torch.arange(_STARTS, device=chains.x.device) % len(chains)]
-    eighth = _STARTS // 8  # From the chains themselves, from between their wells, and from far out.
+def _add_minima(found: list[_Minimum], chains: Chains, starts: Tensor, budget: Budget) -> None:
+    x, energy = _descend(chains, starts, budget.part(0.6))
+    for well in found:
+        others = _whiten(x, well.centre, well.root).norm(dim=-1) > 1.5
+        x, energy, well.hits = x[others], energy[others], well.hits + int((~others).sum())
+    for attempt in range(2 * _MOST_WELLS):
+        if not len(x) or len(found) == _MOST_WELLS or (attempt >= 12 and budget.used(0, 1) > 1):
+            break
+        centre = x[energy.argmin()]
+        root = _laplace_root(chains, centre)
+        whitened = chains.geometry.shrink(x - centre) if root is None else _whiten(x, centre, root)
+        others = whitened.norm(dim=-1) > 1.5
+        x, energy = x[others], energy[others]
+        found += [] if root is None else [_Minimum(centre.double(), root, int((~others).sum()))]
+
+
+def _starts(chains: Chains, elsewhere: Tensor | None) -> Tensor:
+    """From the chains themselves, from between their wells, and from far out."""
+    x, eighth = chains.x[torch.arange(_STARTS, device=chains.x.device) % len(chains)], _STARTS // 8
     near, far = torch.logspace(-0.3, 0.4, 3 * eighth), torch.logspace(0.4, 1.5, 2 * eighth)
     reach = torch.cat([torch.zeros(3 * eighth), near, far]).to(x)
-    return x + reach[:, None] * chains.x.std(0) * normal(x.shape, x, chains.generator)
+    return _joined(x + reach[:, None] * chains.x.std(0) * normal(x.shape, x, chains.generator), chains, elsewhere)
+
+
+def _around(centres: Tensor, chains: Chains, elsewhere: Tensor | None) -> Tensor:
+    """Clouds about the middle of the wells, in every direction, since a few wells span only a few."""
+    size = chains.geometry.shrink(centres - centres.mean(0)).square().mean().sqrt()
+    reach = size * torch.logspace(-0.1, 0.5, _STARTS).to(centres)[:, None]
+    noise = normal((_STARTS, centres.shape[1]), centres, chains.generator)
+    return _joined(centres.mean(0) + chains.geometry.stretch(reach * noise), chains, elsewhere)
+
+
+def _joined(starts: Tensor, chains: Chains, elsewhere: Tensor | None) -> Tensor:
+    if elsewhere is None:
+        return starts
+    return torch.cat([starts, elsewhere[integers(len(elsewhere), (_STARTS // 4,), chains.generator)]])
 
 
 def _descend(chains: Chains, x: Tensor, budget: Budget) -> tuple[Tensor, Tensor]:

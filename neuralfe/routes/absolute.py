@@ -54,7 +54,7 @@ class Absolute:
         chains.state = chains.evaluate(torch.cat([chains.x, *witnesses]))
         self.frontier = self._frontier(draws) if stiff or is_stiff(chains) else 0.0
         if wells is not None:
-            self.frontier += blind_fraction(chains, wells, learner.weigh, self.fit.log_z)
+            self.frontier += blind_fraction(chains, wells, learner.weigh, self.fit.log_z) + wells.unseen
         self.first_x = chains.x[: self.count]
         self.path = GeometricPath(learner.model) if steps else None
         self.sums = BridgeSums(self.run.ranks.agree(self.fit.log_z), GROUPS)
@@ -207,5 +207,5 @@ class Absolute:
             halves["an estimate that leans on the chains and one that leans on the draws"] = self.sums.imbalance(
                 own, index
             )
-        shared = min(self.sums.draws[index].sum(), float(np.sum(own, 0)[0, index].mean()) * self.count)
+        shared = max(np.minimum(self.sums.draws.sum(1), np.sum(own, 0)[0].mean(1) * self.count))
         return {"halves": list(halves.items()), "shared": shared, "frontier": self.frontier, "memory": memory}

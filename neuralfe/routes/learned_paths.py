@@ -107,7 +107,9 @@ class Flow(GuidedPaths):
         """A well that is too light for any chain may still outweigh a sharp error, and a flow would never hear of it.
         """
         (first, last), chains = self.job.exploration.wells, self.job.exploration.ends[1]
-        if first is not None and (first.missed or first.unvisited > _NEGLIGIBLE):
+        if (first is not None and first.unvisited + first.missed > _NEGLIGIBLE) or (
+            last is not None and last.unseen > _NEGLIGIBLE
+        ):
             return 1.0
         if last is None or not (last.missed or last.unvisited > _NEGLIGIBLE):
             return 0.0

@@ -34,6 +34,7 @@ from neuralfe.systems.problem import Problem
 
 _USUAL_MOVES = 300  # About what an exploration takes at fineness 1.
 _WIDER_ON_GPU = 16  # The factor on the number of chains, which a CPU's cache no longer limits.
+_DESCENTS = 0.12  # The most of a job that a search for wells takes; where there is one, an eighth of that.
 _WIDEST_HEAT = 8.0  # Heat may widen a state by this factor more than it widens a harmonic well.
 
 
@@ -123,7 +124,7 @@ def explore(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -
 
     heat, hot = system.max_heat, None
     cooled: list[Chains] = []
-    while heat > 1.2 and hot is None:
+    while hot is None and _worth_trying(heat, system, run):
         # Only heat shows a hidden well or a second channel, so it runs however late it is.
         if budget.left is not None:
             budget = budget.of(max(budget.left, (1 if system.geometry().symmetric else 3) * effort))
@@ -139,8 +140,8 @@ def explore(system: Problem, run: Run, budget: Budget, *, largest: int = 4096) -
         settle(chains, budget.part(0.5 / (2 - index)), rounds=24)
     searched = (system.max_heat > 1 and not isinstance(system.start, Distribution), system.max_heat > 1)
     first_wells, last_wells = (
-        find_wells(chains, run.budget.part(0.015)) if search else None
-        for chains, search in zip(ends, searched, strict=True)
+        find_wells(chains, run.budget.part(_DESCENTS), other.x) if search else None
+        for chains, other, search in zip(ends, ends[::-1], searched, strict=True)
     )
     warnings = [check(chains) for check in (escape_warning, rounding_warning) for chains in ends]
     warnings += [_failure_warning(system, leg), unmixed]
@@ -173,14 +174,14 @@ def _explore_state(state: Problem, run: Run, budget: Budget, largest: int) -> Ex
     if (warning := escape_warning(cold)) is not None:
         raise UnconfinedError(warning)
     samples, heat = [cold.x], state.max_heat
-    while heat > 1.2 and len(samples) == 1:
+    while len(samples) == 1 and _worth_trying(heat, state, run):
         try:
             hot = anneal_leg(cold, (0, 1), (0, 1 / heat), budget.part(0.08), fineness / 2).stops[-1]
             _check_hot(hot, (cold, cold), budget.part(0.08), rounds=12)
             samples.append(anneal_leg(hot, (0, 1 / heat), (0, 1), budget.part(0.12), fineness / 2).stops[-1].x)
         except UnconfinedError:
             heat = math.sqrt(heat)
-    if state.max_heat > 1 and (wells := find_wells(cold, run.budget.part(0.015))) is not None:
+    if state.max_heat > 1 and (wells := find_wells(cold, run.budget.part(_DESCENTS), torch.cat(samples))) is not None:
         samples[0] = populate(cold, wells).x
     x = in_any_order(state, 1, torch.cat(samples), cold.generator)
     exploration = explore(
@@ -190,6 +191,12 @@ def _explore_state(state: Problem, run: Run, budget: Budget, largest: int) -> Ex
     if (warning := escape_warning(last)) is not None:
         raise UnconfinedError(warning)
     return dataclasses.replace(exploration, lost=mass_beyond_edges(last))
+
+
+def _worth_trying(heat: float, system: Problem, run: Run) -> bool:
+    """A mild heat crosses few barriers, so it is no substitute for a failed one where time is short."""
+    late = heat < system.max_heat and run.budget.used(0, 1) > 0.25
+    return heat > (3.0 if late else 1.2)
 
 
 def _check_hot(chains: Chains, cold: tuple[Chains, Chains], budget: Budget, rounds: int) -> None:
