@@ -35,13 +35,14 @@ def advance(chains: Chains, isomer: Isomer, adapt: bool, turns: bool = True) -> 
 
 @torch.no_grad()
 def search(system: Problem, isomer: Isomer, end: int, count: int, run: Run, budget: Budget, audit: bool) -> Wells:
-    """For an `audit` the chains are cooled once; otherwise the more often, the more conformers the rings may have."""
+    """For an `audit` the chains are cooled once; otherwise the more often, the more conformers there may be."""
     assert system.unit is not None
     x = torch.as_tensor(isomer.positions).to(run.device, system.dtype).flatten().repeat(count, 1)
     scale = _STEP * math.sqrt(beta_in(system.unit, 300.0) / system.beta) * system.coordinate_scales().to(x)
     heated = Chains(system, run, x, system.between[end], scale, compiled=False).clone("audit" if audit else "search")
     hot = min(beta_in(system.unit, _HOT) / system.beta, 1.0)
-    coolings = 1 if audit else min(1 + isomer.puckers**2 + isomer.puckers, 12)
+    rotors = system.jumps_a_move // 2 if system.jump is not None else 0
+    coolings = 1 if audit else min(1 + isomer.puckers**2 + isomer.puckers + rotors**3 // 40, 12)
 
     def stage(chains: Chains, moves: int, steps: int, time: Budget, first: float, last: float) -> list[Tensor]:
         """The inverse temperature goes from `first` to `last` in the first half. Returns x after every move."""

@@ -27,6 +27,7 @@ _WITNESSES = 8 * GROUPS  # Chains in each of the two sets that only check the ot
 _FEWEST_ROUNDS = 4
 SHARP = 0.9  # An overlap above which the draws alone set the error.
 _GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
+_BEYOND = 3.0  # The weight beyond a frontier over that at it: the median on funnels and curved valleys.
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
 
@@ -99,7 +100,7 @@ class Absolute:
         if not len(narrow):
             return 0.0
         near = float(draws.log_weights.softmax(0)[drawn > narrow.quantile(0.25) / 2].sum())
-        return min(near, 8 * fraction * len(narrow) / len(points))
+        return _BEYOND * min(near, 8 * fraction * len(narrow) / len(points))
 
     def _draw(self) -> Draws:
         draws = self.learner.draw(len(self.learner.chains) if self.steps else self.learner.batch)

@@ -138,6 +138,8 @@ class ObviousFlow(Flow):
             trial = try_out(
                 PathSource(sampler, exploration, "trial"), self.run.budget.part(0.001), batch=_SCREENED // 2
             )
+            if not trial.variance < _LARGEST_VARIANCE:
+                self.job.tried.add("flow")
             if not trial.variance < _CLOSE:
                 return False
             self.decisive = 3 * _SHARP

@@ -27,7 +27,7 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.training.likelihood import Learner
-from neuralfe.training.self_training import train_on_own_draws
+from neuralfe.training.self_training import Anchors, train_on_own_draws
 
 _FEWEST_EVALUATIONS = 1.5e5
 _DRAWS, _MOST_DRAWS, _KEPT = 2**19, 2**26, 2**14  # Without a clock; towards a target; for `Result.samples`.
@@ -98,7 +98,9 @@ class Fit:
             self.route.learn(x, log_weights)
             return log_weights
 
-        train_on_own_draws(self.model, weigh, self.anchors, self.run, budget, draws=self.route.batch, begin=begin)
+        log_densities = torch.cat([self.weigh(x, x.new_zeros(len(x))) for x in self.anchors.split(4096)], 1)
+        anchors = Anchors(self.model, self.anchors, log_densities, self.generator)
+        train_on_own_draws(self.model, weigh, anchors, self.run, budget, draws=self.route.batch, begin=begin)
 
     def run_chains(self, budget: Budget) -> None:
         """Sets `trace`, the chains' ln w, (ends, moves, chains). The first `len(found)` began at the second search,

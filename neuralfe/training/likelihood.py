@@ -20,7 +20,7 @@ from neuralfe.training.loop import Update, optimise
 
 UPDATES = {"pilot": 150, "train": 900}  # Where there is no clock.
 RATE = 2e-2
-_STIFF = 4.0
+_STIFF = 2.5
 _SURPRISE, _HOPELESS = 3.0, 300.0  # Of ln w, from its usual value.
 _RELAXED, _FRONTIER = 256, 0.03  # The most points beyond the frontier, and their part in the loss.
 _DRAWS = 4096  # In one round of training.

@@ -1,6 +1,7 @@
 """Cross-entropy training of a model on its own weighted draws, which needs energies alone."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -8,20 +9,53 @@ from torch import Tensor
 
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
-from neuralfe.runtime.noise import integers
 from neuralfe.runtime.run import Run
 from neuralfe.training.loop import Update, optimise
 
 _RATE, _UPDATES = 2e-2, 1000
 _POWERS = 0.75 ** torch.arange(24.0)
 _LEAST_ESS = 0.2
-_ANCHORED, _ANCHOR_ROWS, _UPDATES_ON_ANCHORS = 0.04, 32, 100
+_ANCHOR_ROWS, _UPDATES_ON_ANCHORS, _REPLAYED = 48, 100, 512
+_ANCHORED, _PULLED = 0.04, 0.25  # The anchors' part in the loss, and what it gains if all are underrated.
+_UNDERRATED, _LEAST_URGENCY = 6.0, 0.05  # The first is an anchor's ln(w/Z).
+
+
+class Anchors:
+    """Configurations whose wells a model must not drop. Those that it underrates are shown to it most often."""
+
+    def __init__(self, model: Model, x: Tensor, log_densities: Tensor, generator: torch.Generator) -> None:
+        """`log_densities` is −βV at `x`, (states, count)."""
+        y, log_det = model.encode(x)
+        sound = log_det.isfinite()
+        y, log_densities = y[sound], (log_densities - log_det)[:, sound]
+        # The first rows are spare, for `replay`.
+        self.y = torch.cat([y[:1].expand(_REPLAYED, -1), y])
+        self.log_densities = torch.cat([log_densities[:, :1].expand(-1, _REPLAYED), log_densities], 1)
+        self.urgency = torch.ones(len(self.y), device=x.device)
+        self.boost = (torch.arange(len(self.y), device=x.device) >= _REPLAYED).float()
+        self.generator, self.replayed = generator, 0
+
+    def pick(self, count: int) -> Tensor:
+        return torch.multinomial(self.urgency * self.boost, count, True, generator=self.generator)
+
+    def replay(self, y: Tensor, log_densities: Tensor, excess: Tensor) -> None:
+        """Keeps the heaviest of these draws in the place of the oldest, since tempered weights all but ignore it."""
+        best = int(excess.argmax())
+        if excess[best] > _UNDERRATED - 2:
+            place, self.replayed = self.replayed % _REPLAYED, self.replayed + 1
+            self.y[place], self.log_densities[:, place], self.urgency[place] = y[best], log_densities[:, best], 1.0
+            self.boost[place] = len(self.y) / _REPLAYED
+
+    def rate(self, rows: Tensor, log_q: Tensor, log_z: Tensor) -> None:
+        """From the model's density at these `rows`, in its own coordinates, and each state's rough ln Z."""
+        excess = (self.log_densities[:, rows] - log_z[:, None]).amax(0) - log_q
+        self.urgency[rows] = (excess - _UNDERRATED).sigmoid().float().nan_to_num() + _LEAST_URGENCY
 
 
 def train_on_own_draws(
     model: Model,
     weigh: Callable[[Tensor, Tensor], Tensor],
-    anchors: Tensor,
+    anchors: Anchors,
     run: Run,
     budget: Budget,
     *,
@@ -31,35 +65,35 @@ def train_on_own_draws(
     """Minimises −E ln q over an equal mixture of states. `weigh(x, ln q)` gives the draws' ln w, (states, count).
 
     The weights of each round of `draws` are raised to the largest power ≤ 1 that leaves a fifth of them effective.
-    The configurations `anchors` begin the training, and then keep 3% of the loss, so that no well of theirs is dropped.
+    The `anchors` begin the training, and then keep a part of the loss that grows with the model's neglect of them.
     `begin` is where in the learning rate's schedule to start.
     """
-    generator, progress = run.stream("self-training"), begin
+    generator, progress, size = run.stream("self-training"), begin, model.system.dim
     # A small batch of a small system would take as long as a large one.
-    batch = 256 if anchors.shape[1] > 45 else 512 if anchors.shape[1] > 24 else 1024
-    anchored, log_det = model.encode(anchors)
-    anchored = anchored[log_det.isfinite()]
-
-    def some_anchors(count: int) -> Tensor:
-        return anchored[integers(len(anchored), (count,), generator)]
+    batch = 256 if size > 45 else 512 if size > 24 else 1024
 
     def losses() -> Iterator[Tensor]:
         for done in itertools.count():
             if begin or done == _UPDATES_ON_ANCHORS or budget.used(done, _UPDATES) > 0.25:
                 break
-            yield -model.log_density(some_anchors(256)).mean()
+            yield -model.log_density(anchors.y[anchors.pick(256)]).mean()
+        log_z: Tensor | None = None
         while True:
             with torch.no_grad():
                 x, log_q = model.sample(draws, generator)
-                y, log_det = model.encode(x)
+                (y, log_det), log_weights = model.encode(x), weigh(x, log_q)
+                rough = log_weights.logsumexp(1) - math.log(draws)
+                log_z = rough if log_z is None else log_z.lerp(rough, 0.1)
+                excess = (log_weights - log_z[:, None]).amax(0).masked_fill(~log_det.isfinite(), -math.inf)
+                anchors.replay(y, log_weights + log_q - log_det, excess)
                 # Taking the mean off the weights changes no expectation, and stills the noise as q becomes exact.
-                weights = (_tempered(weigh(x, log_q)) - 0.9 * progress / draws) * (log_q + log_det).isfinite()
+                weights = (_tempered(log_weights) - 0.9 * progress / draws) * (log_q + log_det).isfinite()
             for rows, part in zip(y.split(batch), weights.split(batch), strict=True):
-                log_density = model.log_density(torch.cat([rows, some_anchors(_ANCHOR_ROWS)]))
-                yield (
-                    -(part @ log_density[: len(part)].to(part)) * (draws / len(part))
-                    - _ANCHORED * log_density[len(part) :].mean()
-                )
+                picks = anchors.pick(_ANCHOR_ROWS)
+                own, anchored = model.log_density(torch.cat([rows, anchors.y[picks]])).split([len(rows), len(picks)])
+                anchors.rate(picks, anchored.detach(), log_z)
+                pull = _ANCHORED + _PULLED * (anchors.urgency[picks] - _LEAST_URGENCY)
+                yield -(part @ own.to(part)) * (draws / len(part)) - (pull * anchored).mean()
 
     def follow(update: Update) -> None:
         nonlocal progress
