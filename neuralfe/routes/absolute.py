@@ -99,7 +99,9 @@ class Absolute:
         narrow = beyond[beyond > 4 * drawn.median()]
         if not len(narrow):
             return 0.0
-        near = float(draws.log_weights.softmax(0)[drawn > narrow.quantile(0.25) / 2].sum())
+        as_narrow = (drawn > narrow[:, None] / 2).double() @ draws.log_weights.softmax(0)
+        # A few points are heavy for some other reason, and lie where much of the state is as narrow.
+        near = float(as_narrow.clamp(max=as_narrow.quantile(0.75, interpolation="lower")).mean())
         return _BEYOND * min(near, 8 * fraction * len(narrow) / len(points))
 
     def _draw(self) -> Draws:
