@@ -13,6 +13,7 @@ from neuralfe.runtime.run import Run
 from neuralfe.training.loop import Update, optimise
 
 _RATE, _UPDATES = 2e-2, 1000
+_SMALL = 45  # Coordinates.
 _POWERS = 0.75 ** torch.arange(24.0)
 _LEAST_ESS = 0.2
 _ANCHOR_ROWS, _UPDATES_ON_ANCHORS, _REPLAYED = 48, 100, 512
@@ -70,7 +71,7 @@ def train_on_own_draws(
     """
     generator, progress, size = run.stream("self-training"), begin, model.system.dim
     # A small batch of a small system would take as long as a large one.
-    batch = 256 if size > 45 else 512 if size > 24 else 1024
+    batch = 256 if size > _SMALL else 512 if size > 24 else 1024
 
     def losses() -> Iterator[Tensor]:
         for done in itertools.count():
@@ -99,9 +100,10 @@ def train_on_own_draws(
         nonlocal progress
         progress = update.fraction
 
-    updates = round(_UPDATES * (1 - begin))
+    # The more coordinates, the more the noise of a step costs ln q.
+    rate, updates = _RATE * min(_SMALL / size, 1.0), round(_UPDATES * (1 - begin))
     optimise(
-        list(model.parameters()), losses(), run, budget, rate=_RATE, updates=updates, begin=begin, after_update=follow
+        list(model.parameters()), losses(), run, budget, rate=rate, updates=updates, begin=begin, after_update=follow
     )
 
 
