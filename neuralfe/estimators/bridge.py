@@ -8,6 +8,7 @@ import numpy as np
 from neuralfe.result import Array, Estimate
 
 RATIOS = 4.0 ** np.arange(-1, 7)
+_HEAVY = 4  # The index of 64.
 
 
 class BridgeSums:
@@ -46,6 +47,11 @@ class BridgeSums:
         """−ln Z. The chains jump to the draws of their own group, so the error is taken over both sides together."""
         log_z, residuals = self._at(rounds, index)
         return _over_groups(-log_z, residuals)
+
+    def heavy_part(self, rounds: Sequence[Array]) -> float:
+        """E_π[w/(w + 64 Z)] less its value for an exact model: mostly the part of Z that lies in very large weights."""
+        ratio = RATIOS[_HEAVY] * math.exp(self.log_z - self._at(rounds, _HEAVY)[0])
+        return max(ratio / (1 + ratio) - float(np.mean(rounds, 0)[0, _HEAVY].mean()), 0.0)
 
     def imbalance(self, rounds: Sequence[Array], index: int) -> Estimate:
         """How −ln Z changes with a c that leans more on the draws. If the chains are in equilibrium, it does not."""

@@ -28,6 +28,7 @@ _FEWEST_ROUNDS = 4
 SHARP = 0.9  # An overlap above which the draws alone set the error.
 _GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _BEYOND = 3.0  # The weight beyond a frontier over that at it: the median on funnels and curved valleys.
+_LACKING = 0.6
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
 
@@ -53,7 +54,8 @@ class Absolute:
             x[torch.arange(_WITNESSES // GROUPS) * len(x) * GROUPS // _WITNESSES].flatten(0, 1) for x in witnesses
         ]
         chains.state = chains.evaluate(torch.cat([chains.x, *witnesses]))
-        self.frontier = self._frontier(draws) if stiff or is_stiff(chains) else 0.0
+        frontier = self._frontier(draws) if self.fit.overlap > _GOOD and (stiff or is_stiff(chains)) else None
+        self.frontier, self.narrows = frontier or 0.0, self.run.ranks.agree(frontier is not None)
         if wells is not None:
             self.frontier += blind_fraction(chains, wells, learner.weigh, self.fit.log_z) + wells.unseen
         self.first_x = chains.x[: self.count]
@@ -86,19 +88,18 @@ class Absolute:
             self.run.monitor.progress("estimate", min(max(budget.used(0, 1), self.forward.count / max(draws, 1)), 1.0))
 
     @torch.no_grad()
-    def _frontier(self, draws: Draws) -> float:
-        """The weight of the narrowest places that the model reaches, which stands for what lies beyond them.
-
-        A poor model misses everywhere, and its chains make up for that wherever they can go.
+    def _frontier(self, draws: Draws) -> float | None:
+        """The weight of the narrowest places that the model reaches, which stands for what lies beyond them; None if it
+        follows the state everywhere. Only for a good model: a poor one misses everywhere, and leans on its chains.
         """
         chains = self.learner.chains
         points, fraction = self.learner.beyond_frontier(draws)
-        if self.fit.overlap <= _GOOD or not len(points):
-            return 0.0
+        if not len(points):
+            return None
         drawn, beyond = (curvatures(chains, chains.evaluate(x)) for x in (draws.x, points))
         narrow = beyond[beyond > 4 * drawn.median()]
         if not len(narrow):
-            return 0.0
+            return None
         as_narrow = (drawn > narrow[:, None] / 2).double() @ draws.log_weights.softmax(0)
         # A few points are heavy for some other reason, and lie where much of the state is as narrow.
         near = float(as_narrow.clamp(max=as_narrow.quantile(0.75, interpolation="lower")).mean())
@@ -163,7 +164,9 @@ class Absolute:
         found = self.sums.estimate(self._settled(), index)
         # The scatter of 32 groups is itself uncertain, and however alike the weights look, a few may go unseen.
         least = min(float(self.forward.stderr[-1]), 2 * found.stderr) if self.fit.overlap > SHARP else 0.0
-        return Estimate(found.delta_f, math.hypot(max(found.stderr, least), 1.5 / self.forward.count))
+        # Chains are slow to enter a neck, so the large weights that they do hold stand for more that they lack.
+        lacking = _LACKING * self.sums.heavy_part(self._settled()) if self.narrows else 0.0
+        return Estimate(found.delta_f, math.hypot(max(found.stderr, least), 1.5 / self.forward.count, lacking))
 
     def join_ranks(self) -> None:
         """Puts every rank's groups side by side. Nothing more can be collected after that."""
