@@ -28,7 +28,7 @@ _FEWEST_ROUNDS = 4
 SHARP = 0.9  # An overlap above which the draws alone set the error.
 _GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _BEYOND = 3.0  # The weight beyond a frontier over that at it: the median on funnels and curved valleys.
-_LACKING = 0.6
+_LACKING = 0.6  # Chains are slow to enter a neck: what they lack there, over the large weights that they hold.
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
 
@@ -164,9 +164,16 @@ class Absolute:
         found = self.sums.estimate(self._settled(), index)
         # The scatter of 32 groups is itself uncertain, and however alike the weights look, a few may go unseen.
         least = min(float(self.forward.stderr[-1]), 2 * found.stderr) if self.fit.overlap > SHARP else 0.0
-        # Chains are slow to enter a neck, so the large weights that they do hold stand for more that they lack.
-        lacking = _LACKING * self.sums.heavy_part(self._settled()) if self.narrows else 0.0
-        return Estimate(found.delta_f, math.hypot(max(found.stderr, least), 1.5 / self.forward.count, lacking))
+        error = math.hypot(max(found.stderr, least), 1.5 / self.forward.count, self._lacking(index))
+        return Estimate(found.delta_f, error)
+
+    def _lacking(self, index: int) -> float:
+        """The part of Z in large weights that chains and draws may both lack, judged by what either of them holds."""
+        # Draws that find more Z than the chains allow for have met only the near end of a tail.
+        lean = self.sums.imbalance(self._settled(), index)
+        beyond_draws = _BEYOND * (-lean.delta_f - 1.5 * lean.stderr)
+        in_neck = _LACKING * self.sums.heavy_part(self._settled()) if self.narrows else 0.0
+        return max(0.0, beyond_draws, in_neck)
 
     def join_ranks(self) -> None:
         """Puts every rank's groups side by side. Nothing more can be collected after that."""
