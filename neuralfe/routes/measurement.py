@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from neuralfe.diagnostics.weights import mean_weight
+from neuralfe.dynamics.engine import simulate
 from neuralfe.errors import InputError
 from neuralfe.estimators.averages import WeightedMean
 from neuralfe.estimators.weights import KEPT, WeightSums
@@ -27,6 +28,7 @@ from neuralfe.training.paths import PathSource, batch_size, profile_intermediate
 Observable = Callable[[Tensor], Tensor]
 _PROFILE_POINTS = 64
 _FEWEST_REVERSE, _MOST_REVERSE = 8192, 2**17
+_BATCHES_A_ROUND = 3  # Forward, reverse, and uncontrolled paths.
 _KEPT_NUMBERS = 2**21  # Of end states, for weighted samples.
 
 
@@ -70,7 +72,9 @@ class Measurement:
         source = PathSource(self.sampler, self.exploration, "estimate", chains=min(size, int(min(wanted, 1e9)) // 4))
         length = 0.0 if wanted == math.inf else wanted * kernel.steps * kernel.cost
         worthwhile = kernel.steps > 1 and repays(budget.left if wanted == math.inf else None, length)
-        count = size if budget.seconds is None else min(size, 4 * GROUPS)
+        count = size if budget.left is None else self._first_batch(source, size, budget)
+        # Steps that are mostly overhead start with a large batch, which leaves too few rounds to repay a compilation.
+        worthwhile &= budget.left is None or count <= 4 * GROUPS
         first = True
         while self.forward.count < wanted:
             clock = budget.of(None)
@@ -91,6 +95,24 @@ class Measurement:
         self.compiled = source.compiled and worthwhile
         run.monitor.progress("estimate", 1.0)
         self._join_ranks()
+
+    def _first_batch(self, source: PathSource, size: int, budget: Budget) -> int:
+        """A small one, to learn the pace; unless even that would take long, going by two steps at two sizes."""
+        kernel, few, many = self.sampler.kernel, min(size, 4 * GROUPS), min(size, 4096)
+        if kernel.steps < 32 or many <= few:
+            return few
+
+        def seconds(count: int) -> float:
+            x = self.exploration.ends[1].x
+            x, clock = x[torch.arange(count, device=x.device) % len(x)], budget.of(None)
+            simulate(kernel, x, source.generator, reverse=True, origin=2)[1]["energy"].sum().item()
+            return clock.elapsed * kernel.steps / 2.5
+
+        overhead, left = _BATCHES_A_ROUND * min(seconds(few), seconds(few)), budget.left or math.inf
+        if overhead < 0.06 * left:
+            return few
+        each = 2.0 * max(seconds(many) - overhead / _BATCHES_A_ROUND, 0.1 * overhead) / many
+        return max(min(size, int((0.7 * left - overhead) / each) // GROUPS * GROUPS), few)
 
     def estimate(self) -> Estimate:
         """ΔF in kT, before any audit."""
