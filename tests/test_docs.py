@@ -108,3 +108,16 @@ def test_the_readmes_loss_is_the_largest_one():
     ]
     table = {"columns": ["system", "size", "free_energy", "nautilus"], "rows": rows}
     assert "`lost`: RMS error in kT|0.03, `free_energy`|0.001, " in TABLES["headlines"]({"coupled_errors": table})
+
+
+@pytest.mark.parametrize("page", ["coordinates", "particles", "processes", "yardsticks", "molecules"])
+def test_a_how_to_page_runs_as_printed_but_for_its_time(page, tmp_path, monkeypatch, short_training):
+    """The methods' own tests have the references."""
+    short_training(20)
+    monkeypatch.chdir(tmp_path)
+    text, names = read(f"docs/{page}.md"), {}
+    for code in re.findall(r'^python -c "(.*)"$', text, re.MULTILINE):
+        exec(code, {})
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(re.sub(r"seconds=\d+", "seconds=1", code), names)
+    assert "system" in names

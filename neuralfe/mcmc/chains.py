@@ -3,6 +3,7 @@
 import copy
 import math
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,7 +36,7 @@ class Chains:
         self.step, self.length = 0.5, float(self.tuning.leapfrog_steps[0])
         self.met_wall = False
         # Kept here, so that it ends with the call: the energy may close over something that changes afterwards.
-        self._compiled = Compiled(partial(leapfrog, system)) if compiled else None
+        self._compiled = Compiled(partial(_scaled_leapfrog, system)) if compiled else None
         self.node = {"lam": lam.to(x)}
         self.state = self.evaluate(x)
         self.centre = x.median(0).values
@@ -77,12 +78,11 @@ class Chains:
         self, state: PathState, velocity: Tensor, size: Tensor, there: Node
     ) -> tuple[PathState, Tensor, Tensor]:
         factor = size.new_full((), self.inverse_temperature)
-        assert self.geometry.scale is not None
-        arguments = (state, velocity, size, factor, self.geometry.scale, self.node, there)
+        arguments = (state, velocity, size, factor, self.node, there)
         if self._compiled is None:
-            return leapfrog(self.system, *arguments)
+            return leapfrog(self.geometry, *arguments)
         self.system.meter.charge(len(size) * self._compiled.active)
-        return self._compiled(*arguments)
+        return self._compiled(self.geometry.scale, *arguments)
 
     @torch.no_grad()
     def move(self, *, adapt: bool = True) -> None:
@@ -123,3 +123,8 @@ class Chains:
             self._served += len(parts[-1])
             needed -= len(parts[-1])
         return torch.cat(parts)[:count]
+
+
+def _scaled_leapfrog(system: Problem, scale: Tensor, *arguments: Any) -> tuple[PathState, Tensor, Tensor]:
+    """With the scale as an argument, so that compiled code outlasts a `retune`."""
+    return leapfrog(system.geometry(scale), *arguments)

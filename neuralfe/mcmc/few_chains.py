@@ -3,11 +3,27 @@
 import torch
 from torch import Tensor
 
+from neuralfe.geometry.euclidean import Geometry, Node, PathState
+from neuralfe.mcmc.hamiltonian import leapfrog
 from neuralfe.runtime.noise import normal, uniform
 from neuralfe.systems.costly import CostlyEnergy
 
 STEPS = 4  # Of one path.
-_ACCEPTANCE, _LARGEST_KICK = 0.7, 8.0
+_ACCEPTANCE = 0.7
+
+
+class _Costly(Geometry):
+    """Rⁿ, with every evaluation made through the costly energy, which keeps it."""
+
+    def __init__(self, energy: CostlyEnergy, root: Tensor) -> None:
+        super().__init__(energy.system, root)
+        self.energy = energy
+
+    def evaluate(self, x: Tensor, node: Node) -> PathState:
+        return self.state_of(x, *self.energy(x))
+
+    def state_of(self, x: Tensor, value: Tensor, gradient: Tensor) -> PathState:
+        return {"x": x, "energy": value, "gradient": gradient, "force": self.pull(-gradient)}
 
 
 class FewChains:
@@ -25,17 +41,15 @@ class FewChains:
         """
         pick, within, test = uniform((3, len(self.x)), self.x, self.generator)
         size = (self.step * torch.where(pick < 0.15, 0.1**within, 0.6 + 0.8 * within))[:, None]
-        x, gradient, velocity = self.x, self.gradient, normal(self.x.shape, self.x, self.generator)
+        geometry, velocity = _Costly(self.energy, self.root), normal(self.x.shape, self.x, self.generator)
+        state = geometry.state_of(self.x, self.value, self.gradient)
         before, points, values = self.value + velocity.square().sum(-1) / 2, [], []
         for _ in range(STEPS):
-            velocity = velocity - (size / 2 * gradient @ self.root).clamp(-_LARGEST_KICK, _LARGEST_KICK)
-            x = x + size * velocity @ self.root.T
-            value, gradient = self.energy(x)
-            velocity = velocity - (size / 2 * gradient @ self.root).clamp(-_LARGEST_KICK, _LARGEST_KICK)
-            chance = (before - value - velocity.square().sum(-1) / 2).clamp(max=0.0).exp().nan_to_num(0.0)
-            points.append(torch.where((test < chance)[:, None], x, self.x))
-            values.append(torch.where(test < chance, value, self.value))
-        self._take(test < chance, x, value, gradient)
+            state, velocity, _ = leapfrog(geometry, state, velocity, size, 1.0, {}, {})
+            chance = (before - state["energy"] - velocity.square().sum(-1) / 2).clamp(max=0.0).exp().nan_to_num(0.0)
+            points.append(torch.where((test < chance)[:, None], state["x"], self.x))
+            values.append(torch.where(test < chance, state["energy"], self.value))
+        self._take(test < chance, state["x"], state["energy"], state["gradient"])
         self.step = self.step * (adapt * (pick >= 0.15) * (chance - _ACCEPTANCE)).exp()
         return torch.cat(points), torch.cat(values)
 

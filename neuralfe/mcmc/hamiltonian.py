@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from neuralfe.errors import InputError
-from neuralfe.geometry.euclidean import Node, PathState
+from neuralfe.geometry.euclidean import Geometry, Node, PathState
 from neuralfe.runtime.noise import uniform
 from neuralfe.systems.probes import NAN_REMEDY
-from neuralfe.systems.problem import Problem
 
 if TYPE_CHECKING:
     from neuralfe.mcmc.chains import Chains
@@ -24,17 +23,16 @@ _UNTIMED_STEPS = 12
 
 
 def leapfrog(
-    system: Problem,
+    geometry: Geometry,
     state: PathState,
     velocity: Tensor,
     size: Tensor,
-    inverse_temperature: Tensor,
-    scale: Tensor,
+    inverse_temperature: Tensor | float,
     here: Node,
     there: Node,
 ) -> tuple[PathState, Tensor, Tensor]:
     """One reversible, volume-preserving step of length `size`, (paths, 1): the new state and velocity, and failures."""
-    geometry, half = system.geometry(scale), size * (inverse_temperature / 2)
+    half = size * (inverse_temperature / 2)
 
     def kick(at: PathState) -> Tensor:
         return geometry.tangent(at, (half * at["force"]).clamp(-_LARGEST_KICK, _LARGEST_KICK))

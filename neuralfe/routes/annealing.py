@@ -29,6 +29,7 @@ Round = tuple[list[PopulationEstimate], Chains]  # An estimate for each directio
 
 class Annealing(Route):
     name = "annealing"
+    last_resort = True
 
     def applies(self) -> bool:
         return True

@@ -29,6 +29,10 @@ class Job:
     def exploration(self) -> Exploration:
         return full_exploration(self.system, self.run, self.exploring)
 
+    @property
+    def explored(self) -> bool:
+        return "exploration" in vars(self)
+
 
 def full_exploration(system: Problem, run: Run, fraction: float) -> Exploration:
     left = run.budget.left
@@ -48,6 +52,7 @@ class Route(ABC):
 
     name: str  # For messages: "annealing (`name` was no better)".
     exclusive = False  # Whether no other route may run where this one applies.
+    last_resort = False  # Whether it learns nothing, so that no other route takes over when it fails.
 
     def __init__(self, job: Job) -> None:
         self.job, self.system, self.run = job, job.system, job.run

@@ -58,7 +58,7 @@ def _spend(job: Job, waiting: list[Route], results: list[Result]) -> None:
             other.inefficiency < 2 * forecast.inefficiency for other in tried.values()
         )
         shared = close and not results and job.target is None and run.budget.seconds is not None
-        result, annealed = best.work(run.budget.part(0.5 if shared else 0.97)), isinstance(best, Annealing)
+        result, annealed = best.work(run.budget.part(0.5 if shared else 0.97)), best.last_resort
         if annealed and not best.exclusive:
             reason = "the learned sampler was no better" if tried and not results else reason
             result = dataclasses.replace(result, method=f"{result.method} ({reason})")
@@ -68,7 +68,7 @@ def _spend(job: Job, waiting: list[Route], results: list[Result]) -> None:
             result = _after_failure(result, results[-1], annealed)
         results.append(result)
         late = run.budget.left is not None and run.budget.used(0, 1) > 0.93
-        hopeless = "exploration" in vars(job) and bool(job.exploration.warnings)
+        hopeless = job.explored and bool(job.exploration.warnings)
         if run.ranks.agree(late or hopeless or (not shared and (result.reliable or annealed))):
             return
         reason = "beside another route" if result.reliable else f"{best.name} failed its audit"
@@ -138,8 +138,7 @@ def _after_failure(later: Result, failed: Result, annealed: bool) -> Result:
 
 def _unfinished(job: Job) -> Result:
     """The exploration's rough estimate, if it got as far as one."""
-    explored = vars(job).get("exploration")
-    verdict = Verdict(Estimate(math.nan, math.inf) if explored is None else explored.route.end, job.system.beta)
+    verdict = Verdict(job.exploration.route.end if job.explored else Estimate(math.nan, math.inf), job.system.beta)
     enough = max(4 * job.run.allowed * job.run.ranks.size, 2e6)
     verdict.fail(f"The evaluations ran out before an estimate could be audited. Allow about {enough:.0e} of them.")
     return report(verdict, job, method="annealing (unfinished)", paths=0, ess_fraction=0.0, weight_sd=math.inf)

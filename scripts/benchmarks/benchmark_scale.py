@@ -12,6 +12,9 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import fmean
+
+from result_tables import save_table
 
 CHECKPOINT = Path(__file__).resolve().parents[2] / "checkpoints" / "example1"
 
@@ -24,11 +27,14 @@ def work(task: str, paths: int, steps: int) -> None:
     began = time.perf_counter()
     if task == "jarzynski":
         result = plain(system, paths=paths, steps=steps, seed=0)
+    elif task == "learned":  # For `paths` seconds, from the seed `steps`.
+        result = nfe.free_energy(built_in("phi4-ladder").system, seconds=paths, seed=steps)
     else:
         result = estimate(nfe.load(CHECKPOINT, system), paths=paths, seed=0)
     seconds, megabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     if os.environ.get("RANK", "0") == "0":
-        print(json.dumps({"seconds": seconds, "megabytes": megabytes, "compiled": result.diagnostics["compiled"]}))
+        figures = {"compiled": result.diagnostics.get("compiled"), "paths": result.paths, "stderr": result.stderr}
+        print(json.dumps({"seconds": seconds, "megabytes": megabytes, **figures}))
 
 
 def job(task: str, paths: int, steps: int = 0, ranks: int = 1, **environment: str) -> dict[str, float]:
@@ -65,7 +71,29 @@ def two_ranks() -> None:
     print(f"one rank of one thread: {one:.1f} s; two: {two:.1f} s, {one / two:.2f} times as fast")
 
 
-PARTS = {"growth": growth, "second-run": second_run, "ranks": two_ranks}
+def learned_ranks() -> None:
+    """The route of learned starts, for the same wall time: two ranks train on twice the samples, and draw twice as
+    many.
+    """
+    runs = [[job("learned", 30, seed, ranks, OMP_NUM_THREADS="1") for seed in range(3)] for ranks in (1, 2)]
+    one, two = (
+        [fmean(run[key] ** power for run in own) for key, power in (("seconds", 1), ("paths", 1), ("stderr", 2))]
+        for own in runs
+    )
+    rows = [[ranks, f"{row[0]:.1f}", f"{row[1]:,.0f}", f"{row[2] ** 0.5:.2g}"] for ranks, row in ((1, one), (2, two))]
+    rows.append(
+        [
+            "gain",
+            "",
+            f"{two[1] / two[0] / (one[1] / one[0]):.2f}",
+            f"{one[2] * one[0] / (two[2] * two[0]):.2f} in variance × time",
+        ]
+    )
+    columns = ["ranks", "seconds", "draws", "standard error, kT"]
+    save_table("ranks", "Learned starts on the φ⁴ ladder, under torchrun", columns, rows, note="Means of three seeds.")
+
+
+PARTS = {"growth": growth, "second-run": second_run, "ranks": two_ranks, "learned-ranks": learned_ranks}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -46,3 +46,12 @@ def test_chains_that_lack_the_large_weights_show_in_the_imbalance():
     mixed = gaussian_weights(0, 3, 4096, rng, True)
     fine, bad = (sums.imbalance([sums.of_chains(part)], 2) for part in (mixed, mixed - 1))
     assert abs(fine.delta_f) < 4 * fine.stderr and bad.delta_f < -4.5 * bad.stderr
+
+
+def test_the_heavy_part_is_nothing_for_even_weights_and_the_fraction_of_chains_at_huge_ones():
+    """A tenth of Z lies where the model never goes."""
+    for fraction in (0.0, 0.1):
+        sums, held = BridgeSums(0.0, 4), np.full(400, np.log1p(-fraction))
+        sums.add_draws(held)
+        held[: round(400 * fraction)] = 50.0
+        assert sums.heavy_part([sums.of_chains(held)]) == pytest.approx(fraction, abs=0.003)

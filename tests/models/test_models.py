@@ -7,12 +7,13 @@ import pytest
 import torch
 
 import neuralfe as nfe
-from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, JointedChain, Phi4Ladder
+from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, FrenkelKontorova, JointedChain, Phi4Ladder
 from neuralfe.catalog.coupled_statistics import Regression
 from neuralfe.mcmc.initial import first_chains
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.charts import Chart, in_any_order
 from neuralfe.models.registry import MODELS
+from neuralfe.models.washboard import Washboard
 from neuralfe.runtime.run import Run
 from neuralfe.training.likelihood import Learner
 
@@ -48,6 +49,7 @@ def ring():
 
 CASES = {
     "lattice": lambda: of_target(Phi4Ladder(length=2)),
+    "ripples": lambda: of_target(FrenkelKontorova(length=3, depth=1.0)),
     "angles": lambda: of_target(AngleChain(length=3, coupling=1.0)),
     "like particles": lambda: of_target(DysonGas(particles=3)),
     "stiff bonds": lambda: of_target(JointedChain(bonds=2)),
@@ -112,3 +114,13 @@ def test_a_densely_coupled_gaussian_is_fitted_through_the_guess_from_all_earlier
     x, log_q = model.sample(20_000, generator)
     weights = (-state.reduced(x, state.between[1]) - log_q - root.slogdet()[1] - 10 * math.log(2 * math.pi)).exp()
     assert model.dense and abs(weights.mean() - 1) < 4 * weights.std() / 20_000**0.5 < 0.04
+
+
+def test_a_washboard_finds_the_period_of_the_wells_and_is_not_offered_double_wells():
+    generator = torch.Generator().manual_seed(0)
+    wells = torch.randint(-1, 2, (1024, 12), generator=generator).cumsum(1) + torch.arange(12)
+    x, state = wells + 0.13 * torch.randn(1024, 12, generator=generator), FrenkelKontorova(length=12).state()
+    assert Washboard.suits_state(state, 1, x)
+    model = Washboard.fitted(state, 1, x)
+    assert (model.period[:, 0, 0] * model.spread - 1).abs().max() < 0.01
+    assert not Washboard.suits_state(Phi4Ladder(length=6).state(), 1, (wells % 2 * 2 - 1) + (x - wells))

@@ -5,13 +5,14 @@ import torch
 from checks import assert_right
 
 import neuralfe as nfe
-from neuralfe.catalog import traps
-from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, JointedChain, Phi4Ladder
-from neuralfe.catalog.coupled_statistics import BentChain, GaussianMixture, GroupMeans
+from neuralfe.catalog import built_in, traps
+from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, FrenkelKontorova, JointedChain, Phi4Ladder
+from neuralfe.catalog.coupled_statistics import BentChain, EggBox, GaussianMixture, GroupMeans
 from neuralfe.diagnostics.audit import audit
 from neuralfe.diagnostics.evidence import Evidence
 from neuralfe.diagnostics.verdict import Verdict
 from neuralfe.mcmc.initial import first_chains
+from neuralfe.mcmc.minima import find_wells
 from neuralfe.models.gaussian import Gaussian
 from neuralfe.result import Estimate
 from neuralfe.routes.absolute import Absolute
@@ -39,8 +40,23 @@ def small(short_training, monkeypatch):
         (traps.spike_on_slab, 0.002),
         (traps.hard_rods, 0.008),
         (traps.pulled_chain, 0.004),
+        (FrenkelKontorova(length=16).system, 0.004),
+        (EggBox().system, 0.003),
     ],
-    ids=["ladder", "angles", "gas", "polymer", "mixture", "valley", "funnel", "spike", "rods", "stiff chain"],
+    ids=[
+        "ladder",
+        "angles",
+        "gas",
+        "polymer",
+        "mixture",
+        "valley",
+        "funnel",
+        "spike",
+        "rods",
+        "stiff chain",
+        "washboard",
+        "wells at walls",
+    ],
 )
 def test_coupled_systems_are_right_to_an_error_that_annealing_does_not_reach(build, cap):
     entry = build()
@@ -109,3 +125,19 @@ def test_a_far_well_too_light_for_any_chain_still_counts():
 
     result = nfe.free_energy(nfe.System(energy, beta=1.0, start=torch.zeros(6)), seed=0)
     assert_right(result, -math.log1p(math.exp(-7)), cap=2e-4)
+
+
+def test_descent_finds_all_ten_gaussians_though_the_chains_hold_one():
+    target, run = GaussianMixture(), Run(seed=0)
+    chains = first_chains(target.state(), run, 256, run.budget, compiled=False)
+    wells = find_wells(chains, run.budget)
+    assert torch.cdist(target.parameters[0], wells.centres).min(1).values.max() < 0.5
+    assert len(wells.centres) == 10 and wells.hidden.sum() >= 5
+
+
+@pytest.mark.parametrize(("name", "cap"), [("many-well-32-rotated", 0.004), ("funnel-10", 0.004)])
+def test_a_flow_that_starts_close_is_chosen_even_where_the_chains_miss_wells(name, cap):
+    entry = built_in(name)
+    result = nfe.free_energy(entry.system, seed=0)
+    assert "flow" in result.method
+    assert_right(result, entry.exact, cap)
