@@ -117,7 +117,8 @@ class Chart:
         points = shuffled(points, self.structure.alike, generator)
         if self.turns:
             axes, triangle = torch.linalg.qr(normal((len(y), self.width, self.width), y, generator))
-            axes = axes * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
+            # Not `sign`: once in millions of draws, a float32 normal number is exactly 0.
+            axes = torch.where(triangle.diagonal(dim1=1, dim2=2)[:, None] < 0, -axes, axes)
             points = points @ torch.cat([axes[..., :1] * torch.linalg.det(axes)[:, None, None], axes[..., 1:]], -1)
         if self.slides and self.box is not None:
             points = points + uniform((len(y), 1, self.width), y, generator) * self.box.to(y)
