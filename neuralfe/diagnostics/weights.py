@@ -83,7 +83,10 @@ def reverse_paths(verdict: Verdict, evidence: Evidence) -> str | None:
         "reverse_survival": reverse.survival[0],
         "dissipation": (-alive.mean() - verdict.estimate.delta_f) / verdict.beta if len(alive) else math.nan,
     }
-    verdict.compare("Bennett's ratio", Estimate(both.delta_f, both.stderr), _MISSED)
+    # Paths from an exact start owe nothing to chains, and can only miss upwards. A slightly higher ratio is the chains'
+    # lag.
+    lagging = evidence.exact_start and 0 < both.delta_f - verdict.estimate.delta_f < LARGEST_UNSEEN
+    verdict.compare("Bennett's ratio", Estimate(both.delta_f, both.stderr), None if lagging else _MISSED)
     backwards = mean_weight(reverse, forward)
     # Reverse weights may have a heavy tail while the forward ones are fine; they count only where they have none.
     light = reverse.ess > 4 * FEWEST_EFFECTIVE and not reverse.pareto_k > 0.5

@@ -16,7 +16,7 @@ from neuralfe.systems.problem import Problem
 _TURN = 2 * math.pi
 _PARENTS = 12
 _LARGEST_DENSE = 256
-_FAR = 4.0
+_FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
 _TAILS = 0.015  # The fraction of draws in which some coordinate comes from a heavy tail.
 _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
 

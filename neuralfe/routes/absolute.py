@@ -28,6 +28,7 @@ _FEWEST_ROUNDS = 4
 SHARP = 0.9  # An overlap above which the draws alone set the error.
 _GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _BEYOND = 3.0  # The weight beyond a frontier over that at it: the median on funnels and curved valleys.
+_UNSEEN = 5.0  # The ln(w/Z) of a place that the draws do not measure.
 _LACKING = 0.6  # Chains are slow to enter a neck: what they lack there, over the large weights that they hold.
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
@@ -93,7 +94,7 @@ class Absolute:
         follows the state everywhere. Only for a good model: a poor one misses everywhere, and leans on its chains.
         """
         chains = self.learner.chains
-        points, fraction = self.learner.beyond_frontier(draws)
+        points, fraction = self.learner.beyond_frontier(draws, _UNSEEN)
         if not len(points):
             return None
         drawn, beyond = (curvatures(chains, chains.evaluate(x)) for x in (draws.x, points))

@@ -64,7 +64,7 @@ class LearnedStarts(Route):
             overlaps.append(learner.fit.overlap)
             # The rest of training usually halves the divergence at least, and so takes the overlap's root.
             effort = (self.run.effort - before) / len(learner.chains)
-            inefficiency += 4 * (1 / max(learner.fit.overlap, 1e-300) ** 0.5 - 1) * effort
+            inefficiency += 4 * (1 / max(learner.fit.overlap, 1e-8) ** 0.5 - 1) * effort
         return self.run.ranks.agree(Forecast(inefficiency, min(overlaps) > _DECISIVE))
 
     def prepare(self) -> None:

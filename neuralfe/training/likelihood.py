@@ -99,19 +99,19 @@ class Learner:
         return draws, held
 
     @torch.no_grad()
-    def beyond_frontier(self, draws: Draws) -> tuple[Tensor, float]:
+    def beyond_frontier(self, draws: Draws, least: float = _SURPRISE) -> tuple[Tensor, float]:
         """Where the state goes on and the model does not follow: such points, and the fraction of draws that led to
         one.
 
         Chains stop short of a narrow place, and draws that miss its floor weigh nothing, so neither shows that it is
-        there. A draw of little weight that has a large one after `relax` does.
+        there. A draw of little weight whose ln(w/Z) is at `least` this after `relax` does.
         """
         weights = draws.log_weights - self.fit.log_z
         light = draws.x[(weights < -_SURPRISE) & (weights > -_HOPELESS)]
         if not len(light):
             return light, 0.0
         relaxed = relax(self.chains, light[:_RELAXED])
-        heavy = -relaxed.state["energy"] - self.model.log_prob(relaxed.x) - self.fit.log_z > _SURPRISE
+        heavy = -relaxed.state["energy"] - self.model.log_prob(relaxed.x) - self.fit.log_z > least
         return relaxed.x[heavy], float(heavy.double().mean()) * len(light) / len(draws.x)
 
     def train(self, budget: Budget, updates: int, after_update: Callable[[Update], None] = lambda _: None) -> None:
