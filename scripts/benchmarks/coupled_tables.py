@@ -112,7 +112,7 @@ def save_tables(runs: Runs, ours: str, seconds: float, note: str) -> None:
     today = [run for run in runs if run["method"].removesuffix(" (state)") in ("free_energy", "anneal")]
     if today:
         budgets = [run["budget"] for run in today]
-        groups = {**grouped(today, "system"), **grouped(today, "method"), "all": today}
+        groups = {**grouped([run for run in today if run["method"] == ours], "system"), **grouped(today, "method")}
         save_table(
             "coupled_calibration",
             f"Calibration on the coupled systems and the traps, at {min(budgets):g} to {max(budgets):g} s",

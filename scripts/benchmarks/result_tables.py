@@ -7,6 +7,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 SCRIPTS = Path(__file__).resolve().parents[1]
@@ -41,9 +42,10 @@ def save_table(
 
 
 def _command() -> str:
-    """The command line, with absolute paths cut to their last part: they mean nothing on another machine."""
+    """The command line less its note, with absolute paths cut to their last part: they mean nothing elsewhere."""
+    words = [word for before, word in pairwise(sys.argv) if "--note" not in (before, word)]
     script = os.path.relpath(Path(sys.argv[0]).resolve(), SCRIPTS.parent)
-    return shlex.join(["python", script, *(Path(word).name if os.path.isabs(word) else word for word in sys.argv[1:])])
+    return shlex.join(["python", script, *(Path(word).name if os.path.isabs(word) else word for word in words)])
 
 
 def _hardware() -> str:

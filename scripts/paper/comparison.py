@@ -95,7 +95,7 @@ def all_cases() -> dict[str, Case]:
     along = {"8 functions": nfe.Basis.fields(stretches)}
     cases = [
         Case("example1", built_in("example1"), ON_SITES, 32_768, 1.0),
-        Case("example2", built_in("example2"), along, 4096, 1.0, 0.6),
+        Case("example2", built_in("example2"), along, 4096, 2.0, 0.6),
         Case("example2-soft", built_in("example2-soft"), along, 4096, 1.0, 0.3),
         Case("ring-10", small.ring(), ON_SITES, 8192, 1.5, objectives=OBJECTIVES[:1]),
     ]
