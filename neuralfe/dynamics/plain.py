@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +21,7 @@ class PlainKernel(PhysicalKernel):
         if torch.is_grad_enabled() or is_tracing() or not (noise.is_cpu and len(noise)):
             return super().step(state, noise, here, there, reverse)
         system, lam, sd = self.system, there["lam"], float(here["sd_behind" if reverse else "sd_ahead"])
-        change = _doubled(system.potential(state["x"], lam)).mul_(system.beta).sub_(state["energy"])
+        change = system.potential(state["x"], lam).to(torch.float64, copy=True).mul_(system.beta).sub_(state["energy"])
         work = torch.add(state["work"], change, alpha=1 / system.beta, out=change)
         move = torch.add(noise, _tamed(state["force"], sd)[0], alpha=sd / 2)
         x = torch.add(state["x"], move, alpha=sd)
@@ -35,17 +34,12 @@ class PlainKernel(PhysicalKernel):
         push, force = _tamed(force, sd)
         move.add_(push, alpha=sd / 2)
         gain = move.mul_(move).addcmul_(noise, noise, value=-1)
-        gain = _doubled(gain.view(-1) if system.dim == 1 else gain @ gain.new_ones(system.dim))
+        gain = (gain.view(-1) if system.dim == 1 else gain @ gain.new_ones(system.dim)).double()
         log_ratio = torch.add(state["log_ratio"], gain, alpha=-0.5, out=gain)
-        energy = _doubled(value).mul_(system.beta)
+        energy = value.to(torch.float64, copy=True).mul_(system.beta)
         if not math.isfinite(total.item()):
             log_ratio = kill(log_ratio, energy.isposinf() | state["log_ratio"].isneginf())
         return {"x": x, "energy": energy, "force": force, "log_ratio": log_ratio, "work": work}
-
-
-def _doubled(values: Tensor) -> Tensor:
-    """A copy in float64. NumPy converts several times as fast as PyTorch."""
-    return torch.from_numpy(values.detach().numpy().astype(np.float64))
 
 
 def _tamed(force: Tensor, sd: float) -> tuple[Tensor, Tensor]:
