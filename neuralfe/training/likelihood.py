@@ -125,6 +125,8 @@ class Learner:
 
         E_q[ln q] has no gradient in the mean. Once q is good it is added, and cancels the first term's noise.
         """
+        # Two ranks gain more from shorter updates than from steadier ones.
+        minibatch = self.minibatch // min(self.run.ranks.size, 2)
         for done in range(10**9):
             overlap = self.fit.overlap
             if done % 8 == 7:
@@ -150,7 +152,7 @@ class Learner:
                 y, log_det = self.model.encode(x)
             for _ in range(1 + (overlap > 0.1)):
                 order = torch.randperm(len(y), generator=self.chains.generator, device=y.device)
-                for part in (parts := order.tensor_split(max(len(y) // self.minibatch, 1))):
+                for part in (parts := order.tensor_split(max(len(y) // minibatch, 1))):
                     log_density = self.model.log_density(y[part])
                     # q has moved since it made these draws.
                     since = (log_density.detach() + log_det[part] - log_q[part]).clamp(max=1.0).exp().nan_to_num()
