@@ -52,7 +52,7 @@ def test_a_move_waits_for_the_device_once(chains, monkeypatch):
 
 
 def test_a_support_that_shrinks_is_annealed_forward_only(monkeypatch):
-    monkeypatch.setattr("neuralfe.smc.exploration._afford", lambda *_: (1024, 0.5))
+    monkeypatch.setattr("neuralfe.smc.exploration._afford", lambda *_: (2048, 0.5))
     entry = traps.hard_rods(rods=3, length=8.0)
     result = nfe.anneal(entry.system, seed=0)
     assert "the reverse direction" not in result.cross_checks
