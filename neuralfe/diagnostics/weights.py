@@ -137,7 +137,13 @@ def model_overlap(verdict: Verdict, evidence: Evidence) -> str | None:
 def model_frontier(verdict: Verdict, evidence: Evidence) -> str | None:
     verdict.allow_for(evidence.frontier)
     if evidence.frontier <= _WIDEST_FRONTIER:
-        return None
+        if evidence.neck <= LARGEST_UNSEEN:
+            return None
+        return (
+            "The state narrows, as a funnel or a curved valley does, and the model has not followed it to its end. "
+            f"What lies beyond is only extrapolated, and may be several times the {evidence.neck:.2g} kT allowed for. "
+            "Give more time."
+        )
     return (
         f"About {evidence.frontier:.0%} of the state lies where the model does not follow: in a well of its own, or "
         "where it narrows as a funnel does. Give more time, or use coordinates in which the state is rounder."

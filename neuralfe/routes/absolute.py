@@ -222,4 +222,11 @@ class Absolute:
                 own, index
             )
         shared = max(np.minimum(self.sums.draws.sum(1), np.sum(own, 0)[0].mean(1) * self.count))
-        return {"halves": list(halves.items()), "shared": shared, "frontier": self.frontier, "memory": memory}
+        neck = math.hypot(self.estimate().stderr, self.frontier) if self.narrows else 0.0
+        return {
+            "halves": list(halves.items()),
+            "shared": shared,
+            "frontier": self.frontier,
+            "memory": memory,
+            "neck": neck,
+        }

@@ -164,6 +164,7 @@ class LearnedStarts(Route):
             "halves": [half for part in each for half in part["halves"]],
             "shared": min(part["shared"] for part in each),
             "memory": max(part["memory"] for part in each),
+            "neck": max(part["neck"] for part in each),
             "frontier": max(part["frontier"] for part in each),
         }
         overlap = min(part.fit.overlap for part in found.values())

@@ -111,7 +111,13 @@ def test_chains_that_have_lost_a_well_are_told_from_those_that_hold_it():
 
 
 @pytest.mark.parametrize(
-    ("seen", "words"), [({"shared": 10.0}, "in common"), ({"frontier": 0.1}, "narrows"), ({"memory": 0.5}, "not mixed")]
+    ("seen", "words"),
+    [
+        ({"shared": 10.0}, "in common"),
+        ({"frontier": 0.1}, "narrows"),
+        ({"neck": 0.02}, "extrapolated"),
+        ({"memory": 0.5}, "not mixed"),
+    ],
 )
 def test_a_model_that_misses_much_of_its_state_is_not_trusted(seen, words):
     verdict = audit(Verdict(Estimate(0.0, 0.01), 1.0), Evidence(**seen))
