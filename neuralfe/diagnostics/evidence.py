@@ -20,6 +20,7 @@ class Evidence:
     shared: float | None = None  # How many samples of a model, or of its chains, could have come from the other.
     frontier: float = 0.0  # Roughly, the fraction of Z in wells and narrow places where a model does not follow.
     neck: float = 0.0  # The error of a state that narrows beyond where its model follows.
+    updates: int = 0  # Of that model's training.
     neglect: tuple[float, int, float] | None = None  # The ln(w/Z) that 2% of the chains stay above; draws; their ESS.
 
     # Other estimates.

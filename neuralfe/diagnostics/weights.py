@@ -13,6 +13,7 @@ from neuralfe.result import Estimate
 
 FEWEST_EFFECTIVE = 50
 _WIDEST_FRONTIER = 0.05
+_FEWEST_UPDATES = 120  # In which a model gets some way into a neck.
 _MISSED = (
     "The paths miss part of one of the two states, so the estimate is biased. Train for longer, switch more slowly, or "
     "use anneal()."
@@ -137,7 +138,8 @@ def model_overlap(verdict: Verdict, evidence: Evidence) -> str | None:
 def model_frontier(verdict: Verdict, evidence: Evidence) -> str | None:
     verdict.allow_for(evidence.frontier)
     if evidence.frontier <= _WIDEST_FRONTIER:
-        if evidence.neck <= LARGEST_UNSEEN:
+        hurried = evidence.updates < _FEWEST_UPDATES
+        if evidence.neck <= LARGEST_UNSEEN / (5 if hurried else 1):
             return None
         return (
             "The state narrows, as a funnel or a curved valley does, and the model has not followed it to its end. "

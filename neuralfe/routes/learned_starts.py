@@ -170,9 +170,9 @@ class LearnedStarts(Route):
         overlap = min(part.fit.overlap for part in found.values())
         verdict.diagnostics |= {"overlap": overlap, "steps": last.steps, "ess": last.forward.ess}
         verdict.diagnostics |= {"pareto_k": last.forward.pareto_k, "frontier": seen["frontier"]}
-        profile = self._audit(verdict, seen, overlap)
         assert self.sampler is not None
-        verdict.diagnostics["updates"] = self.sampler.progress.setdefault("updates", 0)
+        verdict.diagnostics["updates"] = updates = self.sampler.progress.setdefault("updates", 0)
+        profile = self._audit(verdict, seen | {"updates": updates}, overlap)
         if run.seconds is not None:
             verdict.diagnostics["estimate_seconds"] = budget.elapsed
         variance = sum(float(part.forward.weight_sd[-1]) ** 2 for part in found.values())
