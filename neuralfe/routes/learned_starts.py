@@ -30,6 +30,7 @@ from neuralfe.training.selection import best_model
 DRAWS = 200_000  # Where there is no clock.
 _CHAINS = 1024
 _DECISIVE, _POOR = 0.3, 0.02
+_UNREACHED = 0.35  # In a state that narrows, training leaves about this over its updates of Z unreached.
 _LOST_WELL = 0.4  # kT
 _FEW_PARTICLES = 8  # A fluid of more is left to the sampler with pair fields.
 
@@ -172,6 +173,9 @@ class LearnedStarts(Route):
         verdict.diagnostics |= {"pareto_k": last.forward.pareto_k, "frontier": seen["frontier"]}
         assert self.sampler is not None
         verdict.diagnostics["updates"] = updates = self.sampler.progress.setdefault("updates", 0)
+        if run.ranks.agree(any(learner.stiff for learner in self.learners.values())):
+            verdict.allow_for(_UNREACHED / max(updates, 20))
+            seen["neck"] = max(seen["neck"], verdict.estimate.stderr)
         profile = self._audit(verdict, seen | {"updates": updates}, overlap)
         if run.seconds is not None:
             verdict.diagnostics["estimate_seconds"] = budget.elapsed
