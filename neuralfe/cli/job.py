@@ -85,6 +85,11 @@ class Job:
         try:
             with redirect_stdout(sys.stderr), free_cores(timed=seconds is not None):
                 yield run
+        except ConnectionError:
+            if run.ranks.size > 1:  # torchrun now ends the other ranks, and would cut off the message.
+                previous = signal.SIG_IGN
+                signal.signal(signal.SIGTERM, previous)
+            raise
         finally:
             run.monitor.close()
             signal.signal(signal.SIGTERM, previous)
