@@ -137,18 +137,18 @@ def model_overlap(verdict: Verdict, evidence: Evidence) -> str | None:
 
 def model_frontier(verdict: Verdict, evidence: Evidence) -> str | None:
     verdict.allow_for(evidence.frontier)
-    if evidence.frontier <= _WIDEST_FRONTIER:
-        hurried = evidence.updates < _FEWEST_UPDATES
-        if evidence.neck <= LARGEST_UNSEEN / (5 if hurried else 1):
-            return None
+    if not evidence.frontier <= _WIDEST_FRONTIER:
         return (
-            "The state narrows, as a funnel or a curved valley does, and the model has not followed it to its end. "
-            f"What lies beyond is only extrapolated, and may be several times the {evidence.neck:.2g} kT allowed for. "
-            "Give more time."
+            f"About {evidence.frontier:.0%} of the state lies where the model does not follow: in a well of its own, "
+            "or where it narrows as a funnel does. Give more time, or use coordinates in which the state is rounder."
         )
+    hurried = evidence.updates < _FEWEST_UPDATES
+    if evidence.neck <= LARGEST_UNSEEN / (5 if hurried else 1):
+        return None
     return (
-        f"About {evidence.frontier:.0%} of the state lies where the model does not follow: in a well of its own, or "
-        "where it narrows as a funnel does. Give more time, or use coordinates in which the state is rounder."
+        "The state narrows, as a funnel or a curved valley does, and the model has not followed it to its end. "
+        f"What lies beyond is only extrapolated, and may be several times the {evidence.neck:.2g} kT allowed for. "
+        "Give more time."
     )
 
 

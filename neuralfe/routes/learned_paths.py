@@ -133,19 +133,15 @@ class ObviousFlow(Flow):
         if self.system.dim <= 2:
             return True
         exploration = self.job.exploration
-        if not self.run.ranks.agree(_is_product(exploration.ends[1])):
-            sampler = prepare(design("switch", exploration, "flow"), exploration, samples=_SCREENED)
-            trial = try_out(
-                PathSource(sampler, exploration, "trial"), self.run.budget.part(0.001), batch=_SCREENED // 2
-            )
-            if not trial.variance < _LARGEST_VARIANCE:
-                self.job.tried.add("flow")
-            if not trial.variance < _CLOSE:
-                return False
-            self.decisive = 3 * _SHARP
-        else:
+        if self.run.ranks.agree(_is_product(exploration.ends[1])):
             self.decisive = _PROMISING
-        return True
+            return True
+        sampler = prepare(design("switch", exploration, "flow"), exploration, samples=_SCREENED)
+        trial = try_out(PathSource(sampler, exploration, "trial"), self.run.budget.part(0.001), batch=_SCREENED // 2)
+        if not trial.variance < _LARGEST_VARIANCE:  # So far off that it is not worth a later pilot either.
+            self.job.tried.add("flow")
+        self.decisive = 3 * _SHARP
+        return trial.variance < _CLOSE
 
 
 @torch.no_grad()
