@@ -7,11 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from neuralfe.models import fused
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
 from neuralfe.models.dependence import couplings, elimination
 from neuralfe.models.gaussian import moments
-from neuralfe.runtime.noise import normal, uniform
+from neuralfe.runtime.noise import uniform
 from neuralfe.systems.problem import Problem
 
 _TURN = 2 * math.pi
@@ -49,6 +50,8 @@ class Autoregressive(Model):
     unmixing: Tensor
     pace: Tensor  # Slows the training of a location that must be precise where the scale is small.
     tails: Tensor  # The heavy tail's part of each conditional: more where many others depend on it.
+    period: Tensor  # With `well`, only in a `Washboard`.
+    well: Tensor
     reach: Tensor  # (size, 2, 2·features): the terms of the regression that are in use.
 
     def __init__(
@@ -173,27 +176,43 @@ class Autoregressive(Model):
     def log_density(self, y: Tensor) -> Tensor:
         u = y.T.contiguous()
         table, guesses, total = self._table(u), self._guesses(), y.new_zeros(len(y), dtype=torch.float64)
-        origins = nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else None
+        values = u - nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else u
+        if fused.serves(u) and fused.serves(self.unit):
+            return fused.log_density(self._conditionals(guesses), table, values)
         block = max(_CACHED_NUMBERS // (self.width * len(y)), 1) * (8 if torch.is_grad_enabled() else 1)
         for rows in (slice(first, first + block) for first in range(0, self.size, block)):
-            heads = self._heads(table, rows, guesses)
-            total = total + self._log_conditional(u[rows] if origins is None else u[rows] - origins[rows], rows, heads)
+            total = total + self._log_conditional(values[rows], rows, self._heads(table, rows, guesses))
         return total
 
     @torch.no_grad()
     def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        u, table = self.unit.new_zeros(self.size + 1, count), self.unit.new_zeros(self.size * 2, count)
-        guesses, total = self._guesses(), u.new_zeros(count, dtype=torch.float64)
+        noise, guesses = uniform((2, self.size, count), self.unit, generator), self._guesses()
+        u, total = fused.sample(self._conditionals(guesses), noise) if fused.serves(noise) else self._in_turn(noise)
+        y = (self.centre + self.spread * u.T)[:, self.order.argsort()]
+        return self.chart.draw(y, total - self.spread.double().log().sum(), generator)
+
+    def _conditionals(self, guesses: Tensor | None) -> fused.Conditionals:
+        sizes = self.size, self.parents.shape[1], self.dense, bool(self.extra_features), self.width, self.components
+        trained = self.first, self.first_bias, self.last, self.last_bias, self.skip, self.skip_bias, self.odds
+        fixed = self.parents, self.anchor, self.angular, self.means, self.whitening, self.unit, self.pace, self.tails
+        ripples = (self.period, self.well) if self.extra_features else (self.unit, self.unit)
+        guesses = self.unmixing if guesses is None else guesses
+        return fused.Conditionals(sizes, (*trained, guesses), (*fixed, self.reach, *ripples))
+
+    def _in_turn(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """u, (size, count), and its log-density."""
+        count, guesses = noise.shape[-1], self._guesses()
+        u, table = noise.new_zeros(self.size + 1, count), noise.new_zeros(self.size * 2, count)
+        total = u.new_zeros(count, dtype=torch.float64)
         for rows, angular in self._batches(count):
             heads = self._heads(table, rows, guesses)
-            value = self._draw(heads, angular, self.tails[rows], generator)
+            value = self._draw(heads, angular, self.tails[rows], *noise[:, rows, None])
             total += self._log_conditional(value, rows, heads)
             u[rows] = value = wrap(value + u[self.anchor[rows]]) if angular else value
             table[rows] = value.cos() if angular else value
             if angular:
                 table[self.size :][rows] = value.sin()
-        y = (self.centre + self.spread * u[:-1].T)[:, self.order.argsort()]
-        return self.chart.draw(y, total - self.spread.double().log().sum(), generator)
+        return u[:-1], total
 
     def _batches(self, count: int) -> Iterator[tuple[Rows, bool]]:
         """Coordinates of one kind whose parents have all been drawn, which are then drawn together."""
@@ -268,18 +287,15 @@ class Autoregressive(Model):
         heavy = self.tails[rows]
         return ((mixture * ((1 - heavy) / math.sqrt(_TURN)) + heavy * tail).log() - log_scale).sum((0, 1))
 
-    def _draw(self, heads: tuple[Tensor, ...], angular: bool, tails: Tensor, generator: torch.Generator) -> Tensor:
+    def _draw(self, heads: tuple[Tensor, ...], angular: bool, tails: Tensor, pick: Tensor, level: Tensor) -> Tensor:
+        """From two uniform numbers each, of which the first picks a component."""
         location, log_scale, logits, means, log_sds = heads
-        pick, heavy, level = uniform((3, *location.shape), location, generator)
-        level, scale = 2 * level - 1 + 2**-24, log_scale.exp()
-        ladder = torch.ones(self.components, self.components).to(logits).tril() @ logits.exp()
-        which = (ladder[:, :-1] < pick * ladder[:, -1:]).sum(1, keepdim=True)
+        level, scale, ladder = 2 * level - 1 + 2**-24, log_scale.exp(), logits.exp().cumsum(1)
+        which = (ladder[:, :-1] < (pick - tails) / (1 - tails) * ladder[:, -1:]).sum(1, keepdim=True)
         sd = log_sds.gather(1, which).exp()
-        if angular:
-            noise, tail = 2**0.5 * (level * (_TURN * 8**-0.5 / (scale * sd)).erf()).erfinv(), math.pi * level / scale
-        else:
-            noise, tail = normal(sd.shape, sd, generator), level * (8 / (1 - level * level)).sqrt()
-        z = torch.where(heavy < tails, tail, means.gather(1, which) + sd * noise)
+        tail = math.pi * level / scale if angular else level * (8 / ((1 - level) * (1 + level))).sqrt()
+        level = level * (_TURN * 8**-0.5 / (scale * sd)).erf() if angular else level
+        z = torch.where(pick < tails, tail, means.gather(1, which) + sd * 2**0.5 * level.erfinv())
         return (location + scale * z).clamp(-1e15, 1e15)[:, 0]
 
 

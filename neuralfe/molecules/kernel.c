@@ -1,48 +1,16 @@
 /* The terms of terms.py and their gradient, in float32, for any molecule: its tables are arguments.
  *
- * One vector holds the same number of eight configurations. Needs the vector extensions of GCC or Clang.
+ * One vector holds the same number of eight configurations.
  */
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+#include "vectors.h"
 
-#define LANES 8
-#define INLINE static inline __attribute__((always_inline))
-typedef float Real __attribute__((vector_size(4 * LANES), aligned(4)));
-typedef int32_t Mask __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef struct { Real x, y, z; } Vector;
 
 /* A table's columns lie one after the other: the atoms of its chains, its constants, and its coefficients. */
 typedef struct { int rows; const int32_t *atoms; const float *constants, *coefficients; } Table;
 enum { BONDS, ANGLES, TORSIONS, PAIRS, BORN };
 
-static const Real ZERO = {0};
-static const float PI = 3.14159265358979f, OFFSET = 0.009f;
-
-INLINE Real where(Mask m, Real a, Real b) { return (Real)((m & (Mask)a) | (~m & (Mask)b)); }
-INLINE Real larger(Real a, Real b) { return where(a < b, b, a); }
-INLINE Real absolute(Real a) { return (Real)((Mask)a & 0x7fffffff); }
-INLINE Real root(Real a) {
-    for (int lane = 0; lane < LANES; lane++) a[lane] = __builtin_sqrtf(a[lane]);
-    return a;
-}
-
-/* 2^n e^f, with |f| < ln(2)/2. */
-INLINE Real exponential(Real a) {
-    a = -larger(-larger(a, ZERO - 80), ZERO - 80);
-    Mask n = __builtin_convertvector(a * 1.44269504f + 127.5f, Mask);
-    Real whole = __builtin_convertvector(n - 127, Real), f = a - whole * 0.693359375f + whole * 2.12194440e-4f;
-    Real high = 1.f / 24 + f * (1.f / 120 + f * (1.f / 720 + f * (1.f / 5040)));
-    return (1 + f * (1 + f * (0.5f + f * (1.f / 6 + f * high)))) * (Real)(n << 23);
-}
-
-/* n ln 2 + 2 artanh((m − 1)/(m + 1)), with m within a factor √2 of 1. */
-INLINE Real logarithm(Real a) {
-    Mask n = ((Mask)a - 0x3f3504f3) >> 23;
-    Real m = (Real)((Mask)a - (n << 23)), t = (m - 1) / (m + 1), s = t * t;
-    Real series = 2 + s * (2.f / 3 + s * (2.f / 5 + s * (2.f / 7 + s * (2.f / 9))));
-    return __builtin_convertvector(n, Real) * 0.693147181f + t * series;
-}
+static const float OFFSET = 0.009f;
 
 /* atan2 for a sine ≥ 0, from the series about the nearest multiple of π/4. */
 INLINE Real angle_of(Real sine, Real cosine) {

@@ -3,18 +3,29 @@
 As an opaque operator it adds nothing to the compilation of a sampler's step, and is as fast from eager code.
 """
 
+import ctypes
+import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from neuralfe.molecules.native import evaluator
 from neuralfe.molecules.terms import Angles, Bonds, BornSolvent, Pairs, Term, Torsions
 from neuralfe.runtime.compiler import is_tracing, is_transformed
+from neuralfe.runtime.native import library
 
 Energy = Callable[[Tensor, Sequence[Tensor]], Tensor]
 _KINDS = [Bonds, Angles, Torsions, Pairs, BornSolvent]  # In the order of kernel.c.
+
+
+@functools.cache
+def evaluator() -> Callable[..., int]:
+    """The function `evaluate` of kernel.c. Raises OSError where it cannot be built."""
+    evaluate = library(Path(__file__).with_name("kernel.c")).evaluate
+    evaluate.argtypes = [ctypes.c_int64, ctypes.c_int, ctypes.c_int, *[ctypes.c_void_p] * 7]
+    return evaluate
 
 
 class Kernel:

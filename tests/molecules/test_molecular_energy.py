@@ -17,7 +17,7 @@ from neuralfe.molecules import (
     scale_charges,
     solvation,
 )
-from neuralfe.molecules.native import evaluator
+from neuralfe.molecules.kernel import evaluator
 from neuralfe.molecules.solvent import solvated
 
 

@@ -1,0 +1,79 @@
+"""The C kernel of autoregressive models, against PyTorch's operations and their automatic gradient."""
+
+import math
+
+import pytest
+import torch
+
+import neuralfe as nfe
+from neuralfe.catalog.coupled_physics import AngleChain, FrenkelKontorova, JointedChain, Phi4Ladder
+from neuralfe.models import fused
+from neuralfe.models.autoregressive import Autoregressive
+from neuralfe.models.washboard import Washboard
+
+
+def noise(*shape):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(0))
+
+
+def dense():
+    root = torch.eye(15) + 0.2 * noise(15, 15)
+    state = nfe.State(lambda x: (x @ root.inverse()).square().sum(-1) / 2, start=torch.zeros(15))
+    return Autoregressive.fitted(state, 1, noise(1024, 15) @ root)
+
+
+def bonds():
+    steps = torch.nn.functional.normalize(noise(1024, 3, 3), dim=-1) * (1 + 0.03 * noise(1024, 3, 1))
+    return Autoregressive.fitted(JointedChain(bonds=3).state(), 1, steps.cumsum(1).flatten(1).double())
+
+
+BUILDERS = {
+    "lattice": lambda: Autoregressive.fitted(Phi4Ladder(length=3).state(), 1, noise(1024, 6)),
+    "angles": lambda: Autoregressive.fitted(AngleChain(length=5).state(), 1, 0.7 * noise(1024, 5).cumsum(1)),
+    "ripples": lambda: Washboard.fitted(
+        FrenkelKontorova(length=5).state(), 1, noise(1024, 5).cumsum(1).round() + 0.1 * noise(5, 1024).T
+    ),
+    "dense": dense,
+    "lengths and angles": bonds,
+}
+
+
+@pytest.fixture(params=BUILDERS)
+def model(request):
+    if not fused.serves(torch.zeros(1)):
+        pytest.skip("there is no C compiler")
+    model = BUILDERS[request.param]()
+    for parameter in model.parameters():  # Training leaves no part at zero.
+        parameter.data += 0.1 * noise(*parameter.shape)
+    return model
+
+
+def both_ways(monkeypatch, function):
+    fast = function()
+    monkeypatch.setattr(fused, "_kernel", lambda: None)
+    return fast, function()
+
+
+def test_the_same_noise_gives_the_same_draws(model, monkeypatch):
+    fast, plain = both_ways(monkeypatch, lambda: model.sample(3001, torch.Generator().manual_seed(1)))
+    assert (fast[0] - plain[0]).abs().amax(1).quantile(0.99) < 1e-3
+    assert torch.isclose(fast[1], plain[1], rtol=0, atol=1e-3).double().mean() > 0.99
+
+
+def test_the_density_and_all_its_gradients_are_the_same(model, monkeypatch):
+    y = model.encode(model.sample(203, torch.Generator().manual_seed(1))[0])[0]
+    y = y[y.abs().amax(1) < 6].requires_grad_()
+    leaves = [y, *(parameter for parameter in model.parameters() if parameter.numel())]
+
+    def values():
+        log_q = model.log_density(y)
+        return log_q, *torch.autograd.grad(log_q, leaves, noise(len(y)).double())
+
+    for fast, plain in zip(*both_ways(monkeypatch, values), strict=True):
+        assert (fast - plain).norm() < 2e-4 * plain.norm()
+
+
+def test_a_point_that_is_no_number_has_no_density_and_spoils_no_other(model):
+    y = model.encode(model.sample(5, torch.Generator().manual_seed(1))[0])[0]
+    y[2, 0] = math.nan
+    assert model.log_density(y).isnan().tolist() == [False, False, True, False, False]
