@@ -195,9 +195,6 @@ class Bridge:
                     blind=learning.blind,
                     unseen=learning.unseen,
                     heating=learning.heating,
-                    outside_wells=system.model is None
-                    and system.geometry().euclidean
-                    and not learning.wells_that_matter,
                 )
                 for each, cap, learning in parts
             ],

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from neuralfe.bridge.selection import EXACT, best_model
+from neuralfe.bridge.selection import best_model
 from neuralfe.bridge.starts import Start
 from neuralfe.bridge.target import Target
 from neuralfe.bridge.trainer import Trainer, fit
@@ -51,7 +51,7 @@ class Learning:
         return None if self.whole.used(0, 1) > _LATEST else self.whole.part(0.3)
 
     def train(self, budget: Budget, curves: Curves) -> None:
-        if self.model.flexible or self.trainer.fit.overlap < EXACT + 0.004:
+        if self.model.flexible or not self.trainer.is_exact:
             fit(self.model, self.trainer, budget, after_update=curves(self))
 
     def audit(self, budget: Budget, learns: bool, curves: Curves) -> None:
@@ -66,7 +66,7 @@ class Learning:
             cold = self.cold.clone(f"audit {self.target.ends} {self.searches}")
             cold.state = cold.evaluate(cold.x)  # A bias may have changed the energy.
             self.witnesses = found = find_modes(
-                cold, budget.of(seconds), self.elsewhere, self.witnesses.wells, overlooked, self._overtime()
+                cold, budget.of(seconds), self.elsewhere, self.witnesses, overlooked, self._overtime()
             )
             log_z, strays = float(self.trainer.fit.log_z[0]), overlooked(found.chains.x)
             self.blind, self.unseen = (
@@ -95,8 +95,10 @@ class Learning:
         samples = torch.cat([found.samples, self.modes.samples])
         order = torch.randperm(len(samples), generator=trainer.generator, device=samples.device)
         self.modes = replace(found, samples=samples[order])
-        if not self.model.adopt(self.modes.samples, much=missed > _MUCH):
-            self.model = best_model(trainer, self.modes, budget.part(0.5))
+        # Where descent works, a mode that matters shows as a well. Stray chains may only be in a neck, or still hot.
+        if not self.model.adopt(self.modes.samples, much=(self.blind if found.wells else missed) > _MUCH):
+            incumbents = [] if self.target.system.model else [self.model]
+            self.model = best_model(trainer, self.modes, budget.part(0.5), *incumbents)
         self.train(budget, curves)
 
     @property

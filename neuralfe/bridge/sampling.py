@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neuralfe.bridge.climb import climb
 from neuralfe.bridge.learning import Learning
-from neuralfe.bridge.target import Draws, jump, weigh_chains
+from neuralfe.bridge.target import Draws, jump, nudge
 from neuralfe.estimators.bridge import BridgeSums, over_groups
 from neuralfe.estimators.weights import WeightSums
 from neuralfe.mcmc.chains import GROUPS, Chains
@@ -21,6 +22,7 @@ from neuralfe.runtime.budget import Budget
 
 FEWEST_ROUNDS = 4
 GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
+_CLIMBERS, _FAINT = 128, 30  # The most in a climb, which ends at a part of Z this far below that of one draw.
 _TIMED_MOVES = 2048
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
@@ -41,15 +43,20 @@ class Sampling:
         self.groups = min(count, GROUPS)
         self.generator, self.path = self.run.stream(stream), GeometricPath(self.model) if steps else None
         self.chains, self.batch = [tuned], 2 * count if steps else 2 * count * max(self.target.sizes.draws // count, 1)
-        draws = self._draw()
-        starts = [torch.cat([self._resampled(draws.x, row, count), learning.witnesses.chains.x]) for row in draws[1]]
+        draws, found = self._draw(), learning.witnesses
+        searched = found.chains.x if found.cooled is None else found.cooled
+        starts = [torch.cat([self._resampled(draws.x, row, count) for _ in range(2)]) for row in draws.log_p]
         self.chains = self.target.chains_in(tuned, starts, stream)
+        for chains in self.chains:  # Heat leaves some chains up a heavy tail, from where they would not return in time.
+            offered = chains.evaluate(torch.cat([chains.x[:count], searched]))
+            chains.accept(offered, torch.where(offered["energy"] <= chains.state["energy"].max(), 0.0, -math.inf))
         self._moves: list[tuple[Tensor, Tensor]] = []
         self.sums = BridgeSums(self.fit.log_z.cpu().numpy(), self.groups)
         self.forward, self.reverse = WeightSums(1, GROUPS, True), WeightSums(1, GROUPS, False)
         self.kept: list[Draws] = []
         self.running: list[tuple[float, float, float]] = []  # Draws, −ln Z and its error.
-        self._on_chains = self._on_draws = 0
+        self._heaviest = [(draws.x[:0], row[:0]) for row in draws.log_p]  # Draws and their ln w, in each end.
+        self._on_chains = self._on_draws = self._climbed = 0
 
     def _resampled(self, x: Tensor, log_weights: Tensor, count: int) -> Tensor:
         """Chain i starts at one of the draws of its own group."""
@@ -61,6 +68,15 @@ class Sampling:
     @torch.no_grad()
     def extend(self, budget: Budget, draws: float = math.inf) -> None:
         """Until the budget is spent, or there are that many `draws`; but for a few rounds at least."""
+        self._rounds(budget.part(0.85), draws)
+        if not self.steps and self.sums.count > 4 * self._climbed:
+            self._climbed, guesses = self.sums.count, self.fit.log_z - math.log(_FAINT * self.sums.count)
+            for state, (chains, heaviest) in enumerate(zip(self.chains, self._heaviest, strict=True)):
+                found = climb(self.model, chains, *heaviest, self.sums.count, float(guesses[state]))
+                self.sums.set_climb(state, *(part.cpu().numpy() for part in found))
+        self._rounds(budget, draws)
+
+    def _rounds(self, budget: Budget, draws: float) -> None:
         # The chains only vouch for the tails of a good model, and carry half the estimate of a poor one.
         odds = 0.25 + 1.5 * (1 - self.fit.overlap) ** 2
         while self.sums.rounds < FEWEST_ROUNDS or not (budget.used(0, 1) >= 1 or self.sums.count >= draws):
@@ -86,6 +102,9 @@ class Sampling:
         log_weights = draws.log_p.cpu().numpy()
         self.sums.add_draws(log_weights)
         self.counted(draws)
+        for state, (x, held) in enumerate(self._heaviest):
+            held, rows = torch.cat([held, draws.log_p[state]]).topk(min(len(self.chains[0]), _CLIMBERS))
+            self._heaviest[state] = torch.cat([x, draws.x])[rows], held
         self.forward.add(WeightSums.of(log_weights[-1], GROUPS))
         if len(self.kept) * draws.x.numel() < _KEPT_NUMBERS and len(self.kept) * len(draws.x) < 2**17:
             self.kept.append(draws)
@@ -100,13 +119,14 @@ class Sampling:
             if chains is self.chains[-1] and len(self._moves) * len(chains) < _TIMED_MOVES:
                 x, energy = (torch.stack([before[name], chains.state[name]], 1) for name in ("x", "energy"))
                 self._moves.append((x, energy))
-            held.append(-self._switch(chains.x, 1)[1] if self.steps else weigh_chains(self.model, chains))
+            visited = nudge(chains, self.model, self.fit.divergence)
+            held.append(-self._switch(chains.x, 1)[1][None] if self.steps else visited.flip(0)[::3])
             if self.fit.overlap <= GOOD and chains is self.chains[-1] and self.sums.rounds >= FEWEST_ROUNDS // 2:
-                self.observe(chains.x, torch.zeros_like(held[-1]))
-            jump(chains, held[-1], draws.x, offered)
-        self.held = torch.stack(held).cpu().numpy()
-        self.sums.add_chains(self.held)
-        self.reverse.add(WeightSums.of(-self.held[-1], GROUPS))
+                self.observe(chains.x, torch.zeros_like(visited[0]))
+            jump(chains, held[-1][0], draws.x, offered)
+        log_weights = torch.stack(held, 1).cpu().numpy()
+        self.sums.add_chains(log_weights)
+        self.reverse.add(WeightSums.of(-log_weights[0, -1], GROUPS))
         if self.sums.rounds > 1 and (not self.running or self.sums.count > 1.1 * self.running[-1][0]):
             estimate = over_groups(self.signs @ self.sums.log_z(self.sums.best_cap()))
             self.running.append((self.sums.count, estimate.delta_f, estimate.stderr))
@@ -131,7 +151,7 @@ class Sampling:
     def gaps(self, cap: int) -> list[tuple[str, Estimate]]:
         """Differences in each ln Z that are 0 if the chains are in equilibrium, with what they lie between."""
         sums, lower = self.sums, max(cap - 2, 0)
-        sets, halves = sums.below()[cap].swapaxes(0, 1), [sums.below(*part)[cap].mean(1) for part in _HALVES]
+        sets, halves = sums.below()[cap].swapaxes(0, 1), sums.halves()[:, cap].mean(2)
         pairs = {
             "chains that began at the model's draws and chains from a fresh search": [sums.log_z(cap, b) for b in sets],
             "the chains' first half and their second": [sums.log_z(cap, below) for below in halves],
@@ -160,8 +180,4 @@ class Sampling:
         for f in (y, energy[..., None]):
             ranks = f.flatten(0, 1).argsort(dim=0, stable=True).argsort(0).double().view(f.shape)  # Tails may be heavy.
             rates.append(ranks.diff(dim=1).square().mean((0, 1)) / (2 * ranks.var((0, 1))))
-        self.rates = rates
         return self.sums.rounds * float(torch.cat(rates).min())
-
-
-_HALVES = ((0.25, 0.625), (0.625, 1.0))

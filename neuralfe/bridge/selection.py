@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import torch
 from scipy.special import chdtri
@@ -10,33 +11,36 @@ from torch import Tensor
 from neuralfe.bridge.trainer import Trainer, fit
 from neuralfe.mcmc.modes import Modes
 from neuralfe.mcmc.wells import NEGLIGIBLE, Well, are_few
+from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
 from neuralfe.models.gaussian import Gaussian, moments
+from neuralfe.models.mixture import Mixture
 from neuralfe.models.registry import MODELS
 from neuralfe.runtime.budget import Budget
 
-EXACT = 0.995  # An overlap that leaves a further model nothing to gain.
+_EXACT = 0.995  # An overlap that leaves a further model nothing to gain.
 _LATE = 0.95  # One that is enough when the time for choosing has run out.
+_FAIR = 0.5
 _ADDED = 8  # The most components beyond those that descent has found.
 _ASTRAY = 1e-12  # The chance of so far a sample in a Gaussian well, below which a chain lies in none.
-_MOST = 0.4  # Of Z, or of the chains.
+_MOST = 0.4  # Of the chains.
 
 
-def best_model(trainer: Trainer, modes: Modes, budget: Budget) -> Model:
+def best_model(trainer: Trainer, modes: Modes, budget: Budget, *incumbents: Model) -> Model:
     """The first candidate that is nearly exact; or else the best of those that training can improve.
 
     Where several are left, each is trained briefly. They share the trainer, so each begins with samples that the ones
     before have improved.
     """
     tried: dict[Model, float] = {}
-    for model in _candidates(trainer, modes):
+    for model in chain(_candidates(trainer, modes), incumbents):
         trainer.round(model, moves=0)
-        if trainer.fit.overlap > (EXACT if budget.used(0, 1) < 1 else _LATE):
+        if trainer.fit.overlap > (_EXACT if budget.used(0, 1) < 1 else _LATE):
             return model
         tried[model] = trainer.fit.overlap
-    # Gaussians in the wells are worth training only if the wells are most of the state.
-    held = sum(math.exp(min(well.log_mass - float(trainer.fit.log_z[0]), 0.0)) for well in modes.wells)
-    rivals = [model for model in tried if model.flexible and (held > _MOST or not isinstance(model, Gaussian))]
+    # Gaussians are worth training if they fit fairly already, or if a network has so many inputs that it may overfit.
+    dense = any(model.layout.get("dense") for model in tried)
+    rivals = [m for m in tried if m.flexible and (dense or tried[m] > _FAIR or not isinstance(m, Gaussian))]
     rivals = rivals or [max(tried, key=tried.__getitem__)]
     for done, rival in enumerate(rivals if len(rivals) > 1 else ()):
         trainer.round(rival, moves=0)
@@ -73,7 +77,8 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
         yield Gaussian(system, end).to(x.device).placed(wells[0].centre[None], wells[0].root[None])
     for kind in MODELS:
         if kind.fitting_evaluations * system.dim < sizes.evaluations / 20 and kind.suits_state(system, end, x):
-            yield (model := kind.fitted(system, end, x))
+            model = kind.fitted(system, end, x)
+            yield Mixture.split(model, x) if type(model) is Autoregressive and not model.complete else model
             # A first regression would overfit so few samples, so draws of the Gaussian fitted to forces are added.
             lacking = 8 * system.dim + 128 - len(x.unique(dim=0))
             if kind is Gaussian and system.geometry().euclidean and lacking > 0:

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from neuralfe.bridge.target import Draws, Fit, Target, jump, weigh_chains
+from neuralfe.bridge.target import Draws, Fit, Target, jump, nudge
 from neuralfe.mcmc.chains import Chains
-from neuralfe.mcmc.relaxation import relax
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.optimiser import Update, optimise
@@ -25,23 +24,23 @@ _REMEMBERED = 6000  # Points in the training set, at least.
 _ANCHORED = 0.1  # The anchors' part in the loss, if the model underrates them all.
 _MOST_ANCHORS, _MOST_MOVES = 8192, 3
 _EVEN = 2.0  # The run's evaluations lost to imperfect overlap, under which more training gains nothing.
-_SURPRISE, _FAR, _HOPELESS = 3.0, 10.0, 300.0  # Of ln(w/Z).
+_SURPRISE, _FAR = 3.0, 10.0  # Of ln(w/Z).
 
-Loss = Callable[[Tensor, float], Tensor]  # From ln(q/p) at samples of the state, and the overlap, to one value each.
+# From ln(q/p) at samples of the state, and the overlap, to the loss's derivative in each ln q.
+Loss = Callable[[Tensor, float], Tensor]
 
 
 def generalised_kl(excess: Tensor, overlap: float) -> Tensor:
-    """q/p − ln(q/p) − 1, whose mean under p is KL(p‖q). Each term is least where q = p, so no noise is left at the end.
+    """Of q/p − ln(q/p) − 1, whose mean under p is KL(p‖q). Each term is least where q = p, so no noise is left at the end.
 
     The first part has no gradient in the mean, and is straight beyond a factor of e, so that no one point rules.
     """
-    surplus = excess.clamp(max=1.0).exp() * (1 + (excess - 1).clamp(min=0.0))
-    return math.sqrt(overlap) * (surplus - 1) + _bounded(-excess)
+    return math.sqrt(overlap) * excess.clamp(max=1.0).exp() - _pull(excess)
 
 
-def _bounded(deficit: Tensor) -> Tensor:
+def _pull(excess: Tensor) -> Tensor:
     """A large deficit of ln q counts by its logarithm, or the gradient of one far point would be all that there is."""
-    return deficit.clamp(max=_FAR) + _FAR * ((deficit - _FAR).clamp(0.0, 1e12) / _FAR).log1p()
+    return -_FAR / excess.clamp(max=-_FAR)
 
 
 class Points(NamedTuple):
@@ -66,10 +65,15 @@ class Trainer:
         self.anchor(anchors)
         self.fit = Fit(self.anchors.log_p.median(1).values, 0.0, math.inf, math.inf)
         self.latest: Draws | None = None
-        self.rounds, self._retuned, self._idle_frontier = 0, 0, 0
+        self.rounds = self._retuned = 0
         self._a_move = len(chains) * chains.longest  # Its evaluations.
         kept = math.ceil(_REMEMBERED / (target.sizes.draws + len(chains)))
         self.points: deque[Points] = deque(maxlen=kept)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the weights are so even that the error is that of the largest weight, which only draws lower."""
+        return (1 - self.fit.overlap) * self.target.sizes.evaluations < _EVEN
 
     def anchor(self, x: Tensor, log_p: Tensor | None = None) -> None:
         """Adds anchors. Beyond the most that are kept, those that are best served go."""
@@ -103,6 +107,7 @@ class Trainer:
             for _ in range(moves):
                 before = self.run.evaluations
                 chains.move()
+                nudge(chains, model, self.fit.divergence)
                 self._a_move = self.run.evaluations - before
                 states.append(dict(chains.state))
             if moves and self.rounds >= self._retuned + 3:
@@ -124,6 +129,9 @@ class Trainer:
         # The loss aims at p/Z, so the noise of one round's ln Z is averaged out once the model is good.
         steady = min(fit.overlap, self.fit.overlap) > 0.5 and (fit.log_z - self.fit.log_z).abs().max() < 0.2
         self.fit = Fit(fit.log_z.lerp(self.fit.log_z, 0.7 * steady), fit.overlap, fit.divergence, fit.reach)
+        if fit.overlap > 0.3:  # Where the state goes on and the model does not follow, as in a neck or a valley's end.
+            heavy = draws.log_weights[0] > fit.log_z[0] + _SURPRISE + 1
+            self.anchor(draws.x[heavy], draws.log_p[:, heavy])
         x, log_p = torch.cat([draws.x, walked.x]), torch.cat([draws.log_p, walked.log_p], 1)
         # Bennett's weights, which stay bounded however poor q is.
         odds = self.log_mixture(log_p) - torch.cat([draws.log_q, walked.log_q]) + math.log(len(walked.x) / len(draws.x))
@@ -141,22 +149,6 @@ class Trainer:
         for chains in self.chains:
             chains.state = chains.evaluate(chains.x)
 
-    @torch.no_grad()
-    def _push_frontier(self, model: Model, draws: Draws) -> None:
-        """Anchors the places where the state goes on and the model does not follow, as in a neck or a valley's end.
-
-        Chains stop short of them, and draws that miss their floor weigh nothing. So light draws are relaxed, and those
-        that have then become heavy are kept. The longer that finds nothing, the less often it is tried.
-        """
-        excess = draws.log_weights[0] - self.fit.log_z[0]
-        light = draws.x[(excess < -_SURPRISE) & (excess > -_HOPELESS)][: max(len(draws.x) // 24, 4)]
-        if len(light) and self.rounds % 2 ** min(self._idle_frontier + 1, 4) == 0:
-            relaxed = relax(self.chains[0], light)
-            heavy = weigh_chains(model, relaxed) - self.fit.log_z[0] > _SURPRISE
-            self._idle_frontier = 0 if heavy.any() else self._idle_frontier + 1
-            self.anchor(relaxed.x[heavy])
-        self.anchor(draws.x[excess > _SURPRISE + 1], draws.log_p[:, excess > _SURPRISE + 1])
-
     def losses(self, model: Model, loss: Loss) -> Iterator[Tensor]:
         updates, credit = self.target.sizes.updates, 0.0
         encoded: dict[int, tuple[Points, Tensor, Tensor]] = {}
@@ -165,8 +157,6 @@ class Trainer:
             credit += (0.3 + 2 * (1 - self.fit.overlap) ** 2) * self.target.sizes.draws / self._a_move
             self.round(model, moves := min(int(credit), _MOST_MOVES))
             credit = min(credit - moves, 1.0)
-            if self.fit.overlap > 0.3 and self.latest is not None:
-                self._push_frontier(model, self.latest)
             with torch.no_grad():
                 sets = [*self.points, self.anchors]
                 encoded = {id(part): encoded.get(id(part)) or (part, *model.encode(part.x)) for part in sets}
@@ -186,26 +176,23 @@ class Trainer:
                     1,
                 )
             for rows in picks:
-                own, anchored = (model.log_density(y[rows]) - aim[rows]).split([_BATCH, _ANCHOR_ROWS])
-                urgency[rows[_BATCH:] - first] = (-anchored.detach() - _SURPRISE).sigmoid().nan_to_num()
-                pull = torch.nn.functional.softplus(_bounded(-anchored) - _SURPRISE)
-                yield loss(own, self.fit.overlap).mean() + _ANCHORED * pull.mean()
+                log_q = model.log_density(y[rows])
+                own, anchored = (log_q.detach() - aim[rows]).split([_BATCH, _ANCHOR_ROWS])
+                urgency[rows[_BATCH:] - first] = wanted = (-anchored - _SURPRISE).sigmoid().nan_to_num()
+                slopes = loss(own, self.fit.overlap) / _BATCH, wanted * _pull(anchored) * (-_ANCHORED / _ANCHOR_ROWS)
+                yield log_q @ torch.cat(slopes).to(log_q)
 
     def _pick(self, odds: Tensor, count: int) -> Tensor:
         return torch.multinomial(odds + 1e-300, count, True, generator=self.generator)
 
 
 class _UntilExact(Budget):
-    """Also spent once the weights are so even that the error is that of the largest weight, which only draws lower."""
-
     def __init__(self, budget: Budget, trainer: Trainer) -> None:
         super().__init__(budget.left, budget.clock)
         self.trainer, self.first = trainer, trainer.rounds
 
     def used(self, done: float, count: float) -> float:
-        trainer = self.trainer
-        exact = (1 - trainer.fit.overlap) * trainer.target.sizes.evaluations < _EVEN
-        return 1.0 if exact and trainer.rounds > self.first + 8 else super().used(done, count)
+        return 1.0 if self.trainer.is_exact and self.trainer.rounds > self.first + 8 else super().used(done, count)
 
 
 def fit(

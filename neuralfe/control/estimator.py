@@ -91,7 +91,7 @@ class Flow(GuidedPaths):
 
     def evidence(self) -> Evidence | None:
         evidence, exploration = super().evidence(), self.found.exploration
-        reaches = evidence is not None and exploration.run.ranks.agree(_reaches_wells(self.found.sampler, exploration))
+        reaches = evidence is not None and _reaches_wells(self.found.sampler, exploration)
         return replace(evidence, hidden=0.0) if evidence is not None and reaches else evidence
 
 

@@ -71,8 +71,7 @@ def measure_noisy(sampler: Sampler, exploration: Exploration, request: Request) 
 
     # No reverse path audits this average, so annealing audits the one point of the profile that it knows.
     second = (_distances(stations, sampler.system.between[1:], exploration)[:, 0] == 0).nonzero()[:1, 0].tolist()
-    annealed = exploration.run.ranks.agree(exploration.route.end)
-    points = [(Estimate(float(delta_f[index]), float(stderr[index])), annealed) for index in second]
+    points = [(Estimate(float(delta_f[index]), float(stderr[index])), exploration.route.end) for index in second]
     walls = "Paths die at a wall, which this average cannot make up for. Use fluctuation_theorem()."
     fields = {
         "profile": Profile(stations.numpy(), delta_f / beta, stderr / beta),

@@ -100,8 +100,7 @@ def against_annealing(
     From an `exact` start, missed paths can only raise ΔF, so annealing proves something only by being lower.
     """
     even = all(sums is not None and sums.weight_sd[-1] < _EVEN_WEIGHTS for sums in (forward, reverse))
-    annealed = exploration.run.ranks.agree(exploration.route.end)
-    return Comparison("annealing", annealed, None if even else _AGAINST_ANNEALING, -int(exact))
+    return Comparison("annealing", exploration.route.end, None if even else _AGAINST_ANNEALING, -int(exact))
 
 
 def against_reverse(evidence: Evidence, exact_start: bool) -> tuple[list[Comparison], dict[str, Any]]:
@@ -142,7 +141,7 @@ def forward_only(found: Measurement, method: str, step_error: StepError | None) 
         "pareto_k": forward.pareto_k,
         "largest_weight_share": float(forward.largest_fraction[-1]),
         "survival": forward.survival[0],
-        "heat": exploration.run.ranks.agree(exploration.heat),
+        "heat": exploration.heat,
         "steps": sampler.steps,
         "compiled": found.compiled,
         "phi": float(phi),
@@ -175,7 +174,7 @@ def forward_only(found: Measurement, method: str, step_error: StepError | None) 
             ),
             "sampler": sampler,
         },
-        **exploration.run.ranks.agree(exploration.seen(found.energy_size)),
+        **exploration.seen(found.energy_size),
         **({} if step_error is None else step_error.seen(beta)),
     )
 
@@ -198,7 +197,7 @@ def _profile(found: Measurement, evidence: Evidence) -> tuple[Profile, dict[str,
     """
     exploration, kernel, beta = found.exploration, found.sampler.kernel, evidence.beta
     if not kernel.has_profile or found.reverse.deaths.sum() > _MOST_DEATHS * found.reverse.count:
-        return exploration.run.ranks.agree(exploration.profile()), {}
+        return exploration.profile(), {}
     at = kernel.lams[[0, *found.intermediates]].double().cpu().numpy()
     at[[0, -1]] = exploration.system.between.numpy()
     # An intermediate node's weights may be heavy-tailed where the whole path's are tame, so its error is widened as its

@@ -4,7 +4,6 @@ import math
 
 from neuralfe.diagnostics.evidence import Evidence, Finding
 from neuralfe.diagnostics.weights import FEWEST_EFFECTIVE
-from neuralfe.estimators.bridge import SLOWEST
 from neuralfe.estimators.populations import SIGMAS
 from neuralfe.estimators.tail import LARGEST_UNSEEN
 
@@ -30,14 +29,8 @@ def mixing(evidence: Evidence) -> Finding | None:
 
 
 def extrapolation(evidence: Evidence) -> Finding | None:
-    """The allowance for what was not reached is right only in its order of magnitude.
-
-    It takes a motion slower than `SLOWEST` for a passage between wells, which the search covers. Where the wells hold
-    none of Z that is no excuse, and the allowance is too small in proportion, up to the advice's factor of 5.
-    """
-    slowest = min((bridge.relaxations for bridge in evidence.bridges if bridge.outside_wells), default=SLOWEST)
-    understated = SLOWEST / min(max(slowest, SLOWEST / 5), SLOWEST)
-    if not evidence.bridges or understated * evidence.unreached < _LARGEST_UNREACHED:
+    """The allowance for what was not reached is right only in its order of magnitude."""
+    if not evidence.bridges or evidence.unreached < _LARGEST_UNREACHED:
         return None
     text = (
         "Much of the state lies where only the chains go, as in a funnel or a curved valley, and they have run for "

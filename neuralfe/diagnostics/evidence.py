@@ -33,7 +33,6 @@ class BridgeSeen:
     blind: float = 0.0  # The fraction of Z in wells that descent found and the model does not reach.
     unseen: float = 0.0  # That in wells which descent met only once.
     heating: float = 1.0  # The search's time at its highest temperature, over what the system needs.
-    outside_wells: bool = False  # Descent was possible, and has found no well with a notable part of Z.
 
 
 @dataclass(frozen=True, kw_only=True)

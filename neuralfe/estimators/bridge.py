@@ -16,7 +16,6 @@ from neuralfe.result import Array, Estimate
 
 CAPS = 4.0 ** np.arange(-2, 9)  # Over the first guess of Z.
 _MOST_TOTALS, _BURN_IN = 256, 0.25
-SLOWEST = 0.4  # Relaxations. A motion that is slower still, as between two wells, is left to the search and the jumps.
 
 
 class BridgeSums:
@@ -29,7 +28,8 @@ class BridgeSums:
     def __init__(self, guess: Array, groups: int) -> None:
         self.guess, self.groups, self.count, self.chains = guess, groups, 0, 0
         self.draws = np.zeros((len(CAPS), len(guess), groups))
-        self.heaviest = np.full(len(guess), -np.inf)  # The largest ln w of any draw or chain.
+        self.heaviest = np.full(len(guess), -np.inf)  # The largest ln w of any draw.
+        self.climbed = np.zeros((len(CAPS), len(guess)))  # The part of Z above each cap, by splitting.
         # Rounds so far, and running totals of the means of c/(w + c) and w⁴/(w + c)⁴, (2, caps, states, sets, groups).
         self._totals = [(0, np.zeros((2, len(CAPS), len(guess), 2, groups)))]
 
@@ -45,21 +45,31 @@ class BridgeSums:
         self.heaviest = np.maximum(self.heaviest, log_weights.max(1))
 
     def add_chains(self, log_weights: Array) -> None:
-        """(states, chains), with the first set before the second."""
-        weights = self._weights(log_weights).reshape(len(self.guess), 2, -1, self.groups)
+        """One round's, (visits, states, chains), with the first set of chains before the second."""
+        weights = self._weights(log_weights).reshape(len(log_weights), len(self.guess), 2, -1, self.groups)
         terms = np.stack([cap / (weights + cap) for cap in CAPS])
-        below = np.stack([terms.mean(3), np.square(np.square(1 - terms)).mean(3)])
+        below = np.stack([terms.mean((1, 4)), np.square(np.square(1 - terms)).mean((1, 4))])
         if len(self._totals) == _MOST_TOTALS + 1:
             self._totals = self._totals[::2]
         self._totals.append((self.rounds + 1, self._totals[-1][1] + below))
-        self.chains, self.heaviest = log_weights.shape[1], np.maximum(self.heaviest, log_weights.max(1))
+        self.chains = log_weights.shape[2]
+
+    def set_climb(self, state: int, log_weights: Array, log_masses: Array) -> None:
+        """Points of large weight, and ln of the part of Z that each stands for."""
+        weights, masses = np.exp(np.minimum(np.stack([log_weights, log_masses]) - self.guess[state], 300.0))
+        self.climbed[:, state] = (weights / (weights + CAPS[:, None])) ** 4 @ masses
 
     def _weights(self, log_weights: Array) -> Array:
         return np.exp(np.minimum(log_weights - self.guess[:, None], 300.0))
 
-    def below(self, begin: float = _BURN_IN, end: float = 1.0) -> Array:
-        """The chains' means of c/(w + c) between two fractions of their run, (caps, states, sets, groups)."""
-        return self._means(begin, end)[0]
+    def below(self) -> Array:
+        """The chains' means of c/(w + c) after their burn-in, (caps, states, sets, groups)."""
+        return self._means(_BURN_IN, 1.0)[0]
+
+    def halves(self) -> Array:
+        """`below`, for each half of that time."""
+        middle = (1 + _BURN_IN) / 2
+        return np.stack([self._means(_BURN_IN, middle)[0], self._means(middle, 1.0)[0]])
 
     def _means(self, begin: float, end: float) -> Array:
         (first, before), (last, after) = (
@@ -95,18 +105,18 @@ class BridgeSums:
     def unreached(self, cap: int, relaxations: float) -> Array:
         """The fraction of Z that is expected in weights which the samples have not reached, (states,).
 
-        Above the largest weight w that was seen: N draws and n chains are samples of the mixture m = (Nq + nπ)/(N + n),
+        Above the largest weight w of the draws: N draws and n chains are samples of the mixture m = (Nq + nπ)/(N + n),
         which has 1/(N + n + 1) of its mass above their largest (Wilks, Ann. Math. Stat. 12, 91). There π/m is
         (N + n)/(n + NZ/w), which leaves about 1/(n + NZ/w) of π.
 
-        Above the cap, only the chains' own moves lead. After t of their `relaxations` the part e^{−t} of such a place
-        is still empty. With ε the mean of that over the run, what they hold there, by the smooth step w⁴/(w + c)⁴,
-        stands for ε/(1 − ε) times as much again.
+        Above the cap, only local moves lead. After t of the chains' `relaxations` the part e^{−t} of such a place is
+        still empty. With ε the mean of that over the run, the part of Z that has been found there stands for ε/(1 − ε)
+        times as much again. That part is the larger of the climb's, and of the chains' that began at the draws.
         """
-        below = self.below()[cap].mean((1, 2))
-        held = self._means(_BURN_IN, 1.0)[1, cap].mean((1, 2))
-        beyond = 1 / (self.chains + self.count * np.exp(np.minimum(self.log_z(cap).mean(1) - self.heaviest, 0.0)))
-        elapsed = max(relaxations, SLOWEST)
+        below, log_z = self.below()[cap].mean((1, 2)), self.log_z(cap).mean(1)
+        held = np.maximum(self._means(_BURN_IN, 1.0)[1, cap, :, 0].mean(1), self.climbed[cap] * np.exp(self.guess - log_z))
+        beyond = 1 / (self.chains + self.count * np.exp(np.minimum(log_z - self.heaviest, 0.0)))
+        elapsed = max(relaxations, 1e-3)
         empty = (math.exp(-_BURN_IN * elapsed) - math.exp(-elapsed)) / ((1 - _BURN_IN) * elapsed)
         return beyond + np.log1p(held / below * empty / (1 - empty))
 

@@ -14,7 +14,7 @@ typedef Real Row[VECTORS] __attribute__((aligned(64)));
 /* A coordinate's trained numbers. The last is its row of the dense guesses. */
 enum { FIRST, FIRST_BIAS, LAST, LAST_BIAS, SKIP, SKIP_BIAS, ODDS, GUESS, PARTS };
 typedef struct {
-    int64_t size, inputs, dense, rippled, width, components, count;
+    int64_t size, inputs, width, components, dense, rippled, levelled, count;
     float *parts[PARTS];
     const int64_t *parents, *anchor;
     const uint8_t *angular;
@@ -27,7 +27,7 @@ typedef struct {
     int64_t index, own, near, heads, lengths[PARTS]; /* The numbers of its inputs, features and outputs. */
     const float *parts[PARTS];
     Row *raw, *features, *clipped, *regressed, *gates, *hidden, *outputs, *weights, *sharpness, *terms, *gaps, *cuts;
-    Row log_scale, first_scale, location;
+    Row log_scale, first_scale, location, z, total, tail;
 } Site;
 
 static const float TURN = 6.28318530717959f, FAR = 8.f, UNIFORM = 3.46410162f;
@@ -95,6 +95,9 @@ static void accumulate(Real *matrix, Real *bias, const Row *out, int64_t outs, c
     }
 }
 
+/* Of the location, and of the log-scale. */
+INLINE Row *regressors(const Site *s, int64_t which) { return which && s->model->levelled ? s->clipped : s->features; }
+
 static void select_site(Site *s, int64_t index) {
     s->index = index;
     FOR(part, PARTS) s->parts[part] = s->model->parts[part] + index * s->lengths[part];
@@ -115,10 +118,14 @@ static void heads(Site *s, const float *table, int64_t sample) {
         Real whitened = s->features[k][v] = clamp(s->features[k][v], -1e4f, 1e4f);
         s->features[own + k][v] = 0.4f * (whitened * whitened - 1);
     }
-    FOR(k, 2 * own) EACH s->clipped[k][v] = clamp(s->features[k][v], -FAR, FAR);
+    FOR(k, 2 * own) {
+        Real beyond = ZERO;
+        EACH s->clipped[k][v] = clamp(s->features[k][v], -FAR, FAR), beyond += absolute(s->features[k][v] - s->clipped[k][v]);
+        if (m->levelled && sum(beyond) > 0) EACH s->clipped[k][v] *= 1 + 3 / FAR * logarithm(larger(absolute(s->features[k][v]) / FAR, ZERO + 1));
+    }
     float skip[4 * own];
     FOR(k, 4 * own) skip[k] = s->parts[SKIP][k] * m->reach[i * 4 * own + k];
-    affine(s->regressed, 2, s->parts[SKIP_BIAS], skip, s->features, 2 * own, 1);
+    FOR(o, 2) affine(s->regressed + o, 1, s->parts[SKIP_BIAS] + o, skip + o * 2 * own, regressors(s, o), 2 * own, 1);
     EACH s->location[v] = m->unit[i] * m->pace[i] * s->regressed[0][v];
     if (m->rippled) EACH {
         Real phase = ZERO;
@@ -165,6 +172,7 @@ INLINE Real conditional(Site *s, int v, Real value, const Real *upstream) {
     }
     float heavy = m->tails[s->index], light = (1 - heavy) * 0.398942280f;
     Real tail = heavy * (angular ? 1 / period : 4 * spread * root(spread)), density = (mixture /= total) * light + tail;
+    s->z[v] = z, s->total[v] = total, s->tail[v] = tail;
     if (!upstream) return logarithm(density) - s->log_scale[v] + (density - density); /* The last keeps a NaN. */
     Real each = *upstream * light / (density * total), of_tail = *upstream * tail / density;
     Real in_z = angular ? ZERO : -3 * of_tail * z * spread, in_scale = (angular ? of_tail : ZERO) - *upstream;
@@ -207,12 +215,14 @@ static void back(Site *s, Real **parts, const float *table, float *in_table, int
         accumulate(parts[LAST], parts[LAST_BIAS], s->outputs, s->heads, s->hidden, m->width, 0.4f);
         accumulate(parts[ODDS], NULL, s->outputs + 2, m->components, s->clipped, s->near, 2);
         accumulate(parts[FIRST], parts[FIRST_BIAS], in_hidden, m->width, s->clipped, s->near, 1);
-        accumulate(parts[SKIP], parts[SKIP_BIAS], s->regressed, 2, s->features, 2 * own, 1);
+        FOR(o, 2) accumulate(parts[SKIP] + o * 2 * own, parts[SKIP_BIAS] + o, s->regressed + o, 1, regressors(s, o), 2 * own, 1);
     }
     if (!to_inputs) return;
     FOR(k, 2 * own) EACH {
-        in_features[k][v] = within(s->features[k][v], -FAR, FAR, in_near[k][v]);
-        FOR(o, 2) in_features[k][v] += s->parts[SKIP][o * 2 * own + k] * m->reach[(2 * i + o) * 2 * own + k] * s->regressed[o][v];
+        const float *skip = s->parts[SKIP] + k, *reach = m->reach + 4 * i * own + k;
+        Real size = absolute(s->features[k][v]), slope = where(size > FAR, 3.f * m->levelled / size, ZERO + 1);
+        Real of_scale = skip[2 * own] * reach[2 * own] * s->regressed[1][v] * (m->levelled ? slope : ZERO + 1);
+        in_features[k][v] = slope * in_near[k][v] + *skip * *reach * s->regressed[0][v] + of_scale;
     }
     FOR(k, own) EACH {
         Real whitened = s->features[k][v];
@@ -242,6 +252,26 @@ INLINE Real drawn(Site *s, int v, Real pick, Real level) {
     if (angular) level *= error_function(clamp(TURN * 0.353553391f * sharpness / scale, 0, 5));
     Real z = where(pick < heavy, tail, mean + 1.41421356f * inverse_error_function(level) / sharpness);
     return clamp(s->location[v] + scale * z, -1e15f, 1e15f);
+}
+
+/* After `conditional`: replaces two uniform numbers by a pick, and a level from −1 to 1, that `drawn` turns into z. */
+INLINE void undrawn(Site *s, int v, Real *pick, Real *level) {
+    const Model *m = s->model;
+    float heavy = m->tails[s->index];
+    int angular = m->angular[s->index];
+    Real share = (1 - heavy) / s->total[v], aim = s->tail[v], below = s->tail[v], top = ZERO + heavy;
+    FOR(k, m->components) aim += 0.398942280f * share * s->terms[k][v];
+    aim *= *pick;
+    Real chosen = heavy * (1 - *level), gap = ZERO, cut = ZERO + 1, z = s->z[v];
+    FOR(k, m->components) {
+        Mask reached = below < aim;
+        below += 0.398942280f * share * s->terms[k][v], top += share * s->weights[k][v];
+        chosen = where(reached, top - *level * share * s->weights[k][v], chosen), gap = where(reached, s->gaps[k][v], gap);
+        if (angular) cut = where(reached, s->cuts[k][v], cut);
+    }
+    Real turns = z * exponential(s->log_scale[v]) / TURN, size = error_function(absolute(gap) * 0.707106781f) / cut;
+    Real tail = angular ? 2 * (turns - nearest(turns)) : z / root(8 + z * z);
+    *pick = chosen, *level = where(s->tail[v] < aim, where(gap < 0, -size, size), tail);
 }
 
 /* Underflow is common in a mixture, and subnormal numbers are slow. */
@@ -284,6 +314,20 @@ void forward(const Model *m, float *table, float *values, const float *noise, do
                 at(table, m, i, sample)[v] = sine(PI / 2 - absolute(value[v]));
                 at(table, m, m->size + i, sample)[v] = sine(value[v]);
             }
+        }
+    }
+    RESTORE_UNDERFLOW;
+}
+
+/* Replaces uniform `noise` as `undrawn` does. */
+void invert(const Model *m, const float *table, const float *values, float *noise) {
+    OPEN_SITE(s, m);
+    FOR(i, m->size) {
+        select_site(&s, i);
+        for (int64_t sample = 0; sample < m->count; sample += TILE) {
+            heads(&s, table, sample);
+            EACH conditional(&s, v, at(values, m, i, sample)[v], NULL);
+            EACH undrawn(&s, v, at(noise, m, i, sample) + v, at(noise, m, m->size + i, sample) + v);
         }
     }
     RESTORE_UNDERFLOW;

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from neuralfe.models import fused
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
-from neuralfe.models.dependence import couplings, elimination
+from neuralfe.models.dependence import couplings, elimination, sparser_axes
 from neuralfe.models.gaussian import moments
-from neuralfe.runtime.noise import uniform
+from neuralfe.runtime.noise import normal, uniform
 from neuralfe.systems.problem import Problem
 
 _TURN = 2 * math.pi
@@ -20,6 +20,7 @@ _PARENTS = 12
 _LARGEST_DENSE = 256
 _FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
 _TAILS = 0.015  # The fraction of draws in which some coordinate comes from a heavy tail.
+_LAST = 1 - 2**-24  # The largest float32 below 1.
 _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
 
 Rows = slice | Tensor
@@ -36,8 +37,10 @@ class Autoregressive(Model):
     Tensors have the coordinates first and the samples last, so that all the networks are one batched product.
     """
 
-    name = "autoregressive"
+    name, nudges = "autoregressive", True
+    complete = True  # As in `Couplings`, when it was fitted.
     extra_features, fewest_components = 0, 4  # The first are those that `_centred` adds.
+    axes: Tensor  # Only if it is `turned`: the chart's coordinates are first multiplied by this.
     order: Tensor
     centre: Tensor
     spread: Tensor
@@ -55,9 +58,18 @@ class Autoregressive(Model):
     reach: Tensor  # (size, 2, 2·features): the terms of the regression that are in use.
 
     def __init__(
-        self, system: Problem, end: int, structure: dict[str, Any] | None = None, inputs: int = 1, dense: bool = False
+        self,
+        system: Problem,
+        end: int,
+        structure: dict[str, Any] | None = None,
+        inputs: int = 1,
+        dense: bool = False,
+        levelled: bool = False,
+        turned: bool = False,
     ) -> None:
-        super().__init__(system, end, structure=structure, inputs=inputs, dense=dense)
+        """Unless it is `levelled`, as in checkpoints of format 1, its networks see only a clamp of far features."""
+        super().__init__(system, end, structure=structure, inputs=inputs, dense=dense, levelled=levelled, turned=turned)
+        self.levelled, self.turned = levelled, turned
         self.chart = Chart(system, Structure(**(structure or {})))
         size, features = self.chart.size, inputs + dense
         self.size, self.dense, self.periodic = size, dense, bool(self.chart.angular.any())
@@ -77,6 +89,7 @@ class Autoregressive(Model):
             "tails": torch.full((size, 1, 1), _TAILS / size).float(),
             "unmixing": torch.eye(size * dense).float(),
         }
+        buffers |= {"axes": torch.eye(size).double()} if turned else {}
         for name, value in buffers.items():
             self.register_buffer(name, value)
         spaced, zeros = torch.linspace(-1.1, 1.1, self.components), torch.zeros(self.components)
@@ -104,24 +117,42 @@ class Autoregressive(Model):
         def energy(at: Tensor) -> Tensor:
             return system.reduced(chart.decode(at), lam) + chart.log_det(at)
 
-        order, parents, truncated = elimination(couplings(energy, y, torch.where(angular, y.cos(), y)), _PARENTS)
+        found = couplings(energy, y, torch.where(angular, y.cos(), y))
+        axes, (strength, complete) = (not angular.any() and sparser_axes(energy, y, found)) or (None, found)
+        order, parents, truncated = elimination(strength, _PARENTS)
         place, is_angle = {axis: index for index, axis in enumerate(order)}, angular.tolist()
         # An angle has a second row in the table, for its sine.
         rows = [[place[axis] + chart.size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
         inputs = min(max(1, *map(len, rows)), _PARENTS + 4 * any(is_angle))
         dense = truncated and chart.size <= _LARGEST_DENSE and not any(is_angle)
-        model = cls(system, end, structure=structure.plain(), inputs=inputs, dense=dense).to(x.device)
+        model = cls(system, end, structure.plain(), inputs, dense, levelled=True, turned=axes is not None).to(x.device)
+        if axes is not None:
+            model.axes.copy_(axes)
         model.order.copy_(torch.tensor(order))
         model.angular.copy_(angular[order])
-        model.centre.copy_(y[:, order].mean(0) * ~model.angular)
-        model.spread.copy_(torch.where(model.angular, 1.0, y[:, order].std(0).clamp(min=1e-30)))
         model.parents.copy_(torch.tensor([(near + [0] * inputs)[:inputs] for near in rows]))
-        used = torch.arange(inputs) < torch.tensor([len(near) for near in rows])[:, None]
-        model._regress(model.encode(x)[0].T, used.to(x.device))
+        model.whitening[:, :, :inputs] = (torch.arange(inputs) < torch.tensor([*map(len, rows)])[:, None])[:, None]
+        model.complete = complete
+        model.regress(x)
         return model
 
-    def _regress(self, u: Tensor, used: Tensor) -> None:
-        """Whitens each coordinate's inputs, and starts its location and scale from least squares."""
+    @property
+    def _used(self) -> Tensor:
+        """Which of `parents` count."""
+        return self.whitening.abs().sum(1)[:, : self.parents.shape[1]] > 0
+
+    def residuals(self, x: Tensor) -> Tensor:
+        """Each coordinate less its location, over its scale: (count, size)."""
+        table, values = self._columns(self.encode(x)[0])
+        location, log_scale = (part[:, 0] for part in self._heads(table, slice(None), self._guesses())[:2])
+        return (torch.where(self.angular[:, None], wrap(values - location), values - location) / log_scale.exp()).T
+
+    def regress(self, x: Tensor) -> None:
+        """Standardises the coordinates, whitens their inputs, and starts each location and scale from least squares."""
+        y, used = self._ordered(x)[0], self._used
+        self.centre.copy_(y.mean(0) * ~self.angular)
+        self.spread.copy_(torch.where(self.angular, 1.0, y.std(0).clamp(min=1e-30)))
+        u = self.encode(x)[0].T
         if self.dense:
             self.unmixing.copy_(torch.linalg.inv(moments(u.T)[1]).tril())
             used = torch.cat([used, used[:, -1:]], 1)
@@ -142,14 +173,14 @@ class Autoregressive(Model):
         # A square that explains little is left out, since it would rule far from the samples.
         linear, curved = (_least_squares(features, target, even, count)[1].var(1) for count in (half, 2 * half))
         self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, (curved < 0.7 * linear)[:, None]
-        shrink = even
+        shrink, near = even, _levelled(features)
         for _ in range(3):  # In a funnel, it is the samples in the neck that fix the location.
             location, residual = _least_squares(features * self.reach[:, 0, :, None], target, shrink**3, 2 * half)
             sizes = residual.abs().clamp(min=1e-12).log()
-            scale, rest = _least_squares(features, sizes, even, half)
+            scale, rest = _least_squares(near, sizes, even, half)
             self.reach[:, 1, :half] = (rest.var(1) < 0.95 * sizes.var(1))[:, None]
             scale = scale[:, :-1] * self.reach[:, 1]
-            shrink = (-scale[:, None] @ features)[:, 0].clamp(-6, 6).exp()
+            shrink = (-scale[:, None] @ near)[:, 0].clamp(-6, 6).exp()
         unit = (residual * shrink).std(1).clamp(min=1e-7)
         self.unit.copy_(unit[:, None, None])
         self.skip.copy_(torch.stack([location[:, :-1] / unit[:, None], scale], 1))
@@ -169,35 +200,63 @@ class Autoregressive(Model):
         self.anchor[index] = options[best]
         return wrap(angles[best] - resultants[best].angle()), resultants[best].angle()
 
-    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _ordered(self, x: Tensor) -> tuple[Tensor, Tensor]:
         y, log_det = self.chart.encode(x)
-        return ((y[:, self.order] - self.centre) / self.spread).float(), log_det - self.spread.double().log().sum()
+        return (y.double() @ self.axes.T if self.turned else y)[:, self.order], log_det
+
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        y, log_det = self._ordered(x)
+        return ((y - self.centre) / self.spread).float(), log_det - self.spread.double().log().sum()
+
+    def _columns(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The table of inputs, and the values, in which an angle is measured from its anchor."""
+        u = y.T.contiguous()
+        return self._table(u), u - nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else u
 
     def log_density(self, y: Tensor) -> Tensor:
-        u = y.T.contiguous()
-        table, guesses, total = self._table(u), self._guesses(), y.new_zeros(len(y), dtype=torch.float64)
-        values = u - nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else u
-        if fused.serves(u) and fused.serves(self.unit):
+        (table, values), guesses = self._columns(y), self._guesses()
+        if fused.serves(self.unit):
             return fused.log_density(self._conditionals(guesses), table, values)
         block = max(_CACHED_NUMBERS // (self.width * len(y)), 1) * (8 if torch.is_grad_enabled() else 1)
+        total = y.new_zeros(len(y), dtype=torch.float64)
         for rows in (slice(first, first + block) for first in range(0, self.size, block)):
             total = total + self._log_conditional(values[rows], rows, self._heads(table, rows, guesses))
         return total
 
     @torch.no_grad()
     def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        noise, guesses = uniform((2, self.size, count), self.unit, generator), self._guesses()
-        u, total = fused.sample(self._conditionals(guesses), noise) if fused.serves(noise) else self._in_turn(noise)
+        return self._from_noise(uniform((2, self.size, count), self.unit, generator), generator)
+
+    @torch.no_grad()
+    def nudged(self, x: Tensor, steps: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """A Crank–Nicolson step (Cotter, Roberts, Stuart and White, Stat. Sci. 28, 424) of the noise that draws x."""
+        (table, values), guesses = self._columns(self.encode(x)[0]), self._guesses()
+        fresh, steps = uniform((2, *values.shape), values, generator), steps.to(values)
+        if fused.serves(self.unit):
+            pick, level = fused.noise_of(self._conditionals(guesses), table, values, fresh)
+        else:
+            pick, level = self._noise_of(values, self._heads(table, slice(None), guesses), *fresh[:, :, None])
+        # Few coordinates get a new component, since that moves one by its whole width.
+        again = uniform(pick.shape, pick, generator) / (steps * steps / 4)
+        kicks = steps * 0.5**0.5 * normal(level.shape, level, generator)
+        level = ((1 - steps * steps).sqrt() * level.clamp(-_LAST, _LAST).erfinv() + kicks).erf()
+        return self._from_noise(torch.stack([again.where(again < 1, pick), (level / 2 + 0.5).clamp(max=_LAST)]), generator)
+
+    def _from_noise(self, noise: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        served = fused.serves(self.unit)
+        u, total = fused.sample(self._conditionals(self._guesses()), noise) if served else self._in_turn(noise)
         y = (self.centre + self.spread * u.T)[:, self.order.argsort()]
+        y = torch.linalg.solve(self.axes.T, y.double(), left=False).to(y) if self.turned else y
         return self.chart.draw(y, total - self.spread.double().log().sum(), generator)
 
     def _conditionals(self, guesses: Tensor | None) -> fused.Conditionals:
-        sizes = self.size, self.parents.shape[1], self.dense, bool(self.extra_features), self.width, self.components
+        sizes = self.size, self.parents.shape[1], self.width, self.components
+        options = self.dense, bool(self.extra_features), self.levelled
         trained = self.first, self.first_bias, self.last, self.last_bias, self.skip, self.skip_bias, self.odds
         fixed = self.parents, self.anchor, self.angular, self.means, self.whitening, self.unit, self.pace, self.tails
         ripples = (self.period, self.well) if self.extra_features else (self.unit, self.unit)
         guesses = self.unmixing if guesses is None else guesses
-        return fused.Conditionals(sizes, (*trained, guesses), (*fixed, self.reach, *ripples))
+        return fused.Conditionals((*sizes, *options), (*trained, guesses), (*fixed, self.reach, *ripples))
 
     def _in_turn(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """u, (size, count), and its log-density."""
@@ -216,7 +275,7 @@ class Autoregressive(Model):
 
     def _batches(self, count: int) -> Iterator[tuple[Rows, bool]]:
         """Coordinates of one kind whose parents have all been drawn, which are then drawn together."""
-        used, depths = (self.whitening.abs().sum(1) > 0).tolist(), list[int]()
+        used, depths = self._used.tolist(), list[int]()
         for index, parents in enumerate((self.parents % self.size).tolist()):
             earlier = [
                 parent for parent, counts in zip(parents, used[index], strict=False) if counts and parent < index
@@ -252,10 +311,12 @@ class Autoregressive(Model):
     def _heads(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> tuple[Tensor, ...]:
         """Location and log-scale, (rows, 1, count); the logits, means and log-SDs, (rows, components, count)."""
         features = self._features(table, rows, guesses)
-        regressed = torch.baddbmm(self.skip_bias[rows], self.skip[rows] * self.reach[rows], features)
-        (location, log_scale), unit = regressed.chunk(2, 1), self.unit[rows]
-        # Far from the samples the network levels off, and only the regression goes on.
-        origin, near = self._centred(unit * self.pace[rows] * location, rows, features.clamp(-_FAR, _FAR))
+        near = _levelled(features) if self.levelled else features.clamp(-_FAR, _FAR)
+        skip, unit = self.skip[rows] * self.reach[rows], self.unit[rows]
+        # Far from the samples only the location's regression goes on as it began.
+        location = torch.baddbmm(self.skip_bias[rows, :1], skip[:, :1], features)
+        log_scale = torch.baddbmm(self.skip_bias[rows, 1:], skip[:, 1:], near if self.levelled else features)
+        origin, near = self._centred(unit * self.pace[rows] * location, rows, near)
         hidden = nn.functional.silu(torch.baddbmm(self.first_bias[rows], self.first[rows], near))
         outputs = torch.baddbmm(self.last_bias[rows], self.last[rows], hidden, alpha=0.4)
         shared, logits, means, log_sds = outputs.split([2, *[self.components] * 3], 1)
@@ -271,21 +332,31 @@ class Autoregressive(Model):
 
     def _log_conditional(self, value: Tensor, rows: Rows, heads: tuple[Tensor, ...]) -> Tensor:
         """Summed over the rows. The heavy tail keeps each density far above underflow, so no logarithms are summed."""
+        return (self._parts(value, rows, heads)[0].sum(1, keepdim=True).log() - heads[1]).sum((0, 1))
+
+    def _parts(self, value: Tensor, rows: Rows, heads: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The terms of z's density, the tail's first; z; its distance from each mean in SDs; and the mass left uncut."""
         location, log_scale, logits, means, log_sds = heads
-        shrink, sharpness = (-log_scale).exp(), (-log_sds).exp()
+        shrink, sharpness, heavy = (-log_scale).exp(), (-log_sds).exp(), self.tails[rows]
         z = ((value[:, None] - location) * shrink).clamp(-1e9, 1e9)
-        gaps, tail, weights = z - means, 4 * (8 + z * z).rsqrt() ** 3, logits.exp()
-        heights = weights * sharpness
+        gaps, tail, cuts = z - means, 4 * (8 + z * z).rsqrt() ** 3, z.new_ones(())
         if self.periodic:
             angular = self.angular[rows, None, None]
             period = torch.where(angular, _TURN * shrink, 1e12)
             gaps = gaps - period * (gaps / period).round().detach()
-            heights = heights / (period * sharpness * 8**-0.5).clamp(max=5).erf()
-            tail = torch.where(angular, 1 / period, tail)
+            cuts, tail = (period * sharpness * 8**-0.5).clamp(max=5).erf(), torch.where(angular, 1 / period, tail)
         gaps = (gaps * sharpness).clamp(-12, 12)
-        mixture = (heights * (-0.5 * gaps * gaps).exp()).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-        heavy = self.tails[rows]
-        return ((mixture * ((1 - heavy) / math.sqrt(_TURN)) + heavy * tail).log() - log_scale).sum((0, 1))
+        terms = logits.softmax(1) * sharpness * (-0.5 * gaps * gaps).exp() * ((1 - heavy) / math.sqrt(_TURN) / cuts)
+        return torch.cat([heavy * tail, terms], 1), z, gaps, cuts
+
+    def _noise_of(self, values: Tensor, heads: tuple[Tensor, ...], choice: Tensor, within: Tensor) -> Tensor:
+        """A `pick` and a level, from −1 to 1, that `_draw` turns into `values`, at random among those that do."""
+        terms, z, gaps, cuts = self._parts(values, slice(None), heads)
+        which = (terms.cumsum(1)[:, :-1] < choice * terms.sum(1, keepdim=True)).sum(1, keepdim=True)
+        chances = torch.cat([self.tails.expand_as(z), (1 - self.tails) * heads[2].softmax(1)], 1)
+        tail = torch.where(self.angular[:, None, None], wrap(z * heads[1].exp()) / math.pi, z * (8 + z * z).rsqrt())
+        levels = torch.cat([tail, (gaps * 0.5**0.5).erf() / cuts], 1)
+        return torch.stack([part.gather(1, which)[:, 0] for part in (chances.cumsum(1) - within * chances, levels)])
 
     def _draw(self, heads: tuple[Tensor, ...], angular: bool, tails: Tensor, pick: Tensor, level: Tensor) -> Tensor:
         """From two uniform numbers each, of which the first picks a component."""
@@ -297,6 +368,11 @@ class Autoregressive(Model):
         level = level * (_TURN * 8**-0.5 / (scale * sd)).erf() if angular else level
         z = torch.where(pick < tails, tail, means.gather(1, which) + sd * 2**0.5 * level.erfinv())
         return (location + scale * z).clamp(-1e15, 1e15)[:, 0]
+
+
+def _levelled(features: Tensor) -> Tensor:
+    """Logarithmic beyond `_FAR`, so that the networks can tell far places apart, and yet stay tame there."""
+    return features.clamp(-_FAR, _FAR) + 3 * features.sign() * (features.abs() / _FAR).clamp(min=1.0).log()
 
 
 def _least_squares(features: Tensor, target: Tensor, weights: Tensor, used: int) -> tuple[Tensor, Tensor]:

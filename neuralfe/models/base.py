@@ -21,6 +21,7 @@ class Model(nn.Module, ABC):
 
     name: ClassVar[str]  # In checkpoints, and in `Result.method`.
     flexible = True  # Whether training may turn a poor first fit into a good one.
+    nudges = False  # Whether it has `nudged`.
     fitting_evaluations = 0  # For each coordinate: what `suits_state` and `fitted` take, beyond one for each sample.
 
     def __init__(self, system: Problem, end: int, **layout: Any) -> None:
@@ -50,6 +51,13 @@ class Model(nn.Module, ABC):
 
         ln q is +∞ for a draw that is no configuration, which then weighs nothing.
         """
+
+    def nudged(self, x: Tensor, steps: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Like `sample`, but each draw is near its row of `x`, by a move that is reversible with respect to q.
+
+        `steps`, (count,), go from 0, for no move, to 1, for a draw that is about independent.
+        """
+        raise NotImplementedError
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The model's own coordinates y, one row a configuration, and ln|det ∂y/∂x|. No parameter enters."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,34 +10,78 @@ from torch import Tensor
 
 from neuralfe.result import Array
 from neuralfe.systems.calculus import value_and_gradient
+from neuralfe.systems.curvature import hessians_at, shared_axes, shared_metric
 
-_POINTS = 6
-_NEGLIGIBLE = 0.005
+_FEWEST_POINTS, _MOST_POINTS = 6, 32
+_NEGLIGIBLE, _CLEAR = 0.005, 0.02
+_FEWEST_TURNED, _MOST_TURNED = 6, 256  # Coordinates. A network can take all of fewer as its inputs.
 _NUMBERS = 2**18  # In one batch of differences.
+_STEP = 1.5  # In units of one over the usual force: long enough to cross a kink, at which alone |x − y| couples.
+_TRIALS, _TIED = 128, 0.04  # Of a graph; and the fraction of them that it may fail.
 
 
-def couplings(energy: Callable[[Tensor], Tensor], y: Tensor, values: Tensor) -> Array:
-    """Strengths from 0 to 1, (size, size): |Hᵢⱼ|/√|HᵢᵢHⱼⱼ| at a few of the samples `y`, by differences of the force.
+class Couplings(NamedTuple):
+    strength: Array  # From 0 to 1, (size, size).
+    complete: bool  # Whether the force on a coordinate depends on its neighbours alone, from one mode to another too.
 
-    Walls and far wells tie coordinates that no Hessian does, so clear partial correlations of `values` count too.
+
+def couplings(energy: Callable[[Tensor], Tensor], y: Tensor, values: Tensor) -> Couplings:
+    """About |Hᵢⱼ|/√|HᵢᵢHⱼⱼ|, by differences of the force at some of the samples `y`.
+
+    A wall ties coordinates that no force does, so where one is met, clear partial correlations of `values` count too.
     """
-    count, size = y.shape
-    gradient = value_and_gradient(energy, y[:128], through=False)[1].nan_to_num(0.0, 0.0, 0.0)
-    steps = 0.1 * torch.minimum(1 / gradient.abs().median(0).values, y.std(0))
+    (count, size), axes = y.shape, torch.arange(y.shape[1], device=y.device)
+    points = min(max(2 * count // size, _FEWEST_POINTS), _MOST_POINTS)
+    y = y[:: count // _TRIALS + 1]
+    usual = value_and_gradient(energy, y, through=False)[1].nan_to_num(0.0, 0.0, 0.0)
+    widths, walls = torch.minimum(1 / usual.abs().median(0).values, y.std(0)), False
+
+    def changes(moved: Tensor, rows: Tensor) -> Tensor:
+        """Of the force, over its usual size, from the samples `rows` to `moved`."""
+        nonlocal walls
+        value, gradient = value_and_gradient(energy, moved, through=False)
+        walls |= not value.isfinite().all()
+        return ((gradient - usual[rows]) * widths * value.isfinite()[:, None]).nan_to_num(0.0, 0.0, 0.0).double().abs()
+
     squares = y.new_zeros(size, size, dtype=torch.float64)
-    for point in y[:: count // _POINTS + 1]:
-        for axes in torch.arange(size, device=y.device).split(max(_NUMBERS // size, 1)):
-            moved = torch.cat([point[None], point + torch.nn.functional.one_hot(axes, size) * steps])
-            slopes = value_and_gradient(energy, moved, through=False)[1].double()
-            squares[axes] += ((slopes[1:] - slopes[0]) * steps).nan_to_num(0.0, 0.0, 0.0).square()
-    scale = squares.diagonal().clamp(min=1e-8) ** -0.25
-    strength = ((squares + squares.T) / 2).sqrt() * scale * scale[:, None]
-    if 1 < size < count / 8:
+    for trials in torch.arange(points * size, device=y.device).split(max(_NUMBERS // size, 1)):
+        rows, moved = trials // size * len(y) // points, trials % size
+        steps = (moved[:, None] == axes) * widths * _STEP * (1 - 2 * (trials // size % 2))[:, None]
+        squares.index_add_(0, moved, (changes(y[rows] + steps, rows) / (2 * _STEP)).clamp(max=1.0).square())
+    strength = ((squares + squares.T) / (2 * points)).sqrt()
+
+    # Each trial keeps one coordinate and its neighbours, and takes all the others from another sample.
+    rows = torch.arange(len(y), device=y.device)
+    near = (strength > _NEGLIGIBLE).fill_diagonal_(True)[rows % size]
+    complete = (changes(torch.where(near, y, y.flip(0)), rows)[rows, rows % size] > 0.3).double().mean() <= _TIED
+    if walls and 1 < size < count / 8:
         correlation = torch.corrcoef(values.double().T).nan_to_num()
         precision = torch.linalg.inv(correlation + 1e-6 * torch.eye(size).to(correlation))
         partial = (precision / precision.diagonal().outer(precision.diagonal()).sqrt()).abs()
         strength = torch.where((strength < _NEGLIGIBLE) & (partial > 0.1 + 5 / math.sqrt(count)), partial, strength)
-    return strength.clamp(max=1.0).fill_diagonal_(0.0).cpu().numpy()
+    return Couplings(strength.clamp(max=1.0).fill_diagonal_(0.0).cpu().numpy(), bool(complete))
+
+
+def sparser_axes(energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings) -> tuple[Tensor, Couplings] | None:
+    """A matrix A of determinant ±1, if the components of Ay have far fewer couplings than y's; and those couplings."""
+    size, edges = y.shape[1], (found.strength > _CLEAR).sum()
+    if not (_FEWEST_TURNED <= size <= _MOST_TURNED and edges > size * size / 3):
+        return None
+    spread = y.double().std(0).clamp(min=1e-30)
+
+    def gradient(at: Tensor) -> Tensor:
+        return value_and_gradient(energy, (at * spread).to(y), through=False)[1] * spread
+
+    hessians = hessians_at(gradient, y[:: len(y) // _FEWEST_POINTS + 1] / spread)
+    axes = shared_axes(hessians, shared_metric(hessians)) / spread
+    axes = axes / (y.double() @ axes.T).std(0)[:, None]
+    axes = axes / (torch.linalg.slogdet(axes)[1] / size).exp()
+    inverse, failure = torch.linalg.inv_ex(axes)
+    if failure or not inverse.isfinite().all():
+        return None
+    turned = y.double() @ axes.T
+    fewer = couplings(lambda at: energy((at @ inverse.T).to(y)), turned, turned)
+    return (axes, fewer) if (fewer.strength > _CLEAR).sum() < edges / 2 else None
 
 
 def elimination(strength: Array, most: int) -> tuple[list[int], list[list[int]], bool]:

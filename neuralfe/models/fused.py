@@ -32,7 +32,8 @@ def _kernel() -> ctypes.CDLL | None:
     except OSError as error:
         logging.getLogger(__name__).info("Models run in PyTorch, several times more slowly: %s", error)
         return None
-    kernel.forward.argtypes, kernel.backward.argtypes = [ctypes.c_void_p] * 5, [ctypes.c_void_p] * 7
+    for name, count in {"forward": 5, "invert": 4, "backward": 7}.items():
+        getattr(kernel, name).argtypes = [ctypes.c_void_p] * count
     return kernel
 
 
@@ -52,6 +53,13 @@ def sample(conditionals: Conditionals, noise: Tensor) -> tuple[Tensor, Tensor]:
     table, values, log_q = torch.zeros_like(noise), torch.empty_like(noise[0]), noise[0, 0].double().zero_()
     _call("forward", conditionals, table, values, noise, log_q)
     return values[:, :count], log_q[:count]
+
+
+def noise_of(conditionals: Conditionals, table: Tensor, values: Tensor, fresh: Tensor) -> Tensor:
+    """As `Autoregressive._noise_of`. `fresh` is uniform, (2, size, count), and may be overwritten."""
+    noise = _padded(fresh)
+    _call("invert", conditionals, _padded(table), _padded(values), noise)
+    return noise[..., : table.shape[-1]]
 
 
 class _LogDensity(torch.autograd.Function):

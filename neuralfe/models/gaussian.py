@@ -23,7 +23,7 @@ class Gaussian(Model):
     A fraction `tails` of each component is Student's distribution instead, so that the weights stay bounded far out.
     """
 
-    name = "Gaussian"
+    name, nudges = "Gaussian", True
     centres: Tensor
     unmixings: Tensor
 
@@ -94,7 +94,7 @@ class Gaussian(Model):
         if not (self.flexible or self.tails or self.mixings.requires_grad):  # Annealing's reference, at every force.
             z = (y - self.centres) @ self.unmixings[0].T
             return (self.unmixings[0].diagonal().abs().log().sum() - self.size * _LOG_TURN / 2) - (z * z).sum(-1) / 2
-        return self._each(y).logsumexp(0)
+        return self._parts(y)[1].logsumexp((0, 1))
 
     @torch.no_grad()
     def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -107,9 +107,28 @@ class Gaussian(Model):
             heavy < self.tails, y * normal((count, _FREEDOM), y, generator).square().mean(-1, True).rsqrt(), y
         )
         which = (pick > (_PACE * self.logits).softmax(0).cumsum(0)[:-1]).sum(-1)
-        for index, root in enumerate(torch.linalg.inv(self._whitenings())):
+        return self._from_noise(y, which, generator)
+
+    @torch.no_grad()
+    def nudged(self, x: Tensor, steps: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """A Crank–Nicolson step within a component, and at a Student's scale, that are drawn from their posterior."""
+        y, steps = self.encode(x)[0], steps.to(x)[:, None]
+        if self.periodic:
+            y = y + math.pi * steps * normal(y.shape, y, generator)
+            return self.chart.draw(y, self.log_density(y), generator)
+        (z, parts), rows = self._parts(y), torch.arange(len(y), device=y.device)
+        picks = (uniform(rows.shape, y, generator) > parts.flatten(0, 1).softmax(0).cumsum(0)[:-1]).sum(0)
+        which, heavy = picks % len(z), picks[:, None] >= len(z)
+        z, spread = z[which, rows], normal((len(y), _FREEDOM + self.size), y, generator).square().sum(-1, True)
+        scale = torch.where(heavy, (_FREEDOM + z.square().sum(-1, True)) / spread, 1.0).sqrt()
+        z = (1 - steps * steps).sqrt() * z + steps * scale * normal(z.shape, z, generator)
+        return self._from_noise(z, which, generator)
+
+    def _from_noise(self, y: Tensor, which: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        for index, whitening in enumerate(self._whitenings()):
             rows = slice(None) if len(self.logits) == 1 else which == index
-            y[rows] = torch.addmm(self.centres[index], y[rows] + self.shifts[index], root.T)
+            offsets = torch.linalg.solve_triangular(whitening.T, y[rows] + self.shifts[index], upper=True, left=False)
+            y[rows] = self.centres[index] + offsets
         return self.chart.draw(y, self.log_density(y), generator)
 
     def _whitenings(self) -> Tensor:
@@ -118,15 +137,20 @@ class Gaussian(Model):
 
     def _each(self, y: Tensor) -> Tensor:
         """ln(aₘ·qₘ(y)), (components, count)."""
+        return self._parts(y)[1].logsumexp(0)
+
+    def _parts(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """y in each component's whitened coordinates; and `_each`, for the Gaussians and then for any heavy tails."""
         whitenings, size = self._whitenings(), self.size
-        squares = ((y - self.centres[:, None]) @ whitenings.mT - self.shifts[:, None]).square().sum(-1)
-        each = math.log1p(-self.tails) - squares / 2 - size * _LOG_TURN / 2
+        z = (y - self.centres[:, None]) @ whitenings.mT - self.shifts[:, None]
+        squares = z.square().sum(-1)
+        parts = [math.log1p(-self.tails) - size * _LOG_TURN / 2 - squares / 2]
         if self.tails:
             power = (_FREEDOM + size) / 2
             constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2) - size / 2 * math.log(_FREEDOM * math.pi)
-            each = each.logaddexp(math.log(self.tails) + constant - power * (squares / _FREEDOM).log1p())
+            parts.append(math.log(self.tails) + constant - power * (squares / _FREEDOM).log1p())
         volumes = whitenings.diagonal(dim1=1, dim2=2).abs().log().sum(-1)
-        return each + ((_PACE * self.logits).log_softmax(0) + volumes)[:, None]
+        return z, torch.stack(parts) + ((_PACE * self.logits).log_softmax(0) + volumes)[:, None]
 
 
 def moments(y: Tensor) -> tuple[Tensor, Tensor]:

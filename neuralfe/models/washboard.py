@@ -42,14 +42,14 @@ class Washboard(Autoregressive):
         if chart.angular.any():
             return False
         axes = torch.linspace(0, chart.size - 1, min(chart.size, _TRIED)).long().to(x.device)
-        return bool(_ripples(system, end, chart, x, axes)[0].any())
+        return bool((_ripples(system, end, chart, x, axes)[0] > 0).double().mean() > 0.25)
 
     @classmethod
     @torch.no_grad()
     def fitted(cls, system: Problem, end: int, x: Tensor) -> Self:
         model = super().fitted(system, end, x)
         period, resultant = _ripples(system, end, model.chart, x, model.order)
-        rows, unit = (period > 0) & ~model.angular, model.unit[:, 0]
+        rows, unit = (period > 0) & ~model.angular & (not model.turned), model.unit[:, 0]
         period, resultant = period[rows], resultant[rows]
         well = period * resultant.angle() / (2 * math.pi)
         model.period[rows, 0, 0] = (period / model.spread[rows]).float()

@@ -242,7 +242,7 @@ class Scan:
         system = self.levels(run.ranks.agree(self._affordable_stretches(run)))
         own = open_run(system, run.budget.left, run.seed, run.device)
         own.monitor = run.monitor
-        result = run_methods([(_Closing if self.closes else Annealing)(explorer(system, own, 0.2))], system, own)
+        result = run_methods([(_Closing if self.closes else Annealing)(explorer(system, own))], system, own)
         assert result.profile is not None
         profile = dataclasses.replace(result.profile, at=np.round(result.profile.at / only.scale, 10) + 0.0)
         evaluations = result.energy_evaluations + sum(run.ranks.gather(run.evaluations))

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from neuralfe.systems.curvature import hessians_at, matrix_power, shared_axes
+
 LARGEST_DENSE = 128  # Above this dimension, linear maps are diagonal.
 _POINTS = 24
 
@@ -32,9 +34,9 @@ def fit_frame(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> tuple[Tensor, 
     if dim > 1 and count > 4 * dim:
         inner = y / (y.norm(dim=-1, keepdim=True) / (2 * math.sqrt(dim) + 2)).clamp(min=1)
         covariance = inner.T @ inner / count
-        hessians = _hessians(lambda at: gradient((centre + spread * at).to(like)) * spread, y)
+        hessians = hessians_at(lambda at: gradient((centre + spread * at).to(like)) * spread, y[:: count // _POINTS + 1])
         noise, lowest = 0.05 + 2 * dim * dim / count + 0.05 * int(heavy.sum()), _cost(y, best)
-        for unmixing in (_power(covariance, -0.5), *_shared_axes(hessians, covariance)):
+        for unmixing in _candidates(hessians, covariance):
             if (cost := _cost(y, unmixing)) < lowest - noise:
                 best, lowest = unmixing / (y @ unmixing.T).std(0)[:, None], cost
     return centre, spread[:, None] * torch.linalg.inv(best)
@@ -48,28 +50,9 @@ def _cost(y: Tensor, unmixing: Tensor) -> float:
     return float(entropy - torch.linalg.slogdet(unmixing)[1])
 
 
-def _power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.abs().clamp(min=1e-12) ** exponent) @ vectors.T
-
-
-def _hessians(gradient: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
-    """(points, dim, dim) at a few of the samples, by central differences, so that the force needs no derivative."""
-    points, step = y[:: len(y) // _POINTS + 1], 3e-3
-    shifts = step * torch.eye(y.shape[1]).to(y)
-    rows = [(gradient(point + shifts) - gradient(point - shifts)) / (2 * step) for point in points]
-    hessians = torch.stack(rows).nan_to_num(0.0, 0.0, 0.0)
-    return (hessians + hessians.mT) / 2
-
-
-def _shared_axes(hessians: Tensor, covariance: Tensor) -> list[Tensor]:
-    """Unmixings that make the mean Hessian diagonal together with the covariance, and together with the others.
-
-    If the energy is a sum over the components of Wx, every Hessian is WᵀDW with D diagonal, so the second finds W
-    exactly, however few wells the samples have seen. The first finds the directions in which like wells lie apart.
-    """
+def _candidates(hessians: Tensor, covariance: Tensor) -> list[Tensor]:
+    """Unmixings: a whitening; the directions in which like wells lie apart; and the components of a product."""
     mean = hessians.mean(0)
-    shrink, stretch = _power(mean, -0.5), _power(mean, 0.5)
-    variations = shrink @ (hessians - mean) @ shrink
-    others = (stretch @ covariance @ stretch, (variations @ variations).sum(0))
-    return [torch.linalg.eigh(other)[1].T @ stretch for other in others]
+    stretch = matrix_power(mean, 0.5)
+    apart = torch.linalg.eigh(stretch @ covariance @ stretch)[1].T @ stretch
+    return [matrix_power(covariance, -0.5), apart, shared_axes(hessians, mean)]

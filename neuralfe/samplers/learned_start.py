@@ -8,6 +8,7 @@ from torch import nn
 from neuralfe.dynamics.kernel import Switch
 from neuralfe.errors import one_of
 from neuralfe.models.base import Model
+from neuralfe.models.mixture import Mixture
 from neuralfe.models.registry import MODELS
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.problem import Problem
@@ -30,7 +31,7 @@ class LearnedStart(Sampler):
     @classmethod
     def rebuilt(cls, system: Problem, architecture: Mapping[str, Any]) -> Self:
         """With placeholders for all its tensors."""
-        kinds = {kind.name: kind for kind in (*MODELS, system.model) if kind is not None}
+        kinds = {kind.name: kind for kind in (*MODELS, Mixture, system.model) if kind is not None}
         return cls(
             system,
             {

@@ -55,8 +55,7 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
     elif few and geometry.euclidean and system.dim > 32:
         return [Windows(system, run, evaluations, observable, required=True)]
 
-    explored = explorer(system, run, 0.2)
-    explores = evaluations >= _EXPLORING and not system.absolute and system.model is None
+    explored, explores = explorer(system, run), _explores(system, cost)
     learns_paths = explores and run.allowed >= _LEARNING_PATHS
     modelled = has_chart(system) and not system.wants_profile
     fluid = modelled and system.model is None and system.shape[:1] > (_FEW_PARTICLES,) and not run.costly
@@ -76,11 +75,14 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
 def bridge_for(system: Problem, run: Run, sampler: LearnedStart | None, observable: Observable | None = None) -> Bridge:
     """The bridge that `free_energy` would make, for a caller that has, or wants, its models."""
     cost = cost_of(system, run, USUAL["cheap"])
-    explores = cost.evaluations >= _EXPLORING and not system.absolute and system.model is None
-    return Bridge(system, run, cost, observable, explorer(system, run, 0.2) if explores else None, sampler)
+    return Bridge(system, run, cost, observable, explorer(system, run) if _explores(system, cost) else None, sampler)
 
 
-def explorer(system: Problem, run: Run, fraction: float) -> Callable[[], Exploration]:
+def _explores(system: Problem, cost: Cost) -> bool:
+    return cost.evaluations >= _EXPLORING and not system.absolute and system.model is None
+
+
+def explorer(system: Problem, run: Run, fraction: float = 0.2) -> Callable[[], Exploration]:
     """Explores in a `fraction` of what is left when it is first called, so that only methods that need it pay."""
 
     @cache

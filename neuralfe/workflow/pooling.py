@@ -10,9 +10,8 @@ from neuralfe.diagnostics.evidence import Comparison, Evidence
 from neuralfe.result import Array, Average, Estimate, Profile, Result
 from neuralfe.runtime.run import Run
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.report import report
+from neuralfe.workflow.report import of_each_rank, report
 
-_OWN = ("samples", "record", "sampler")  # Too large to exchange, so each rank keeps its own.
 _APART = "They have sampled different wells. Give more time."
 
 
@@ -20,9 +19,7 @@ def pooled_report(evidence: Evidence, system: Problem, run: Run) -> Result:
     """The plain mean over the ranks. It is reliable if each is, and if they agree."""
     if run.ranks.size == 1:
         return report(evidence, system, run)
-    own = {name: value for name, value in evidence.fields.items() if name in _OWN}
-    shared = {name: value for name, value in evidence.fields.items() if name not in _OWN}
-    each = run.ranks.gather(replace(evidence, fields=shared))
+    each = of_each_rank(evidence, run)
     with run.apart():
         worst = min(each, key=lambda one: report(one, system, run).reliable)
     delta_f, stderr = map(float, _mean([(one.sampled.delta_f, one.sampled.stderr) for one in each]))
@@ -35,7 +32,7 @@ def pooled_report(evidence: Evidence, system: Problem, run: Run) -> Result:
         # Each falls as one over the number of samples, and those add.
         unreached=1 / sum(1 / part for part in unreached) if all(unreached) else 0.0,
         comparisons=[*worst.comparisons, Comparison("one of the ranks", farthest, _APART)],
-        fields={**worst.fields, **own, **_pooled_fields(each)},
+        fields={**worst.fields, **_pooled_fields(each)},
     )
     return report(pooled, system, run)
 

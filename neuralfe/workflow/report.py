@@ -11,6 +11,8 @@ from neuralfe.runtime.run import Run
 from neuralfe.systems.fingerprint import fingerprint, probe_points
 from neuralfe.systems.problem import Problem
 
+_OWN = ("samples", "record", "sampler")  # Fields that are too large to exchange, so each rank keeps its own.
+
 
 def identify(system: Problem, run: Run) -> dict[str, Any]:
     if run.fingerprint is None:
@@ -18,9 +20,19 @@ def identify(system: Problem, run: Run) -> dict[str, Any]:
     return run.fingerprint
 
 
+def of_each_rank(evidence: Evidence, run: Run) -> list[Evidence]:
+    own = {name: value for name, value in evidence.fields.items() if name in _OWN}
+    shared = {name: value for name, value in evidence.fields.items() if name not in _OWN}
+    each = run.ranks.gather(dataclasses.replace(evidence, fields=shared))
+    return [dataclasses.replace(one, fields={**one.fields, **own}) for one in each]
+
+
 def report(evidence: Evidence, system: Problem, run: Run, remedy: str | None = None) -> Result:
-    """Audits `evidence`, and puts it in the energy's units. `remedy` is for a call that has no budget to raise."""
-    evaluations, beta = sum(run.ranks.gather(run.evaluations)), system.beta
+    """Audits `evidence`, and puts it in the energy's units. `remedy` is for a call that has no budget to raise.
+
+    Every rank reports the leader's, since each has explored with noise of its own.
+    """
+    evidence, evaluations, beta = of_each_rank(evidence, run)[0], sum(run.ranks.gather(run.evaluations)), system.beta
     verdict = audit(evidence, lambda factor: remedy or _advice(run, evaluations + system.probe_evaluations, factor))
     (low, high), fields = verdict.interval, dict(evidence.fields)
     known: dict[str, Any] = {"beta": beta, "system": identify(system, run)}

@@ -18,7 +18,7 @@ def summed(guess, draws, *rounds):
     sums = BridgeSums(np.atleast_1d(guess), 32)
     sums.add_draws(draws)
     for chains in rounds:
-        sums.add_chains(chains)
+        sums.add_chains(chains[None])
     return sums
 
 

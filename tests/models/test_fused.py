@@ -27,6 +27,12 @@ def bonds():
     return Autoregressive.fitted(JointedChain(bonds=3).state(), 1, steps.cumsum(1).flatten(1).double())
 
 
+def released():
+    model = dense()
+    model.levelled = False
+    return model
+
+
 BUILDERS = {
     "lattice": lambda: Autoregressive.fitted(Phi4Ladder(length=3).state(), 1, noise(1024, 6)),
     "angles": lambda: Autoregressive.fitted(AngleChain(length=5).state(), 1, 0.7 * noise(1024, 5).cumsum(1)),
@@ -34,6 +40,7 @@ BUILDERS = {
         FrenkelKontorova(length=5).state(), 1, noise(1024, 5).cumsum(1).round() + 0.1 * noise(5, 1024).T
     ),
     "dense": dense,
+    "format 1": released,
     "lengths and angles": bonds,
 }
 
@@ -62,7 +69,8 @@ def test_the_same_noise_gives_the_same_draws(model, monkeypatch):
 
 def test_the_density_and_all_its_gradients_are_the_same(model, monkeypatch):
     y = model.encode(model.sample(203, torch.Generator().manual_seed(1))[0])[0]
-    y = y[y.abs().amax(1) < 6].requires_grad_()
+    y = y[y.abs().amax(1) < 6]
+    y = torch.cat([y, 4 * y[:20]]).requires_grad_()
     leaves = [y, *(parameter for parameter in model.parameters() if parameter.numel())]
 
     def values():
@@ -77,3 +85,23 @@ def test_a_point_that_is_no_number_has_no_density_and_spoils_no_other(model):
     y = model.encode(model.sample(5, torch.Generator().manual_seed(1))[0])[0]
     y[2, 0] = math.nan
     assert model.log_density(y).isnan().tolist() == [False, False, True, False, False]
+
+
+def test_the_same_noise_gives_the_same_nudges(model, monkeypatch):
+    x, steps = model.sample(1001, torch.Generator().manual_seed(1))[0], torch.linspace(0, 1, 1001)
+    fast, plain = both_ways(monkeypatch, lambda: model.nudged(x, steps, torch.Generator().manual_seed(2)))
+    assert (fast[0] - plain[0]).abs().amax(1).quantile(0.98) < 2e-3
+
+
+def test_a_nudge_keeps_the_models_own_law_and_a_step_of_zero_goes_nowhere(model):
+    generator, count = torch.Generator().manual_seed(1), 20_000
+    x, log_q = model.sample(count, generator)
+    x, log_q = x[log_q.isfinite()], log_q[log_q.isfinite()]
+    assert (model.nudged(x, torch.zeros(len(x)), generator)[1] - log_q).abs().quantile(0.98) < 2e-3
+    moved, log_moved = x, log_q
+    for _ in range(8):
+        tried, log_tried = model.nudged(moved, torch.full((len(x),), 0.5), generator)
+        sound = log_tried.isfinite()
+        moved, log_moved = torch.where(sound[:, None], tried, moved), torch.where(sound, log_tried, log_moved)
+    change = log_moved - log_q
+    assert change.std() > 0.5 and abs(change.mean()) < 4 * change.std() / len(x) ** 0.5
