@@ -22,13 +22,13 @@ Curves = Callable[["Learning"], Callable[[Update], None]]
 
 
 class Learning:
-    """A `model` of a target, and the `witnesses` of its last audit: chains that it has not been trained on.
+    """A `model` of a target, and what its last audit has found, `audited`, which it has not been trained on.
 
     `cold` holds tuned chains in the target's first end. Every search begins from copies of them, with its own noise.
     """
 
     model: Model
-    witnesses: Modes
+    audited: Modes
 
     def __init__(self, target: Target, start: Start, budget: Budget, whole: Budget, given: Model | None = None) -> None:
         """Searches, and chooses a model unless one is `given`. `whole` is the budget of all stages."""
@@ -38,7 +38,7 @@ class Learning:
         self.modes = start.modes or find_modes(
             self.cold.clone(f"search {target.ends}"), budget.part(0.7), self.elsewhere, overtime=self._overtime()
         )
-        self.witnesses = self.modes
+        self.audited = self.modes
         self.trainer = Trainer(target, self.modes.chains, self.modes.samples[: 4 * target.sizes.draws])
         if given is None:
             self.model = best_model(self.trainer, self.modes, budget.of(choosing))
@@ -65,10 +65,10 @@ class Learning:
             overlooked = self.trainer.overlooks(self.model)
             cold = self.cold.clone(f"audit {self.target.ends} {self.searches}")
             cold.state = cold.evaluate(cold.x)  # A bias may have changed the energy.
-            self.witnesses = found = find_modes(
-                cold, budget.of(seconds), self.elsewhere, self.witnesses, overlooked, self._overtime()
+            self.audited = found = find_modes(
+                cold, budget.of(seconds), self.elsewhere, self.audited.wells, overlooked, self._overtime()
             )
-            log_z, strays = float(self.trainer.fit.log_z[0]), overlooked(found.chains.x)
+            log_z, strays = float(self.trainer.fit.log_z[0]), overlooked(found.witnesses)
             self.blind, self.unseen = (
                 blind_fraction(found.wells, log_z, overlooked),
                 unseen_fraction(found.wells, log_z),
@@ -90,13 +90,12 @@ class Learning:
         trainer.anchor(x[trainer.overlooks(self.model)(x)])
         for chains in trainer.chains:
             chains.state = chains.evaluate(
-                torch.cat([found.chains.x[: len(chains) // 2], chains.x[len(chains) // 2 :]])
+                torch.cat([found.witnesses[::2], chains.x[len(chains) // 2 :]])
             )
         samples = torch.cat([found.samples, self.modes.samples])
         order = torch.randperm(len(samples), generator=trainer.generator, device=samples.device)
         self.modes = replace(found, samples=samples[order])
-        # Where descent works, a mode that matters shows as a well. Stray chains may only be in a neck, or still hot.
-        if not self.model.adopt(self.modes.samples, much=(self.blind if found.wells else missed) > _MUCH):
+        if not self.model.adopt(self.modes.samples, much=missed > _MUCH):
             incumbents = [] if self.target.system.model else [self.model]
             self.model = best_model(trainer, self.modes, budget.part(0.5), *incumbents)
         self.train(budget, curves)
@@ -109,4 +108,4 @@ class Learning:
 
     @property
     def wells_that_matter(self) -> int:
-        return sum(well.log_mass > float(self.trainer.fit.log_z[0]) - 7 for well in self.witnesses.wells)
+        return sum(well.log_mass > float(self.trainer.fit.log_z[0]) - 7 for well in self.audited.wells)

@@ -39,12 +39,11 @@ class Sampling:
     def __init__(self, learning: Learning, steps: int, observe: Observe, counted: Callable[[Draws], None]) -> None:
         self.target, self.model, self.fit, self.steps = learning.target, learning.model, learning.trainer.fit, steps
         self.observe, self.counted, self.run, tuned = observe, counted, learning.trainer.run, learning.trainer.chains[0]
-        stream, count = f"estimate {self.target.ends}", len(tuned)
+        stream, count = f"estimate {self.target.ends}", max(len(tuned) // 2, min(len(tuned), 2 * GROUPS))  # In each set.
         self.groups = min(count, GROUPS)
         self.generator, self.path = self.run.stream(stream), GeometricPath(self.model) if steps else None
         self.chains, self.batch = [tuned], 2 * count if steps else 2 * count * max(self.target.sizes.draws // count, 1)
-        draws, found = self._draw(), learning.witnesses
-        searched = found.chains.x if found.cooled is None else found.cooled
+        draws, searched = self._draw(), learning.audited.witnesses[:: len(tuned) // count]
         starts = [torch.cat([self._resampled(draws.x, row, count) for _ in range(2)]) for row in draws.log_p]
         self.chains = self.target.chains_in(tuned, starts, stream)
         for chains in self.chains:  # Heat leaves some chains up a heavy tail, from where they would not return in time.

@@ -80,7 +80,7 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
             model = kind.fitted(system, end, x)
             yield Mixture.split(model, x) if type(model) is Autoregressive and not model.complete else model
             # A first regression would overfit so few samples, so draws of the Gaussian fitted to forces are added.
-            lacking = 8 * system.dim + 128 - len(x.unique(dim=0))
+            lacking = 8 * min(system.dim, 128) + 128 - len(x.unique(dim=0))
             if kind is Gaussian and system.geometry().euclidean and lacking > 0:
                 x = torch.cat([x, model.sample(lacking, trainer.generator)[0]])
 

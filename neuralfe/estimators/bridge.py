@@ -111,10 +111,10 @@ class BridgeSums:
 
         Above the cap, only local moves lead. After t of the chains' `relaxations` the part e^{−t} of such a place is
         still empty. With ε the mean of that over the run, the part of Z that has been found there stands for ε/(1 − ε)
-        times as much again. That part is the larger of the climb's, and of the chains' that began at the draws.
+        times as much again. That part is the larger of the climb's and the chains'.
         """
         below, log_z = self.below()[cap].mean((1, 2)), self.log_z(cap).mean(1)
-        held = np.maximum(self._means(_BURN_IN, 1.0)[1, cap, :, 0].mean(1), self.climbed[cap] * np.exp(self.guess - log_z))
+        held = np.maximum(self._means(_BURN_IN, 1.0)[1, cap].mean((1, 2)), self.climbed[cap] * np.exp(self.guess - log_z))
         beyond = 1 / (self.chains + self.count * np.exp(np.minimum(log_z - self.heaviest, 0.0)))
         elapsed = max(relaxations, 1e-3)
         empty = (math.exp(-_BURN_IN * elapsed) - math.exp(-elapsed)) / ((1 - _BURN_IN) * elapsed)

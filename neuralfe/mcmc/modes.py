@@ -29,9 +29,13 @@ class Modes:
     chains: Chains
     samples: Tensor
     wells: list[Well] = field(default_factory=list)
-    cooled: Tensor | None = None  # Chains that owe nothing to descent, where the others do.
-    shallow: Tensor | None = None  # Minima far above the chains' energy, which may yet lie on the way to a mode.
+    lasting: Tensor | None = None  # Where descent has placed chains: those that owe nothing to it, or outlast heat.
     hot_steps: int = 0  # Leapfrog steps that each heated chain has taken at the highest temperature.
+
+    @property
+    def witnesses(self) -> Tensor:
+        """One point for each chain, in places that may hold a notable part of Z."""
+        return self.chains.x if self.lasting is None else self.lasting
 
 
 @torch.no_grad()
@@ -60,28 +64,26 @@ def find_modes(
     cold: Chains,
     budget: Budget,
     elsewhere: Tensor | None = None,
-    known: Modes | None = None,
+    known: list[Well] | None = None,
     overlooked: Callable[[Tensor], Tensor] | None = None,
     overtime: Budget | None = None,
 ) -> Modes:
     """Heats and cools copies of the tuned chains `cold`, and descends from them and from far around.
 
-    Nothing is resampled, so that a light mode keeps the chains that have found it. Some are heated from the
-    shallow minima of a `known` search. The other arguments are those of `find_wells`. With `max_heat` = 1 the chains only move on.
+    Nothing is resampled, so that a light mode keeps the chains that have found it. The other arguments are those of
+    `find_wells`. With `max_heat` = 1 the chains only move on.
     """
     system, chains, hot_steps, count = cold.system, cold.clone(cold.stream), 0, len(cold)
-    heat, earlier, wells = system.search_heat, list[PathState](), known.wells if known else []
-    shallow = known.shallow if known else None
-    descends = heat > 1 and chains.geometry.euclidean
+    heat, earlier, wells = system.search_heat, list[PathState](), known or []
+    lasting, descends = None, heat > 1 and chains.geometry.euclidean
     if heat > 1:
-        cooled, earlier, hot_steps = _heat_and_cool(cold, shallow, heat, budget.part(0.4 if descends else 0.85))
+        cooled, earlier, hot_steps = _heat_and_cool(cold, heat, budget.part(0.4 if descends else 0.85))
         chains = _joined(cold, cooled)
-    unguided = chains.x if descends else None
     if descends:
         rest = None if budget.left is None else 0.25 * budget.left
         starts, batch = torch.cat([cold.x, cooled.x]), max(count // (2 if system.dim <= 16 else 4), 8)
-        wells, thermal, shallow = find_wells(cold, starts, budget.part(0.75), batch, elsewhere, wells, overlooked, overtime)
-        budget = budget.of(rest)
+        wells, thermal = find_wells(cold, starts, budget.part(0.75), batch, elsewhere, wells, overlooked, overtime)
+        budget, lasting = budget.of(rest), chains.x
         for well in wells:  # A cooled chain has met its well as surely as a descent has.
             well.hits += int((well.squares(cooled.x) < 2 * system.dim + 4).any())
         weighty = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 2]
@@ -91,13 +93,17 @@ def find_modes(
             thermal = thermal[overlooked(thermal).int().argsort(descending=True, stable=True)]
         thermal = thermal[: count // 4]
         chains.state = chains.evaluate(torch.cat([chains.x[: count - len(thermal)], thermal]))
+        # Descent also leads into a funnel's neck, which holds next to nothing. Heat empties that, and not a mode.
+        if overlooked is not None and (overlooked(chains.x) & (chains.x != lasting).any(1)).any():
+            lasting = _joined(cold, _heat_and_cool(chains, heat, budget.of(rest))[0]).x
+            budget = budget.of(rest)
     chains.state = chains.evaluate(shuffled(chains, chains.x))
     # A sample that is still hot would spoil a first fit. In a funnel the energy or the force may be high, but not both.
     highest = _heights(cold.state).quantile(0.98, dim=1, keepdim=True)
     states = [*_stage(chains, budget, 1.0, 1.0, retunes=True)[::-1], *earlier]
     x = torch.cat([state["x"][(_heights(state) <= highest).any(0)] for state in states] + [cold.x[: count // 4]])
     x = x[torch.randperm(len(x), generator=chains.generator, device=x.device)]
-    return Modes(chains, x[: max(_KEPT_NUMBERS // system.dim, count)], wells, unguided, shallow, hot_steps)
+    return Modes(chains, x[: max(_KEPT_NUMBERS // system.dim, count)], wells, lasting, hot_steps)
 
 
 def shuffled(chains: Chains, x: Tensor) -> Tensor:
@@ -113,11 +119,9 @@ def _heights(state: PathState) -> Tensor:
     return torch.stack([state["energy"], state["force"].double().square().sum(-1)])
 
 
-def _heat_and_cool(cold: Chains, starts: Tensor | None, heat: float, budget: Budget) -> tuple[Chains, list[PathState], int]:
+def _heat_and_cool(cold: Chains, heat: float, budget: Budget) -> tuple[Chains, list[PathState], int]:
     """The last cooled chains, the samples of earlier coolings, and the leapfrog steps taken while hot."""
     hot, samples, steps = cold.clone(cold.stream), list[PathState](), 0
-    if starts is not None and len(starts := starts[: len(cold) // 2]):
-        hot.state = hot.evaluate(torch.cat([starts, cold.x[len(starts) :]]))
     if not hot.tuning.adapts_length:  # Among stiff bonds, only a long path gets over a barrier.
         hot.length = hot.longest = round(2.5 * min(cold.length, cold.longest))
     for done in range(_MOST_COOLINGS):

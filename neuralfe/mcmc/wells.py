@@ -56,16 +56,16 @@ def find_wells(
     known: Sequence[Well] = (),
     overlooked: Callable[[Tensor], Tensor] | None = None,
     overtime: Budget | None = None,
-) -> tuple[list[Well], Tensor, Tensor]:
+) -> tuple[list[Well], Tensor]:
     """Descends from `starts`, far around them and `elsewhere`, `count` at a time, until no well is met only rarely.
 
     Returns the wells heaviest first, with the `known` ones; and the points at which descents came down to the chains'
-    energy, which in a funnel say more than the minimum does; and where the other descents ended. Where `overlooked(x)` is given, only the new minima for
+    energy. In a funnel those say more than the minimum does. Where `overlooked(x)` is given, only the new minima for
     which it holds are examined. A search that has met some well only rarely may go on into its `overtime`.
     """
-    wells, dim, thermal, shallow = list(known), chains.system.dim, [starts[:0]], [starts[:0]]
+    wells, dim, thermal = list(known), chains.system.dim, [starts[:0]]
     if not chains.geometry.euclidean or dim > LARGEST:
-        return wells, thermal[0], shallow[0]
+        return wells, thermal[0]
     count, most = max(min(count, _NUMBERS // dim**2), 1), len(wells) + MOST_WELLS
     for done in range(1, 4 * _ROUNDS):
         clock, x = budget.of(None), _scattered(chains, starts, wells, count)
@@ -74,7 +74,6 @@ def find_wells(
         found = descend(chains, x, budget.part(0.8))
         deep = found.energy <= thermal_level(chains).clamp(max=found.energy.min() + NEGLIGIBLE / 2 + dim / 4)
         thermal.append(found.thermal[deep])
-        shallow.append(found.x[found.rested & ~deep])
         energy, order = found.energy[found.rested].sort()
         x, energy = _unexplained(wells, found.x[found.rested][order], energy)
         if overlooked is not None and len(x):
@@ -90,7 +89,7 @@ def find_wells(
             if overtime is None or not _are_copies(wells):
                 break
             budget, overtime = overtime, None
-    return wells, torch.cat(thermal), torch.cat(shallow)
+    return wells, torch.cat(thermal)
 
 
 def _are_copies(wells: Sequence[Well]) -> bool:

@@ -73,7 +73,8 @@ def sparser_axes(energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings
         return value_and_gradient(energy, (at * spread).to(y), through=False)[1] * spread
 
     hessians = hessians_at(gradient, y[:: len(y) // _FEWEST_POINTS + 1] / spread)
-    axes = shared_axes(hessians, shared_metric(hessians)) / spread
+    options = [shared_axes(hessians, metric) for metric in (hessians.mean(0), shared_metric(hessians))]
+    axes = min(options, key=lambda axes: _edges(hessians, axes)) / spread
     axes = axes / (y.double() @ axes.T).std(0)[:, None]
     axes = axes / (torch.linalg.slogdet(axes)[1] / size).exp()
     inverse, failure = torch.linalg.inv_ex(axes)
@@ -82,6 +83,13 @@ def sparser_axes(energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings
     turned = y.double() @ axes.T
     fewer = couplings(lambda at: energy((at @ inverse.T).to(y)), turned, turned)
     return (axes, fewer) if (fewer.strength > _CLEAR).sum() < edges / 2 else None
+
+
+def _edges(hessians: Tensor, axes: Tensor) -> int:
+    """The clear couplings between the components of `axes`·y."""
+    inverse = torch.linalg.inv_ex(axes)[0]
+    sizes = (inverse.T @ hessians @ inverse).abs().mean(0)
+    return int((~(sizes < _CLEAR * sizes.diagonal().outer(sizes.diagonal()).sqrt())).sum())
 
 
 def elimination(strength: Array, most: int) -> tuple[list[int], list[list[int]], bool]:
