@@ -20,7 +20,9 @@ _ACCEPTANCE = 0.3
 
 
 @torch.no_grad()
-def climb(model: Model, like: Chains, x: Tensor, log_weights: Tensor, draws: int, least: float) -> tuple[Tensor, Tensor]:
+def climb(
+    model: Model, like: Chains, x: Tensor, log_weights: Tensor, draws: int, least: float
+) -> tuple[Tensor, Tensor]:
     """From `x`, the heaviest of so many `draws`, in the state of the chains `like`.
 
     Returns ever larger ln w, and ln of the part of Z that each stands for. It ends early if what is left is below

@@ -30,7 +30,7 @@ from neuralfe.systems.problem import Problem
 
 _POOR = 0.02  # An overlap below which draws and chains switch towards each other.
 _MOST_STEPS, _SWITCHES = 32, 24  # Of one switch; and the rounds of them that the budget must allow.
-_SAMPLING = 0.35  # Its part of the evaluations.
+_SAMPLING, _AT_LEAST = 0.35, 0.15  # Its part of the evaluations; and of those that were spent before it.
 
 
 class Bridge:
@@ -122,8 +122,8 @@ class Bridge:
     def counted(self, draws: Draws) -> None:
         """Sees every batch of draws that counts."""
 
-    def _limited(self, budget: Budget, fraction: float) -> Budget:
-        return budget if budget.seconds is not None else self.run.allowance(fraction * self.evaluations)
+    def _limited(self, budget: Budget, fraction: float, least: float = 0.0) -> Budget:
+        return budget if budget.seconds is not None else self.run.allowance(max(fraction * self.evaluations, least))
 
     def _hold_models(self) -> None:
         self.sampler.hold({end: each.model for each in self.learnings for end in each.target.ends})
@@ -153,7 +153,8 @@ class Bridge:
         return add
 
     def extend(self, budget: Budget) -> None:
-        budget = budget if self.draws < math.inf else self._limited(budget, _SAMPLING)
+        if self.draws == math.inf:  # An exploration may have cost far more than the usual evaluations.
+            budget = self._limited(budget, _SAMPLING, _AT_LEAST * self.run.evaluations)
         needs = [_need(learning) for learning in self.learnings]
         for done, sampling in enumerate(self.samplings):
             sampling.extend(budget.part(needs[done] / sum(needs[done:])), self.draws)
@@ -204,7 +205,7 @@ class Bridge:
                 "ess": last.forward.ess,
                 "pareto_k": last.forward.pareto_k,
                 "updates": self.sampler.progress.setdefault("updates", 0),
-                "wells": self.learnings[-1].wells_that_matter,
+                "wells": len(self.learnings[-1].wells_that_matter),
                 "searches": sum(learning.searches for learning in self.learnings),
             },
             **seen,

@@ -10,7 +10,7 @@ from neuralfe.bridge.starts import Start
 from neuralfe.bridge.target import Target
 from neuralfe.bridge.trainer import Trainer, fit
 from neuralfe.mcmc.modes import Modes, find_modes
-from neuralfe.mcmc.wells import blind_fraction, unseen_fraction
+from neuralfe.mcmc.wells import Well, blind_fraction, unseen_fraction
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.optimiser import Update
@@ -107,5 +107,5 @@ class Learning:
         return self.modes.hot_steps / region.hot_steps if region is not None and region.hot_steps else 1.0
 
     @property
-    def wells_that_matter(self) -> int:
-        return sum(well.log_mass > float(self.trainer.fit.log_z[0]) - 7 for well in self.audited.wells)
+    def wells_that_matter(self) -> list[Well]:
+        return [well for well in self.audited.wells if well.log_mass > float(self.trainer.fit.log_z[0]) - 7]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from neuralfe.bridge.climb import climb
 from neuralfe.bridge.learning import Learning
+from neuralfe.bridge.relaxation import Relaxation
 from neuralfe.bridge.target import Draws, jump, nudge
 from neuralfe.estimators.bridge import BridgeSums, over_groups
 from neuralfe.estimators.weights import WeightSums
@@ -23,7 +24,7 @@ from neuralfe.runtime.budget import Budget
 FEWEST_ROUNDS = 4
 GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _CLIMBERS, _FAINT = 128, 30  # The most in a climb, which ends at a part of Z this far below that of one draw.
-_TIMED_MOVES = 2048
+_MOST_ODDS = 4.0  # The chains' evaluations over the draws'.
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
 Observe = Callable[[Tensor, Tensor], None]  # Sees samples of the last end, and their log-weights.
@@ -39,7 +40,8 @@ class Sampling:
     def __init__(self, learning: Learning, steps: int, observe: Observe, counted: Callable[[Draws], None]) -> None:
         self.target, self.model, self.fit, self.steps = learning.target, learning.model, learning.trainer.fit, steps
         self.observe, self.counted, self.run, tuned = observe, counted, learning.trainer.run, learning.trainer.chains[0]
-        stream, count = f"estimate {self.target.ends}", max(len(tuned) // 2, min(len(tuned), 2 * GROUPS))  # In each set.
+        stream = f"estimate {self.target.ends}"
+        count = max(len(tuned) // 2, min(len(tuned), 2 * GROUPS))  # In each of the two sets.
         self.groups = min(count, GROUPS)
         self.generator, self.path = self.run.stream(stream), GeometricPath(self.model) if steps else None
         self.chains, self.batch = [tuned], 2 * count if steps else 2 * count * max(self.target.sizes.draws // count, 1)
@@ -49,7 +51,7 @@ class Sampling:
         for chains in self.chains:  # Heat leaves some chains up a heavy tail, from where they would not return in time.
             offered = chains.evaluate(torch.cat([chains.x[:count], searched]))
             chains.accept(offered, torch.where(offered["energy"] <= chains.state["energy"].max(), 0.0, -math.inf))
-        self._moves: list[tuple[Tensor, Tensor]] = []
+        self._relaxation = Relaxation(self.chains[-1].geometry, self.model, learning.wells_that_matter)
         self.sums = BridgeSums(self.fit.log_z.cpu().numpy(), self.groups)
         self.forward, self.reverse = WeightSums(1, GROUPS, True), WeightSums(1, GROUPS, False)
         self.kept: list[Draws] = []
@@ -67,7 +69,7 @@ class Sampling:
     @torch.no_grad()
     def extend(self, budget: Budget, draws: float = math.inf) -> None:
         """Until the budget is spent, or there are that many `draws`; but for a few rounds at least."""
-        self._rounds(budget.part(0.85), draws)
+        self._rounds(budget.part(0.3), 0.3 * draws)
         if not self.steps and self.sums.count > 4 * self._climbed:
             self._climbed, guesses = self.sums.count, self.fit.log_z - math.log(_FAINT * self.sums.count)
             for state, (chains, heaviest) in enumerate(zip(self.chains, self._heaviest, strict=True)):
@@ -76,8 +78,7 @@ class Sampling:
         self._rounds(budget, draws)
 
     def _rounds(self, budget: Budget, draws: float) -> None:
-        # The chains only vouch for the tails of a good model, and carry half the estimate of a poor one.
-        odds = 0.25 + 1.5 * (1 - self.fit.overlap) ** 2
+        odds = self._odds()
         while self.sums.rounds < FEWEST_ROUNDS or not (budget.used(0, 1) >= 1 or self.sums.count >= draws):
             before = self.run.evaluations
             batch = self._draw()
@@ -87,6 +88,19 @@ class Sampling:
                 self._advance(batch)
                 self._on_chains += self.run.evaluations - before
             self.run.monitor.progress("estimate", min(max(budget.used(0, 1), self.sums.count / max(draws, 1)), 1.0))
+
+    def _odds(self) -> float:
+        """The chains' evaluations over the draws'.
+
+        Chains only vouch for the tails of a good model, and carry half the estimate of a poor one. Where what they have
+        not reached rules the error, only their moves lower it.
+        """
+        odds, sums = 0.25 + 1.5 * (1 - self.fit.overlap) ** 2, self.sums
+        if sums.rounds >= FEWEST_ROUNDS:
+            cap = sums.best_cap()
+            waiting, rest = sums.unfilled(cap, self.relaxations()).max(), over_groups(sums.log_z(cap)[-1]).stderr
+            odds = max(odds, min(odds * waiting / (math.hypot(rest, sums.beyond(cap).max()) + 1e-300), _MOST_ODDS))
+        return odds
 
     def _draw(self) -> Draws:
         """With ln w in the place of ln p."""
@@ -115,9 +129,8 @@ class Sampling:
         for chains, offered in zip(self.chains, draws.log_p, strict=True):
             before = chains.state
             chains.move(adapt=False)
-            if chains is self.chains[-1] and len(self._moves) * len(chains) < _TIMED_MOVES:
-                x, energy = (torch.stack([before[name], chains.state[name]], 1) for name in ("x", "energy"))
-                self._moves.append((x, energy))
+            if chains is self.chains[-1]:
+                self._relaxation.add(before, chains.state)
             visited = nudge(chains, self.model, self.fit.divergence)
             held.append(-self._switch(chains.x, 1)[1][None] if self.steps else visited.flip(0)[::3])
             if self.fit.overlap <= GOOD and chains is self.chains[-1] and self.sums.rounds >= FEWEST_ROUNDS // 2:
@@ -160,23 +173,6 @@ class Sampling:
         }
         return [(names, over_groups(row)) for names, (one, other) in pairs.items() for row in one - other]
 
-    @torch.no_grad()
     def relaxations(self) -> float:
-        """How many relaxation times of their slowest motion the chains have run, by their own moves alone.
-
-        A quantity f relaxes at the rate E[(Δf)²]/2Var f a move. The slowest is sought among the energy, the
-        coordinates, and the directions in which the chains spread farthest for the size of their steps.
-        """
-        geometry, rates = self.chains[0].geometry, []
-        x, energy = (torch.cat(parts) for parts in zip(*self._moves, strict=True))  # (moves, 2, …): before, after.
-        if geometry.euclidean:
-            y = geometry.shrink(x).double()
-            y = y - y.mean((0, 1))
-            y = torch.cat([x.double(), y @ torch.linalg.eigh(y[:, 1].T @ y[:, 1])[1][:, -3:]], -1)
-        else:
-            y = self.model.encode(x.flatten(0, 1))[0].unflatten(0, (-1, 2)).double()
-            y = torch.cat([y.cos(), y.sin()], -1)
-        for f in (y, energy[..., None]):
-            ranks = f.flatten(0, 1).argsort(dim=0, stable=True).argsort(0).double().view(f.shape)  # Tails may be heavy.
-            rates.append(ranks.diff(dim=1).square().mean((0, 1)) / (2 * ranks.var((0, 1))))
-        return self.sums.rounds * float(torch.cat(rates).min())
+        """How many relaxation times of their slowest motion the chains have run, by their own moves alone."""
+        return self.sums.rounds * self._relaxation.rate()

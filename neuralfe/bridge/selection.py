@@ -45,8 +45,8 @@ def best_model(trainer: Trainer, modes: Modes, budget: Budget, *incumbents: Mode
     for done, rival in enumerate(rivals if len(rivals) > 1 else ()):
         trainer.round(rival, moves=0)
         tried[rival] = fit(rival, trainer, budget.part(1 / (len(rivals) - done))).overlap
-    # A density can fit the chains, and yet draw next to nothing like them.
-    sound = [rival for rival in rivals if tried[rival] >= max(tried[other] for other in rivals) / 30]
+    # A network that has overfitted suits the chains, and yet draws next to nothing like them.
+    sound = [rival for rival in rivals if not dense or tried[rival] >= max(tried[other] for other in rivals) / 30]
     best = min(sound, key=lambda rival: _promise(rival, trainer))
     if len(rivals) > 1 or best is not model:
         trainer.round(best, moves=0)

@@ -31,7 +31,7 @@ Loss = Callable[[Tensor, float], Tensor]
 
 
 def generalised_kl(excess: Tensor, overlap: float) -> Tensor:
-    """Of q/p − ln(q/p) − 1, whose mean under p is KL(p‖q). Each term is least where q = p, so no noise is left at the end.
+    """Of q/p − ln(q/p) − 1, whose mean under p is KL(p‖q). Each term is least where q = p, so its noise ends at 0.
 
     The first part has no gradient in the mean, and is straight beyond a factor of e, so that no one point rules.
     """

@@ -25,7 +25,7 @@ _OBJECTIVE = "log-variance"
 _LEGS_TO_LEARN = 6.0  # Learning is not tried in less time than this many of the exploration's legs took.
 _LARGEST_VARIANCE = 200.0  # Of the weights of a sampler that is used.
 _SHARP = 0.1  # A variance of the weights that leaves no doubt.
-_PROMISING = 20.0  # The same before any training; or after a first fit to a product, which a flow can represent.
+_CLOSE, _PROMISING = 3.0, 20.0  # The same before training; and after a first fit to a product, which a flow can learn.
 _SCREENED = 2048  # The samples that an untrained flow's starting values come from.
 _NEGLIGIBLE = 1e-5
 _BLIND = 9.0  # The ln w, above its usual value, of a place that a flow does not reach.
@@ -80,7 +80,7 @@ class Flow(GuidedPaths):
         elif exploration.system.dim > 2:
             sampler = prepare(design("switch", exploration, "flow"), exploration, samples=_SCREENED)
             untrained = try_out(PathSource(sampler, exploration, "trial"), budget.part(0.001), batch=_SCREENED // 2)
-            if not untrained.variance < _PROMISING:
+            if not untrained.variance < _CLOSE:
                 return None
             enough = 3 * _SHARP
         sampler = prepare(design("switch", exploration, "flow"), exploration)

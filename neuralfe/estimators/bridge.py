@@ -103,22 +103,28 @@ class BridgeSums:
         return float((sides[: cap + 1].max(0) / np.maximum(1 - below[cap], 1 / self.count)).min())
 
     def unreached(self, cap: int, relaxations: float) -> Array:
-        """The fraction of Z that is expected in weights which the samples have not reached, (states,).
+        """The fraction of Z that is expected in weights which the samples have not reached, (states,)."""
+        return self.beyond(cap) + self.unfilled(cap, relaxations)
 
-        Above the largest weight w of the draws: N draws and n chains are samples of the mixture m = (Nq + nπ)/(N + n),
-        which has 1/(N + n + 1) of its mass above their largest (Wilks, Ann. Math. Stat. 12, 91). There π/m is
-        (N + n)/(n + NZ/w), which leaves about 1/(n + NZ/w) of π.
+    def beyond(self, cap: int) -> Array:
+        """The part of `unreached` above the largest weight w of the draws.
 
-        Above the cap, only local moves lead. After t of the chains' `relaxations` the part e^{−t} of such a place is
-        still empty. With ε the mean of that over the run, the part of Z that has been found there stands for ε/(1 − ε)
-        times as much again. That part is the larger of the climb's and the chains'.
+        N draws and n chains are samples of the mixture m = (Nq + nπ)/(N + n), which has 1/(N + n + 1) of its mass above
+        their largest (Wilks, Ann. Math. Stat. 12, 91). There π/m is (N + n)/(n + NZ/w), which leaves 1/(n + NZ/w) of π.
         """
-        below, log_z = self.below()[cap].mean((1, 2)), self.log_z(cap).mean(1)
-        held = np.maximum(self._means(_BURN_IN, 1.0)[1, cap].mean((1, 2)), self.climbed[cap] * np.exp(self.guess - log_z))
-        beyond = 1 / (self.chains + self.count * np.exp(np.minimum(log_z - self.heaviest, 0.0)))
-        elapsed = max(relaxations, 1e-3)
+        return 1 / (self.chains + self.count * np.exp(np.minimum(self.log_z(cap).mean(1) - self.heaviest, 0.0)))
+
+    def unfilled(self, cap: int, relaxations: float) -> Array:
+        """The part of `unreached` above the cap, where only local moves lead.
+
+        After t of the chains' `relaxations` the part e^{−t} of such a place is still empty. With ε the mean of that
+        over the run, the part of Z that has been found there stands for ε/(1 − ε) times as much again. That part is
+        the larger of the climb's and the chains'.
+        """
+        climbed = self.climbed[cap] * np.exp(self.guess - self.log_z(cap).mean(1))
+        held, elapsed = np.maximum(self._means(_BURN_IN, 1.0)[1, cap].mean((1, 2)), climbed), max(relaxations, 1e-3)
         empty = (math.exp(-_BURN_IN * elapsed) - math.exp(-elapsed)) / ((1 - _BURN_IN) * elapsed)
-        return beyond + np.log1p(held / below * empty / (1 - empty))
+        return np.log1p(held / self.below()[cap].mean((1, 2)) * empty / (1 - empty))
 
 
 def over_groups(values: Array) -> Estimate:

@@ -75,7 +75,8 @@ def find_modes(
     """
     system, chains, hot_steps, count = cold.system, cold.clone(cold.stream), 0, len(cold)
     heat, earlier, wells = system.search_heat, list[PathState](), known or []
-    lasting, descends = None, heat > 1 and chains.geometry.euclidean
+    # Descent from scattered atoms ends in strained forms, which no chain leaves, and which a region does not exclude.
+    lasting, descends = None, heat > 1 and chains.geometry.euclidean and system.region is None
     if heat > 1:
         cooled, earlier, hot_steps = _heat_and_cool(cold, heat, budget.part(0.4 if descends else 0.85))
         chains = _joined(cold, cooled)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
+from scipy.optimize import linear_sum_assignment
 from scipy.special import chdtri
 from torch import Tensor
 
@@ -18,7 +19,9 @@ NEGLIGIBLE = 16.0  # A well whose ln Z is this far below the total does not coun
 _NUMBERS = 2**21  # In the dense matrices of one batch of descents.
 _ROUNDS, _OFTEN = 8, 8  # Of a search without a clock; and the descents into its rarest well that end one.
 _SLOPE = 0.5  # A point with a draw this much lower is no minimum: descent has only stalled there.
+_FINE = 1e-4  # Newton's decrement at a confirmed minimum.
 _HEAVIEST = 2.0  # Of a draw's ln w over the centre's, so that no one draw makes a well look heavy.
+_MOST_IMAGES = 48  # Of wells, in one round of descents.
 _DRAWS = 32  # That weigh one well.
 _SEEN = 10.0  # A well in which this many chains lie, or should lie, can be judged by their number.
 
@@ -80,7 +83,7 @@ def find_wells(
             wanted = overlooked(x)
             _credit_nearest(wells, x[~wanted], energy[~wanted])
             x, energy = x[wanted], energy[wanted]
-        new = _examine(chains, wells, x, energy, budget, most)
+        new = _examine(chains, wells, *_unexplained(wells, *_confirmed(chains, x, energy, budget)), budget, most)
         wells.sort(key=lambda well: -well.log_mass)
         hits = [well.hits for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
         if (min(hits, default=_OFTEN) >= _OFTEN and done * count >= 8 * _OFTEN and not new) or len(wells) >= most:
@@ -94,8 +97,11 @@ def find_wells(
 
 def _are_copies(wells: Sequence[Well]) -> bool:
     """Whether a few wells of like weight have been found, of which more are then likely."""
-    alike = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
-    return 1 < len(alike) < MOST_WELLS and are_few(alike)
+    return 1 < len(alike := _alike(wells)) < MOST_WELLS and are_few(alike)
+
+
+def _alike(wells: Sequence[Well]) -> list[Well]:
+    return [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
 
 
 def are_few(wells: Sequence[Well]) -> bool:
@@ -118,7 +124,27 @@ def _scattered(chains: Chains, starts: Tensor, wells: Sequence[Well], count: int
     offsets = torch.stack(centres) - middle
     by_metric = chains.geometry.stretch(chains.geometry.shrink(offsets).square().mean().sqrt() * noise)
     cloud = torch.where(pick > 0.8, by_metric, offsets.square().mean(0).sqrt() * noise)
-    return torch.where(pick > 0.6, middle + 0.8 * 4**within * cloud, x)
+    x = torch.where(pick > 0.6, middle + 0.8 * 4**within * cloud, x)
+    if _are_copies(wells):
+        images = _images(_alike(wells), min(count // 4, _MOST_IMAGES), generator)
+        x[count - len(images) :] = images
+    return x
+
+
+def _images(wells: Sequence[Well], count: int, generator: torch.Generator) -> Tensor:
+    """Where a well would have a copy, if the exchange of coordinates that best takes a second to a third is a symmetry.
+
+    That is so for the labels of a mixture, and for like particles. Signs may change too.
+    """
+    centres, widths = torch.stack([w.centre for w in wells]), torch.stack([w.root.norm(dim=1) for w in wells])
+    images = []
+    for one, other, third in integers(len(wells), (count, 3), generator).tolist():
+        scales = widths[other, :, None] * widths[one]
+        gaps = torch.stack([(centres[other, :, None] - sign * centres[one]).square() / scales for sign in (1, -1)])
+        costs = gaps.min(0).values.log1p() + (widths[other, :, None] / widths[one]).log().square()
+        rows, columns = linear_sum_assignment(costs.nan_to_num(1e9, 1e9).cpu().numpy())
+        images.append(centres[third, columns] * (1 - 2 * (gaps[1, rows, columns] + 9 < gaps[0, rows, columns])))
+    return torch.stack(images)
 
 
 def _unexplained(wells: Sequence[Well], x: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,6 +153,16 @@ def _unexplained(wells: Sequence[Well], x: Tensor, energy: Tensor) -> tuple[Tens
         inside = (well.squares(x) < 2.25 + x.shape[1] / 4) & (energy > well.energy - 1 - x.shape[1] / 8)
         x, energy, well.hits = x[~inside], energy[~inside], well.hits + int(inside.sum())
     return x, energy
+
+
+def _confirmed(chains: Chains, x: Tensor, energy: Tensor, budget: Budget) -> tuple[Tensor, Tensor]:
+    """Descent may pause on a shoulder, so from a new minimum it starts afresh, to a finer tolerance. Lowest first."""
+    if not len(x):
+        return x, energy
+    found = descend(chains, x, budget.part(0.4), _FINE)
+    stays = found.rested | (found.energy > energy - _SLOPE)
+    energy, order = found.energy[stays].sort()
+    return found.x[stays][order], energy
 
 
 def _credit_nearest(wells: Sequence[Well], x: Tensor, energy: Tensor) -> None:

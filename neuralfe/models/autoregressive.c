@@ -32,9 +32,13 @@ typedef struct {
 
 static const float TURN = 6.28318530717959f, FAR = 8.f, UNIFORM = 3.46410162f;
 
-INLINE Real within(Real a, float low, float high, Real gradient) { return where((a >= low) & (a <= high), gradient, ZERO); }
+INLINE Real within(Real a, float low, float high, Real gradient) {
+    return where((a >= low) & (a <= high), gradient, ZERO);
+}
 INLINE Real nearest(Real a) { return where(absolute(a) < 4e6f, a + 12582912.f - 12582912.f, a); }
-INLINE Real *at(const float *table, const Model *m, int64_t row, int64_t sample) { return (Real *)(table + row * m->count + sample); }
+INLINE Real *at(const float *table, const Model *m, int64_t row, int64_t sample) {
+    return (Real *)(table + row * m->count + sample);
+}
 INLINE float sum(Real a) { return ((a[0] + a[4]) + (a[1] + a[5])) + ((a[2] + a[6]) + (a[3] + a[7])); }
 
 /* For |a| ≤ π. */
@@ -66,7 +70,8 @@ INLINE Real inverse_error_function(Real x) {
 }
 
 /* out[o] += gain · Σᵢ matrix[o·down + i·across] · in[i]. Two rows at a time share the loads. */
-static void multiply(Row *out, int64_t outs, const float *matrix, int64_t down, int64_t across, const Row *in, int64_t ins, float gain) {
+static void multiply(Row *out, int64_t outs, const float *matrix, int64_t down, int64_t across, const Row *in,
+                     int64_t ins, float gain) {
     for (int64_t o = 0; o < outs; o += 2) {
         const float *one = matrix + o * down, *other = o + 1 < outs ? one + down : one;
         Row first = {0}, second = {0};
@@ -76,7 +81,8 @@ static void multiply(Row *out, int64_t outs, const float *matrix, int64_t down, 
     }
 }
 
-static void affine(Row *out, int64_t outs, const float *bias, const float *matrix, const Row *in, int64_t ins, float gain) {
+static void affine(Row *out, int64_t outs, const float *bias, const float *matrix, const Row *in, int64_t ins,
+                   float gain) {
     FOR(o, outs) EACH out[o][v] = ZERO + (bias ? bias[o] : 0);
     multiply(out, outs, matrix, ins, 1, in, ins, gain);
 }
@@ -107,7 +113,8 @@ static void select_site(Site *s, int64_t index) {
 static void heads(Site *s, const float *table, int64_t sample) {
     const Model *m = s->model;
     int64_t i = s->index, own = s->own;
-    FOR(k, m->inputs) EACH s->raw[k][v] = at(table, m, m->parents[i * m->inputs + k], sample)[v] - m->means[i * own + k];
+    FOR(k, m->inputs)
+        EACH s->raw[k][v] = at(table, m, m->parents[i * m->inputs + k], sample)[v] - m->means[i * own + k];
     if (m->dense) {
         Row guess = {0};
         FOR(k, i) EACH guess[v] += s->parts[GUESS][k] * at(table, m, k, sample)[v];
@@ -120,8 +127,10 @@ static void heads(Site *s, const float *table, int64_t sample) {
     }
     FOR(k, 2 * own) {
         Real beyond = ZERO;
-        EACH s->clipped[k][v] = clamp(s->features[k][v], -FAR, FAR), beyond += absolute(s->features[k][v] - s->clipped[k][v]);
-        if (m->levelled && sum(beyond) > 0) EACH s->clipped[k][v] *= 1 + 3 / FAR * logarithm(larger(absolute(s->features[k][v]) / FAR, ZERO + 1));
+        EACH s->clipped[k][v] = clamp(s->features[k][v], -FAR, FAR);
+        EACH beyond += absolute(s->features[k][v] - s->clipped[k][v]);
+        if (m->levelled && sum(beyond) > 0)
+            EACH s->clipped[k][v] *= 1 + 3 / FAR * logarithm(larger(absolute(s->features[k][v]) / FAR, ZERO + 1));
     }
     float skip[4 * own];
     FOR(k, 4 * own) skip[k] = s->parts[SKIP][k] * m->reach[i * 4 * own + k];
@@ -208,14 +217,17 @@ static void back(Site *s, Real **parts, const float *table, float *in_table, int
         multiply(in_near, s->near, s->parts[FIRST], 1, s->near, in_hidden, m->width, 1);
         multiply(in_near, s->near, s->parts[ODDS], 1, s->near, s->outputs + 2, m->components, 2);
     }
-    if (m->rippled && m->period[i] > 0)
-        EACH s->location[v] = (in_near[2 * own][v] + 0.8f * s->clipped[2 * own][v] * in_near[2 * own + 1][v]) * (UNIFORM / m->period[i]);
+    if (m->rippled && m->period[i] > 0) EACH {
+        Real in_phase = in_near[2 * own][v] + 0.8f * s->clipped[2 * own][v] * in_near[2 * own + 1][v];
+        s->location[v] = in_phase * (UNIFORM / m->period[i]);
+    }
     EACH s->regressed[0][v] = m->unit[i] * m->pace[i] * s->location[v];
     if (parts) {
         accumulate(parts[LAST], parts[LAST_BIAS], s->outputs, s->heads, s->hidden, m->width, 0.4f);
         accumulate(parts[ODDS], NULL, s->outputs + 2, m->components, s->clipped, s->near, 2);
         accumulate(parts[FIRST], parts[FIRST_BIAS], in_hidden, m->width, s->clipped, s->near, 1);
-        FOR(o, 2) accumulate(parts[SKIP] + o * 2 * own, parts[SKIP_BIAS] + o, s->regressed + o, 1, regressors(s, o), 2 * own, 1);
+        FOR(o, 2) accumulate(parts[SKIP] + o * 2 * own, parts[SKIP_BIAS] + o, s->regressed + o, 1, regressors(s, o),
+                             2 * own, 1);
     }
     if (!to_inputs) return;
     FOR(k, 2 * own) EACH {
@@ -226,7 +238,8 @@ static void back(Site *s, Real **parts, const float *table, float *in_table, int
     }
     FOR(k, own) EACH {
         Real whitened = s->features[k][v];
-        in_features[k][v] = within(whitened, -9999, 9999, in_features[k][v] + 0.8f * whitened * in_features[own + k][v]);
+        in_features[k][v] += 0.8f * whitened * in_features[own + k][v];
+        in_features[k][v] = within(whitened, -9999, 9999, in_features[k][v]);
         s->raw[k][v] = ZERO;
     }
     multiply(s->raw, own, m->whitening + i * own * own, 1, own, in_features, own, 1);
@@ -243,7 +256,8 @@ INLINE Real drawn(Site *s, int v, Real pick, Real level) {
     FOR(k, m->components) total += s->weights[k][v];
     FOR(k, m->components) {
         Mask reached = k ? below < (pick - heavy) / (1 - heavy) * total : ZERO == 0;
-        mean = where(reached, s->outputs[2 + m->components + k][v], mean), sharpness = where(reached, s->sharpness[k][v], sharpness);
+        mean = where(reached, s->outputs[2 + m->components + k][v], mean);
+        sharpness = where(reached, s->sharpness[k][v], sharpness);
         below += s->weights[k][v];
     }
     level = 2 * level - 1 + 0x1p-24f;
@@ -266,7 +280,8 @@ INLINE void undrawn(Site *s, int v, Real *pick, Real *level) {
     FOR(k, m->components) {
         Mask reached = below < aim;
         below += 0.398942280f * share * s->terms[k][v], top += share * s->weights[k][v];
-        chosen = where(reached, top - *level * share * s->weights[k][v], chosen), gap = where(reached, s->gaps[k][v], gap);
+        chosen = where(reached, top - *level * share * s->weights[k][v], chosen);
+        gap = where(reached, s->gaps[k][v], gap);
         if (angular) cut = where(reached, s->cuts[k][v], cut);
     }
     Real turns = z * exponential(s->log_scale[v]) / TURN, size = error_function(absolute(gap) * 0.707106781f) / cut;
@@ -284,12 +299,13 @@ INLINE void undrawn(Site *s, int v, Real *pick, Real *level) {
 #endif
 
 #define OPEN_SITE(s, m)                                                                                                \
-    int64_t own = m->inputs + m->dense, near = 2 * own + 2 * m->rippled, parts = m->components, heads_ = 2 + 3 * parts; \
+    int64_t own = m->inputs + m->dense, near = 2 * own + 2 * m->rippled, parts = m->components;                        \
+    int64_t heads_ = 2 + 3 * parts;                                                                                    \
     Row raw[own], features[2 * own], clipped[near], regressed[2], gates[m->width], hidden[m->width], outputs[heads_];  \
     Row weights[parts], sharpness[parts], terms[parts], gaps[parts], cuts[parts];                                      \
     Site s = {m, 0, own, near, heads_,                                                                                 \
-              {m->width * near, m->width, heads_ * m->width, heads_, 4 * own, 2, parts * near, m->dense * m->size}, {0}, \
-              raw, features, clipped, regressed, gates, hidden, outputs, weights, sharpness, terms, gaps, cuts};       \
+              {m->width * near, m->width, heads_ * m->width, heads_, 4 * own, 2, parts * near, m->dense * m->size},    \
+              {0}, raw, features, clipped, regressed, gates, hidden, outputs, weights, sharpness, terms, gaps, cuts};  \
     FLUSH_UNDERFLOW
 
 /* Adds ln q to `log_q`, (count,). With `noise`, (2, size, count), it first draws `values`, and fills the `table`.
@@ -333,8 +349,9 @@ void invert(const Model *m, const float *table, const float *values, float *nois
     RESTORE_UNDERFLOW;
 }
 
-/* The gradient of Σ upstream·ln q: in the model's parts, if `in_parts`; and added to `in_table` and `in_values`, if given. */
-void backward(const Model *m, const float *table, const float *values, const float *upstream, float **in_parts, float *in_table, float *in_values) {
+/* The gradient of Σ upstream·ln q. It is written to `in_parts`, and added to `in_table` and `in_values`, if given. */
+void backward(const Model *m, const float *table, const float *values, const float *upstream, float **in_parts,
+              float *in_table, float *in_values) {
     OPEN_SITE(s, m);
     int64_t length = 0;
     FOR(part, PARTS) length += s.lengths[part];
@@ -351,8 +368,10 @@ void backward(const Model *m, const float *table, const float *values, const flo
             }
             back(&s, in_parts ? of_part : NULL, table, in_table, sample);
         }
-        if (in_parts) FOR(part, PARTS) FOR(k, s.lengths[part])
-            in_parts[part][i * s.lengths[part] + k] = sum(of_part[part][k]) * (part == SKIP ? m->reach[i * 4 * own + k] : 1);
+        if (in_parts) FOR(part, PARTS) FOR(k, s.lengths[part]) {
+            float used = part == SKIP ? m->reach[i * 4 * own + k] : 1;
+            in_parts[part][i * s.lengths[part] + k] = used * sum(of_part[part][k]);
+        }
     }
     RESTORE_UNDERFLOW;
 }

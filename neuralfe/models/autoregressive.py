@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from neuralfe.errors import InputError
 from neuralfe.models import fused
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
@@ -106,6 +107,7 @@ class Autoregressive(Model):
         self.mixing = nn.Parameter(torch.zeros(size * dense, size * dense))
         for parameter in self.parameters():
             parameter.data = parameter.data.float()
+        self.register_load_state_dict_post_hook(_check_rows)
 
     @classmethod
     @torch.no_grad()
@@ -125,7 +127,8 @@ class Autoregressive(Model):
         rows = [[place[axis] + chart.size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
         inputs = min(max(1, *map(len, rows)), _PARENTS + 4 * any(is_angle))
         dense = truncated and chart.size <= _LARGEST_DENSE and not any(is_angle)
-        model = cls(system, end, structure.plain(), inputs, dense, levelled=True, turned=axes is not None).to(x.device)
+        layout: dict[str, Any] = {"inputs": inputs, "dense": dense, "levelled": True, "turned": axes is not None}
+        model = cls(system, end, structure=structure.plain(), **layout).to(x.device)
         if axes is not None:
             model.axes.copy_(axes)
         model.order.copy_(torch.tensor(order))
@@ -240,7 +243,8 @@ class Autoregressive(Model):
         again = uniform(pick.shape, pick, generator) / (steps * steps / 4)
         kicks = steps * 0.5**0.5 * normal(level.shape, level, generator)
         level = ((1 - steps * steps).sqrt() * level.clamp(-_LAST, _LAST).erfinv() + kicks).erf()
-        return self._from_noise(torch.stack([again.where(again < 1, pick), (level / 2 + 0.5).clamp(max=_LAST)]), generator)
+        noise = torch.stack([again.where(again < 1, pick), (level / 2 + 0.5).clamp(max=_LAST)])
+        return self._from_noise(noise, generator)
 
     def _from_noise(self, noise: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         served = fused.serves(self.unit)
@@ -335,7 +339,7 @@ class Autoregressive(Model):
         return (self._parts(value, rows, heads)[0].sum(1, keepdim=True).log() - heads[1]).sum((0, 1))
 
     def _parts(self, value: Tensor, rows: Rows, heads: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The terms of z's density, the tail's first; z; its distance from each mean in SDs; and the mass left uncut."""
+        """The terms of z's density, the tail's first; z; its distance from each mean in SDs; and the uncut mass."""
         location, log_scale, logits, means, log_sds = heads
         shrink, sharpness, heavy = (-log_scale).exp(), (-log_sds).exp(), self.tails[rows]
         z = ((value[:, None] - location) * shrink).clamp(-1e9, 1e9)
@@ -368,6 +372,13 @@ class Autoregressive(Model):
         level = level * (_TURN * 8**-0.5 / (scale * sd)).erf() if angular else level
         z = torch.where(pick < tails, tail, means.gather(1, which) + sd * 2**0.5 * level.erfinv())
         return (location + scale * z).clamp(-1e15, 1e15)[:, 0]
+
+
+def _check_rows(model: Autoregressive, _: object) -> None:
+    """The C kernel reads the rows that a checkpoint names, and does not check them."""
+    for rows, count in ((model.parents, model.size * (1 + model.periodic)), (model.anchor, model.size + 1)):
+        if ((rows < 0) | (rows >= count)).any():
+            raise InputError("The saved model refers to a coordinate that it lacks, so it is damaged. Train again.")
 
 
 def _levelled(features: Tensor) -> Tensor:

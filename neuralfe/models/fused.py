@@ -77,10 +77,8 @@ class _LogDensity(torch.autograd.Function):
         in_parts = [part.new_empty(part.shape) for part in conditionals.trained] if any(wanted[3:]) else []
         in_inputs = [torch.zeros_like(part) if any(wanted[1:3]) else None for part in (table, values)]
         _call("backward", conditionals, table, values, _padded(upstream.float()), in_parts or None, *in_inputs)
-        return None, *(None if part is None else part[:, : len(upstream)] for part in in_inputs), *(in_parts or _NONE)
-
-
-_NONE = (None,) * 8
+        in_inputs = [None if part is None else part[:, : len(upstream)] for part in in_inputs]
+        return None, *in_inputs, *(in_parts or [None] * len(conditionals.trained))
 
 
 def _padded(part: Tensor) -> Tensor:
@@ -93,5 +91,5 @@ def _call(name: str, conditionals: Conditionals, table: Tensor, *arguments: Tens
         return (ctypes.c_int64 * (len(numbers) + len(tensors)))(*numbers, *(part.data_ptr() for part in tensors))
 
     held = [part.contiguous() for part in (*conditionals.trained, *conditionals.fixed)]
-    rest = [words((), part) if isinstance(part, list) else None if part is None else part.data_ptr() for part in arguments]
+    rest = [part.data_ptr() if isinstance(part, Tensor) else part and words((), part) for part in arguments]
     getattr(_kernel(), name)(words((*conditionals.sizes, table.shape[-1]), held), table.data_ptr(), *rest)

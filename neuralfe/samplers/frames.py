@@ -34,7 +34,8 @@ def fit_frame(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> tuple[Tensor, 
     if dim > 1 and count > 4 * dim:
         inner = y / (y.norm(dim=-1, keepdim=True) / (2 * math.sqrt(dim) + 2)).clamp(min=1)
         covariance = inner.T @ inner / count
-        hessians = hessians_at(lambda at: gradient((centre + spread * at).to(like)) * spread, y[:: count // _POINTS + 1])
+        points = y[:: count // _POINTS + 1]
+        hessians = hessians_at(lambda at: gradient((centre + spread * at).to(like)) * spread, points)
         noise, lowest = 0.05 + 2 * dim * dim / count + 0.05 * int(heavy.sum()), _cost(y, best)
         for unmixing in _candidates(hessians, covariance):
             if (cost := _cost(y, unmixing)) < lowest - noise:

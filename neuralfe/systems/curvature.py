@@ -13,7 +13,7 @@ def matrix_power(matrix: Tensor, exponent: float) -> Tensor:
 
 
 def hessians_at(gradient: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-    """(points, dim, dim), by central differences, so that the force needs no derivative. The points are standardised."""
+    """(points, dim, dim) at standardised points, by central differences, so that the force needs no derivative."""
     step = 3e-3
     shifts = step * torch.eye(points.shape[1]).to(points)
     rows = [(gradient(point + shifts) - gradient(point - shifts)) / (2 * step) for point in points]

@@ -69,9 +69,10 @@ def test_the_unreached_fraction_is_the_mass_above_the_largest_weight(sd):
     """Under the state ln w is normal, so that mass is known. The chains are exact, as if they had relaxed for ever."""
     rng, stated, true = np.random.default_rng(3), [], []
     for _ in range(300):
-        sums = summed(0.0, gaussian_weights(0, sd, 2048, rng, False), gaussian_weights(0, sd, 64, rng, True))
+        draws, chains = gaussian_weights(0, sd, 2048, rng, False), gaussian_weights(0, sd, 64, rng, True)
+        sums = summed(0.0, draws, chains)
         stated.append(sums.unreached(sums.best_cap(), math.inf)[0])
-        true.append(math.erfc((sums.heaviest[0] - sd**2 / 2) / sd / math.sqrt(2)) / 2)
+        true.append(math.erfc((max(draws.max(), chains.max()) - sd**2 / 2) / sd / math.sqrt(2)) / 2)
     assert 0.5 < np.mean(stated) / np.mean(true) < 1.25
 
 

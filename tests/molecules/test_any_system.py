@@ -119,13 +119,15 @@ def test_a_symmetry_is_claimed_only_if_it_holds_everywhere(force, kept, molecule
         lambda: centroid("500 * max(0, sqrt((x1 - 0.4)^2 + y1^2 + z1^2) - radius)^2", radius=1.0),
     ],
 )
-def test_a_flat_bottomed_sphere_that_grows_gains_its_volume(force):
+def test_a_flat_bottomed_sphere_that_grows_gains_its_volume(force, short_training):
+    short_training(60)
+
     def volume(radius):
         return radius**3 / 3 + quad(lambda r: r * r * math.exp(-500 * (r - radius) ** 2 / KT), radius, radius + 1)[0]
 
     system = alchemical_system(with_forces(force()), "radius", between=(1, 2), temperature=300)
     result = nfe.free_energy(system, evaluations=400_000, seed=0)
-    assert_right(result, -KT * math.log(volume(2) / volume(1)), cap=0.1 * KT)
+    assert_right(result, -KT * math.log(volume(2) / volume(1)), cap=0.03 * KT)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +144,8 @@ def test_restraints_in_a_batch_are_openmms(formula, shaken, reference, assert_ag
     assert_agrees(ParameterEnergy(molecule, "k"), x, reference(molecule.system, x, k=7.0), 7.0)
 
 
-def test_a_large_constant_is_not_rounded(molecule):
+def test_a_large_constant_is_not_rounded(molecule, short_training):
+    short_training(60)
     constant = -300_000_000.7
     system = alchemical_system(molecule, with_forces(external(repr(constant))), temperature=300)
     assert_right(nfe.free_energy(system, evaluations=400_000, seed=0), constant, cap=0.03 * KT)
@@ -271,7 +274,8 @@ def test_what_cannot_be_done_with_a_python_force_is_explained(molecule):
         molecules.solvation(with_forces(openmm.PythonForce(lambda state: 1 / 0)), temperature=300)
 
 
-def test_the_default_dtype_may_be_float64():
+def test_the_default_dtype_may_be_float64(short_training):
+    short_training(60)
     torch.set_default_dtype(torch.float64)
     try:
         system, exact = molecule_ring()

@@ -1,0 +1,55 @@
+"""How fast Markov chains forget where they were, from single moves of many of them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from neuralfe.geometry.euclidean import Geometry, PathState
+from neuralfe.mcmc.wells import Well
+from neuralfe.models.base import Model
+
+_MOVES = 2048
+
+
+class Relaxation:
+    """A quantity f relaxes at the rate E[(Δf)²]/2Var f a move.
+
+    The slowest is sought among the energy, the coordinates, and the directions in which the chains spread farthest for
+    the size of their steps. Jumps to the model's draws take chains between the `wells`, so f varies within each alone.
+    """
+
+    def __init__(self, geometry: Geometry, model: Model, wells: Sequence[Well]) -> None:
+        self.geometry, self.model, self.wells = geometry, model, wells
+        self._moves: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, before: PathState, after: PathState) -> None:
+        if len(self._moves) * len(before["x"]) < _MOVES:
+            x, energy = (torch.stack([before[name], after[name]], 1) for name in ("x", "energy"))
+            self._moves.append((x, energy))
+
+    @torch.no_grad()
+    def rate(self) -> float:
+        x, energy = (torch.cat(parts) for parts in zip(*self._moves, strict=True))  # (moves, 2, …): before, after.
+        labels = torch.zeros_like(energy[:, 0]).long()
+        if len(self.wells) > 1:
+            labels = torch.stack([well.squares(x[:, 0]) for well in self.wells]).argmin(0)
+        if self.geometry.euclidean:
+            y = _centred(self.geometry.shrink(x).double(), labels)
+            y = torch.cat([_centred(x.double(), labels), y @ torch.linalg.eigh(y[:, 1].T @ y[:, 1])[1][:, -3:]], -1)
+        else:
+            y = self.model.encode(x.flatten(0, 1))[0].unflatten(0, (-1, 2)).double()
+            y = torch.cat([y.cos(), y.sin()], -1)
+        f = torch.cat([y, _centred(energy[..., None].double(), labels)], -1)
+        f = f.permute(2, 0, 1).flatten(1).contiguous()
+        ranks = torch.searchsorted(f.sort().values, f).double().unflatten(1, (-1, 2))  # Tails may be heavy.
+        rates = ranks.diff().square().mean((1, 2)) / (2 * ranks.var((1, 2)))
+        return float(rates.nan_to_num(1.0).min())  # What is constant, as the energy between walls, is not slow.
+
+
+def _centred(f: Tensor, labels: Tensor) -> Tensor:
+    """Less its median among the moves of each label."""
+    f = f.clone()
+    for label in labels.unique():
+        f[labels == label] -= f[labels == label].flatten(0, 1).median(0).values
+    return f
