@@ -23,7 +23,7 @@ _BATCH, _ANCHOR_ROWS = 320, 48
 _REMEMBERED = 6000  # Points in the training set, at least.
 _ANCHORED = 0.1  # The anchors' part in the loss, if the model underrates them all.
 _MOST_ANCHORS, _MOST_MOVES = 8192, 3
-_EVEN = 2.0  # The run's evaluations lost to imperfect overlap, under which more training gains nothing.
+_EVEN = 10.0  # The run's evaluations lost to imperfect overlap, under which training gains less than it costs.
 _SURPRISE, _FAR = 3.0, 10.0  # Of ln(w/Z).
 
 # From ln(q/p) at samples of the state, and the overlap, to the loss's derivative in each ln q.

@@ -5,19 +5,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from scipy.optimize import linear_sum_assignment
 from scipy.special import chdtri
 from torch import Tensor
 
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.descent import LARGEST, descend, local_roots, thermal_level
+from neuralfe.mcmc.scatter import images, scattered
 from neuralfe.runtime.budget import Budget
-from neuralfe.runtime.noise import integers, normal, uniform
+from neuralfe.runtime.noise import integers, normal
 
 MOST_WELLS = 64  # That one search adds.
 NEGLIGIBLE = 16.0  # A well whose ln Z is this far below the total does not count.
 _NUMBERS = 2**21  # In the dense matrices of one batch of descents.
 _ROUNDS, _OFTEN = 8, 8  # Of a search without a clock; and the descents into its rarest well that end one.
+_AT_LEAST = 0.3  # Of a search's budget, however few wells it finds.
 _SLOPE = 0.5  # A point with a draw this much lower is no minimum: descent has only stalled there.
 _FINE = 1e-4  # Newton's decrement at a confirmed minimum.
 _HEAVIEST = 2.0  # Of a draw's ln w over the centre's, so that no one draw makes a well look heavy.
@@ -70,8 +71,14 @@ def find_wells(
     if not chains.geometry.euclidean or dim > LARGEST:
         return wells, thermal[0]
     count, most = max(min(count, _NUMBERS // dim**2), 1), len(wells) + MOST_WELLS
+    before = {well: well.hits for well in wells}  # A second search must not stop on the strength of the first.
     for done in range(1, 4 * _ROUNDS):
-        clock, x = budget.of(None), _scattered(chains, starts, wells, count)
+        centres = [well.centre for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
+        clock, x = budget.of(None), scattered(chains, starts, centres, count)
+        if alike := _alike(wells):
+            places = torch.stack([torch.stack([well.centre, well.root.norm(dim=1).to(x)]) for well in alike], 1)
+            copies = images(*places, min(count // 4, _MOST_IMAGES), chains.generator)
+            x[count - len(copies) :] = copies
         if elsewhere is not None:
             x[: count // 5] = elsewhere[integers(len(elsewhere), (count // 5,), chains.generator)]
         found = descend(chains, x, budget.part(0.8))
@@ -85,66 +92,28 @@ def find_wells(
             x, energy = x[wanted], energy[wanted]
         new = _examine(chains, wells, *_unexplained(wells, *_confirmed(chains, x, energy, budget)), budget, most)
         wells.sort(key=lambda well: -well.log_mass)
-        hits = [well.hits for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
-        if (min(hits, default=_OFTEN) >= _OFTEN and done * count >= 8 * _OFTEN and not new) or len(wells) >= most:
+        hits = [well.hits - before.get(well, 0) for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
+        # The more wells there are, the likelier is one whose basin is far smaller than any that has been met.
+        often = min(hits, default=_OFTEN) >= _OFTEN * len(hits) ** 0.5
+        enough = done * count >= 8 * _OFTEN and budget.used(done, _ROUNDS) > _AT_LEAST
+        if (often and enough and not new) or len(wells) >= most:
             break
         if done == _ROUNDS if budget.left is None else budget.left < 0.7 * clock.elapsed:
-            if overtime is None or not _are_copies(wells):
+            if overtime is None or not _alike(wells):
                 break
             budget, overtime = overtime, None
     return wells, torch.cat(thermal)
 
 
-def _are_copies(wells: Sequence[Well]) -> bool:
-    """Whether a few wells of like weight have been found, of which more are then likely."""
-    return 1 < len(alike := _alike(wells)) < MOST_WELLS and are_few(alike)
-
-
 def _alike(wells: Sequence[Well]) -> list[Well]:
-    return [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
+    """The heaviest wells, if they are few and of like weight. More such copies are then likely."""
+    alike = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
+    return alike if 1 < len(alike) < MOST_WELLS and are_few(alike) else []
 
 
 def are_few(wells: Sequence[Well]) -> bool:
     """Where nearly every descent finds a new well, as on a lattice of double wells, no list of them is of use."""
     return max(well.hits for well in wells) > 3
-
-
-def _scattered(chains: Chains, starts: Tensor, wells: Sequence[Well], count: int) -> Tensor:
-    """A third are `starts` themselves. The rest lie around them, or around the wells' middle, at many scales."""
-    generator, dim = chains.generator, starts.shape[1]
-    x, noise = starts[integers(len(starts), (count,), generator)], normal((count, dim), starts, generator)
-    pick, within = uniform((2, count, 1), x, generator)
-    width = torch.maximum(starts.std(0), chains.geometry.stretch(torch.eye(dim).to(x)).norm(dim=0) / 4)
-    x = x + (pick > 1 / 3) * 0.5 * 60 ** within.square() * width * noise
-    centres = [well.centre for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
-    if len(centres) < 2:
-        return x
-    # A few wells span only a few directions, so the cloud about them goes in all: by the metric, or by x's own units.
-    middle = torch.stack(centres).mean(0)
-    offsets = torch.stack(centres) - middle
-    by_metric = chains.geometry.stretch(chains.geometry.shrink(offsets).square().mean().sqrt() * noise)
-    cloud = torch.where(pick > 0.8, by_metric, offsets.square().mean(0).sqrt() * noise)
-    x = torch.where(pick > 0.6, middle + 0.8 * 4**within * cloud, x)
-    if _are_copies(wells):
-        images = _images(_alike(wells), min(count // 4, _MOST_IMAGES), generator)
-        x[count - len(images) :] = images
-    return x
-
-
-def _images(wells: Sequence[Well], count: int, generator: torch.Generator) -> Tensor:
-    """Where a well would have a copy, if the exchange of coordinates that best takes a second to a third is a symmetry.
-
-    That is so for the labels of a mixture, and for like particles. Signs may change too.
-    """
-    centres, widths = torch.stack([w.centre for w in wells]), torch.stack([w.root.norm(dim=1) for w in wells])
-    images = []
-    for one, other, third in integers(len(wells), (count, 3), generator).tolist():
-        scales = widths[other, :, None] * widths[one]
-        gaps = torch.stack([(centres[other, :, None] - sign * centres[one]).square() / scales for sign in (1, -1)])
-        costs = gaps.min(0).values.log1p() + (widths[other, :, None] / widths[one]).log().square()
-        rows, columns = linear_sum_assignment(costs.nan_to_num(1e9, 1e9).cpu().numpy())
-        images.append(centres[third, columns] * (1 - 2 * (gaps[1, rows, columns] + 9 < gaps[0, rows, columns])))
-    return torch.stack(images)
 
 
 def _unexplained(wells: Sequence[Well], x: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:

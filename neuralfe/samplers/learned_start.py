@@ -31,7 +31,8 @@ class LearnedStart(Sampler):
     @classmethod
     def rebuilt(cls, system: Problem, architecture: Mapping[str, Any]) -> Self:
         """With placeholders for all its tensors."""
-        kinds = {kind.name: kind for kind in (*MODELS, Mixture, system.model) if kind is not None}
+        known: list[type[Model] | None] = [*MODELS, Mixture, system.model]
+        kinds = {kind.name: kind for kind in known if kind is not None}
         return cls(
             system,
             {

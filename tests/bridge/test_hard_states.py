@@ -1,15 +1,17 @@
 """States on which a model and its chains can miss the same part."""
 
+import itertools
 import math
 
 import pytest
 import torch
 from checks import assert_right
-from scipy.special import betaln
+from scipy.special import betaln, k1
 
 import neuralfe as nfe
 from neuralfe.diagnostics.audit import audit
 from neuralfe.diagnostics.evidence import BridgeSeen, Evidence
+from neuralfe.models.gaussian import Gaussian
 from neuralfe.result import Estimate
 
 ROOT_2PI = math.sqrt(2 * math.pi)
@@ -86,6 +88,29 @@ def test_an_energy_that_is_clamped_far_above_its_wells_is_not_taken_for_an_uncon
         return (x.square().sum(-1) / 2).clamp(max=1e7)
 
     assert_right(nfe.free_energy(nfe.State(energy, start=torch.ones(2)), seed=0), -2 * math.log(ROOT_2PI), cap=1e-3)
+
+
+def test_every_labelling_of_four_unlike_parts_is_counted():
+    """Four coordinates take four places in any order, as the components of a mixture do: 24 narrow wells."""
+    places, widths = torch.tensor([-9.0, -2.0, 1.0, 12.0]), torch.tensor([0.3, 0.1, 0.2, 0.5])
+    orders = torch.tensor(list(itertools.permutations(range(4))))
+
+    def energy(x):
+        return -(-((x[:, None] - places[orders]) / widths[orders]).square().sum(-1) / 2).logsumexp(1)
+
+    result = nfe.free_energy(nfe.State(energy, start=places), evaluations=100_000, seed=0)
+    assert_right(result, -math.log(24 * widths.prod() * ROOT_2PI**4), cap=0.01)
+    assert result.diagnostics["wells"] == 24
+
+
+def test_draws_and_chains_that_anneal_towards_each_other_give_the_same_z(monkeypatch):
+    """That is meant for large states, so it is forced here."""
+    monkeypatch.setattr("neuralfe.bridge.selection.MODELS", [Gaussian])
+    monkeypatch.setattr("neuralfe.bridge.estimator.Bridge._steps", lambda *_: 6)
+    state = nfe.State(lambda x: (x.square() + 1e-2).sqrt().sum(-1), start=torch.ones(12))
+    result = nfe.free_energy(state, evaluations=300_000, seed=0)
+    assert result.method.startswith("annealed")
+    assert_right(result, -12 * math.log(0.2 * k1(0.1)), cap=0.06)
 
 
 def funnel(dim):

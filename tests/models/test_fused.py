@@ -17,9 +17,11 @@ def noise(*shape):
 
 
 def dense():
-    root = torch.eye(15) + 0.2 * noise(15, 15)
-    state = nfe.State(lambda x: (x @ root.inverse()).square().sum(-1) / 2, start=torch.zeros(15))
-    return Autoregressive.fitted(state, 1, noise(1024, 15) @ root)
+    slopes = noise(60, 15)  # More directions than coordinates, so that no axes make the couplings few.
+    state = nfe.State(lambda x: (x @ slopes.T).cosh().log().sum(-1), start=torch.zeros(15))
+    model = Autoregressive.fitted(state, 1, noise(1024, 60) @ slopes.pinverse().T)
+    assert model.dense
+    return model
 
 
 def bonds():

@@ -12,9 +12,12 @@ from neuralfe.catalog.coupled_statistics import Regression
 from neuralfe.mcmc.initial import first_chains
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.charts import Chart, in_any_order
+from neuralfe.models.gaussian import Gaussian
+from neuralfe.models.mixture import Mixture
 from neuralfe.models.registry import MODELS
 from neuralfe.models.washboard import Washboard
 from neuralfe.runtime.run import Run
+from neuralfe.samplers.learned_start import LearnedStart
 
 SPREAD = torch.tensor([[0.0, 0.0, 0.0], [1.0, 0.2, 0.1], [0.1, 1.0, 0.3], [0.2, 0.4, 1.0]])
 
@@ -71,7 +74,7 @@ def case(request):
     return state, log_z, chains
 
 
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("kind", [*MODELS, Mixture])
 def test_a_model_is_normalised_so_that_its_weights_give_z(kind, case):
     state, log_z, chains = case
     model = kind.fitted(state, 1, chains.x)
@@ -84,7 +87,7 @@ def test_a_model_is_normalised_so_that_its_weights_give_z(kind, case):
     assert (model.log_prob(x) - log_q)[likely].abs().quantile(0.99) < 2e-3
 
 
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("kind", [*MODELS, Mixture])
 def test_a_model_is_rebuilt_from_its_layout_and_tensors(kind, case):
     state, _, chains = case
     model = kind.fitted(state, 1, chains.x)
@@ -106,7 +109,8 @@ def test_a_ladder_gets_two_parents_a_site_however_its_sites_are_listed():
     assert model.layout["inputs"] == 2 and not model.layout["dense"]
 
 
-def test_a_densely_coupled_gaussian_is_fitted_through_the_guess_from_all_earlier_coordinates():
+def test_a_densely_coupled_gaussian_is_fitted_through_the_guess_from_all_earlier_coordinates(monkeypatch):
+    monkeypatch.setattr("neuralfe.models.autoregressive.sparser_axes", lambda *_: None)
     generator = torch.Generator().manual_seed(0)
     root = torch.eye(20) + 0.2 * torch.randn(20, 20, generator=generator)
     state = nfe.State(lambda x: (x @ root.inverse()).square().sum(-1) / 2, start=torch.zeros(20))
@@ -124,3 +128,77 @@ def test_a_washboard_finds_the_period_of_the_wells_and_is_not_offered_double_wel
     model = Washboard.fitted(state, 1, x)
     assert (model.period[:, 0, 0] * model.spread - 1).abs().max() < 0.01
     assert not Washboard.suits_state(Phi4Ladder(length=6).state(), 1, (wells % 2 * 2 - 1) + (x - wells))
+
+
+def noise(*shape):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(0))
+
+
+def weights_of(model, state, log_z):
+    x, log_q = model.sample(40_000, torch.Generator().manual_seed(1))
+    return (-state.reduced(x, state.between[1]) - log_q - log_z).exp()
+
+
+def test_a_product_in_hidden_axes_is_modelled_in_those_axes():
+    mixing, logistic = torch.eye(12) + 0.2 * noise(12, 12), torch.special.ndtr(noise(4096, 12)).logit()
+
+    def energy(x):
+        z = x @ mixing.inverse()
+        return (z + 2 * torch.nn.functional.softplus(-z)).sum(-1)
+
+    state = nfe.State(energy, start=torch.zeros(12))
+    model = Autoregressive.fitted(state, 1, logistic @ mixing)
+    weights = weights_of(model, state, mixing.slogdet()[1])
+    assert model.turned and model.layout["inputs"] < 6
+    assert abs(weights.mean() - 1) < 4 * weights.std() / len(weights) ** 0.5 < 0.1
+
+
+def test_a_coupling_that_acts_only_at_a_kink_is_found():
+    steps = noise(1024, 10) * noise(10, 1024).T
+    state = nfe.State(lambda x: x.diff(prepend=0 * x[:, :1]).abs().sum(-1), start=torch.ones(10))
+    model = Autoregressive.fitted(state, 1, steps.cumsum(1))
+    assert model.residuals(steps.cumsum(1)).T.corrcoef().triu(1).abs().max() < 0.15
+
+
+def two_far_copies():
+    """Each is a unit Gaussian in eight coordinates, so Z is 2."""
+
+    def energy(x):
+        return -torch.logaddexp(*(-(x - at).square().sum(-1) / 2 for at in (-3, 3))) + 4 * math.log(2 * math.pi)
+
+    return nfe.State(energy, start=torch.full((8,), 3.0)), noise(2048, 8) + 3 * noise(1, 2048).T.sign()
+
+
+def test_copies_that_no_force_ties_together_get_a_component_each_and_are_saved(tmp_path):
+    state, x = two_far_copies()
+    assert not Autoregressive.fitted(state, 1, x).complete
+    LearnedStart(state, {1: Mixture.fitted(state, 1, x)}).save(tmp_path)
+    weights = weights_of(nfe.load(tmp_path, state).model_at(1), state, math.log(2))
+    assert abs(weights.mean() - 1) < 4 * weights.std() / len(weights) ** 0.5 < 0.02
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        Mixture.fitted,
+        lambda state, end, x: Gaussian(state, end, 2, 0.3).placed(x[:2], torch.stack([torch.eye(8), 2 * torch.eye(8)])),
+    ],
+    ids=["autoregressive", "Gaussian"],
+)
+def test_a_nudge_keeps_the_law_of_a_mixture(build):
+    state, x = two_far_copies()
+    model, generator = build(state, 1, x), torch.Generator().manual_seed(1)
+    x, first = model.sample(20_000, generator)
+    for _ in range(8):
+        x, last = model.nudged(x, torch.full((len(x),), 0.6), generator)
+    change = last - first
+    assert change.std() > 1 and abs(change.mean()) < 4 * change.std() / len(x) ** 0.5
+
+
+def test_a_checkpoint_that_names_a_coordinate_outside_the_model_is_refused(tmp_path):
+    state, x = two_far_copies()
+    model = Autoregressive.fitted(state, 1, x)
+    model.parents[3] = 10**9
+    LearnedStart(state, {1: model}).save(tmp_path)
+    with pytest.raises(nfe.InputError, match="damaged"):
+        nfe.load(tmp_path, state)

@@ -156,13 +156,14 @@ def test_an_angles_profile_includes_its_sine(chain):
     assert_matches(picked(learned(chain, Angle(chain, 0, 1, 2), (116, 128)), [0, 16, 32]), expected, 0.04)
 
 
-def test_turning_the_charges_off(chain):
+def test_turning_the_charges_off(chain, short_training):
+    short_training(60)
     system = alchemical_system(chain, scale_charges(chain, 0), temperature=300)
     expected = [exact(), exact(charged=False)]
     assert system.unit == "kJ/mol"
     assert_matches(annealed(system, 2, 2048), expected, 0.02)
-    result = free_energy(system, evaluations=500_000, seed=0)
-    assert result.reliable and result.stderr < 0.005 * KT  # Annealing, above, takes more evaluations.
+    result = free_energy(system, evaluations=1_000_000, seed=0)
+    assert result.reliable and result.stderr < 0.005 * KT
     assert abs(result.delta_f / KT - (expected[1] - expected[0])) < 4 * np.hypot(result.stderr / KT, 0.01)
 
 

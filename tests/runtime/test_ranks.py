@@ -27,6 +27,9 @@ result.sampler.save(folder / f"saved by {os.environ['RANK']}")
 seen = {name: getattr(result, name) for name in ("delta_f", "stderr", "paths", "seed", "reliable")}
 seen["parameters"] = sum(parameter.sum().item() for parameter in result.sampler.parameters())
 seen["own paths"] = result.samples.x[:5, 0].tolist()
+state = nfe.State(lambda x: (x + 2 * (1 + (-x).exp()).log()).sum(-1), start=[0.5])  # Logistic, so Z = 1.
+pooled = nfe.free_energy(state, evaluations=8000, seed=0)
+seen["bridge"] = [pooled.log_z, pooled.stderr, pooled.reliable, pooled.energy_evaluations]
 (folder / f"{os.environ['RANK']}.json").write_text(json.dumps(seen))
 """
 
@@ -84,6 +87,8 @@ def test_ranks_share_one_sampler_and_one_result_from_independent_paths(tmp_path)
     assert first.pop("own paths") != second.pop("own paths")
     assert first == second and first["reliable"] and first["paths"] == 100_000
     assert abs(first["delta_f"] - built_in("example1").exact) < 4 * first["stderr"] < 2e-4
+    log_z, error, reliable, evaluations = first["bridge"]
+    assert reliable and abs(log_z) < 4 * error < 0.02 and 6000 < evaluations <= 8000
     assert [folder.name for folder in tmp_path.glob("saved by *")] == ["saved by 0"]
 
 
