@@ -172,10 +172,10 @@ class Bridge:
         unreached = math.hypot(*(each.sums.unreached(cap, each.relaxations()).max() for each, cap, _ in parts))
         size = sum(float(chains.state["energy"].abs().median()) for each in self.samplings for chains in each.chains)
         seen: dict[str, Any] = {"fields": self._fields(estimate)}
-        with suppress(EvaluationsSpentError):
-            if self.exploration is not None:
-                seen |= annealed_check(self.exploration, self.samplings, estimate, seen["fields"])
-            elif len(last.target.ends) == 2:
+        if self.exploration is not None:
+            seen |= annealed_check(self.exploration, self.samplings, estimate, seen["fields"])
+        elif len(last.target.ends) == 2:
+            with suppress(EvaluationsSpentError):
                 seen["fields"] |= {"profile": reweighted_profile(last, estimate)}
         overlap = min(each.fit.overlap for each in self.samplings)
         return Evidence(

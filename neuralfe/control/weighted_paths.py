@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from neuralfe.control.channels import missed_channel
 from neuralfe.control.measurement import Measurement, Request, check_observable
@@ -17,8 +19,9 @@ from neuralfe.errors import InputError, one_of, whole
 from neuralfe.estimators.averages import Observable
 from neuralfe.estimators.bennett import bennett
 from neuralfe.estimators.tail import LARGEST_UNSEEN, unseen_fraction
-from neuralfe.estimators.weights import WeightSums, mean_weight, mean_weight_and_tail
+from neuralfe.estimators.weights import mean_weight, mean_weight_and_tail
 from neuralfe.mcmc.exploration import Exploration, explore
+from neuralfe.mcmc.settling import settled
 from neuralfe.result import Array, Estimate, Profile, Record, WeightedSamples
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
@@ -78,7 +81,11 @@ def both_ways(found: Measurement, step_error: StepError | None = None, method: s
         unbiased = mean_weight(exact, reverse if reverse is not None and reverse.deaths.any() else None)
         meaning = "The paper's weight is biased at this step size. Use more steps."
         others.append(Comparison("the exact weight", unbiased, meaning))
-    others.append(against_annealing(exploration, forward, reverse, exact_start))
+    # Even weights both ways tie a sampler to both sets of samples, and then annealing's error is the likelier one.
+    if reverse is not None and max(forward.weight_sd[-1], reverse.weight_sd[-1]) < _EVEN_WEIGHTS:
+        others += settled(exploration, evidence.estimate, partial(_samples, found))
+    else:
+        others.append(against_annealing(exploration, exact_start))
     profile, of_profile = _profile(found, evidence)
     if (missed := of_profile.get("missed_channel")) is not None:
         figures["missed_on_the_way"] = missed[0]
@@ -92,15 +99,19 @@ def both_ways(found: Measurement, step_error: StepError | None = None, method: s
     )
 
 
-def against_annealing(
-    exploration: Exploration, forward: WeightSums | None = None, reverse: WeightSums | None = None, exact: bool = False
-) -> Comparison:
-    """Even weights both ways tie a sampler to both sets of samples, and then annealing's error is the likelier one.
+def against_annealing(exploration: Exploration, exact: bool = False) -> Comparison:
+    """From an `exact` start, missed paths can only raise ΔF, so annealing proves something only by being lower."""
+    return Comparison("annealing", exploration.route.end, _AGAINST_ANNEALING, -int(exact))
 
-    From an `exact` start, missed paths can only raise ΔF, so annealing proves something only by being lower.
-    """
-    even = all(sums is not None and sums.weight_sd[-1] < _EVEN_WEIGHTS for sums in (forward, reverse))
-    return Comparison("annealing", exploration.route.end, None if even else _AGAINST_ANNEALING, -int(exact))
+
+def _samples(found: Measurement, end: int) -> Tensor:
+    """Where the paths begin; or where they end, drawn by their weights."""
+    chains = found.exploration.ends[end]
+    if not end:
+        return chains.x
+    x, log_weights = (torch.cat(parts).to(chains.x.device) for parts in zip(*found.ends, strict=True))
+    picks = torch.multinomial(log_weights.softmax(0), len(chains), True, generator=chains.generator)
+    return chains.system.flatten(x[picks]).to(chains.x)
 
 
 def against_reverse(evidence: Evidence, exact_start: bool) -> tuple[list[Comparison], dict[str, Any]]:
