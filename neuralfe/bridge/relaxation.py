@@ -39,7 +39,7 @@ class Relaxation:
             y = torch.cat([_centred(x.double(), labels), y @ torch.linalg.eigh(y[:, 1].T @ y[:, 1])[1][:, -3:]], -1)
         else:
             y = self.model.encode(x.flatten(0, 1))[0].unflatten(0, (-1, 2)).double()
-            y = torch.cat([y.cos(), y.sin()], -1)
+            y = torch.cat([y, y.cos(), y.sin()], -1)  # Some may be angles.
         f = torch.cat([y, _centred(energy[..., None].double(), labels)], -1)
         f = f.permute(2, 0, 1).flatten(1).contiguous()
         ranks = torch.searchsorted(f.sort().values, f).double().unflatten(1, (-1, 2))  # Tails may be heavy.

@@ -1,7 +1,7 @@
 """Samples of both ends, and a first ΔF, by methods that owe nothing to a network."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from neuralfe.mcmc.tuning import tuning_for
 from neuralfe.mcmc.wells import Census, census, find_wells
 from neuralfe.models.gaussian import Gaussian
 from neuralfe.models.path import GeometricPath
-from neuralfe.result import Array, Profile
+from neuralfe.result import Array, Estimate, Profile
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.compiler import repays
 from neuralfe.runtime.run import Run
@@ -57,6 +57,7 @@ class Exploration:
     cooled: tuple[Chains, ...] = ()  # The hot route's samples at its stations between the ends.
     wells: tuple[Census | None, Census | None] = (None, None)
     hides_channel: bool = False  # Whether the hot route's samples are known to hold what the direct route lacks.
+    bounds: dict[int, Estimate] = field(default_factory=dict)  # By further legs from each end, as `settled` runs.
 
     @property
     def exact_start(self) -> bool:

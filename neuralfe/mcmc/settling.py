@@ -24,24 +24,34 @@ def settled(exploration: Exploration, estimate: Estimate, samples: Callable[[int
 
     From samples in equilibrium, annealing's Z is unbiased, so it is rarely much too large: a forward leg can show that
     ΔF is lower than the estimate, and a reverse leg that it is higher (Grosse, Ghahramani and Adams, arXiv:1511.02543).
-    The leg that could prove the estimate wrong is run. If the evaluations do not allow it, the disagreement stands.
+    The leg that could prove the estimate wrong is run, once. The disagreement stands if the evaluations do not allow
+    that; if it is about a well that only heat finds; or if annealing was lower, and the leg cannot rule its value out.
     """
-    annealed, system, run = exploration.route.end, exploration.system, exploration.run
+    annealed, direct = exploration.route.end, exploration.direct.end
     unsettled = [Comparison("annealing", annealed, _MISSED)]
-    if agree(annealed, estimate) or not math.isfinite(estimate.delta_f):
+    by_heat = not agree(annealed, direct) and agree(direct, estimate)
+    if agree(annealed, estimate) or by_heat or not math.isfinite(estimate.delta_f):
         return unsettled
-    end, chains = int(annealed.delta_f > estimate.delta_f), exploration.first
-    budget = run.budget.of(run.budget.left and max(run.budget.left, exploration.leg_effort))
+    end = int(annealed.delta_f > estimate.delta_f)
     try:
-        if end or not exploration.exact_start:
-            x = samples(end)
-            x = x.repeat(math.ceil(2 * GROUPS / len(x)), 1)
-            chains = exploration.ends[end].moved_to(system, system.between[end], x, "settling")
-        leg = anneal_leg(chains, (end, 1), (1 - end, 1), budget, exploration.fineness)
+        bound = exploration.bounds[end] = exploration.bounds.get(end) or _bound(exploration, end, samples)
     except EvaluationsSpentError:
         return unsettled
-    found = PopulationEstimate.along(np.array([0.0, 1.0]), leg.log_z).end
+    if not (end or bound.delta_f - annealed.delta_f > 2 * math.hypot(bound.stderr, annealed.stderr)):
+        return unsettled
     name, side = ("reverse annealing, a lower bound", 1) if end else ("annealing, an upper bound", -1)
-    # So many chains cannot see a part of Z below about one in their number, however even their weights are.
-    bound = Estimate(-side * found.delta_f, math.hypot(found.stderr, 1 / len(chains)))
     return [Comparison("annealing", annealed), Comparison(name, bound, _MISSED, side)]
+
+
+def _bound(exploration: Exploration, end: int, samples: Callable[[int], Tensor]) -> Estimate:
+    """ΔF by a leg from that `end` to the other."""
+    system, chains, budget = exploration.system, exploration.first, exploration.run.budget
+    if end or not exploration.exact_start:
+        x = samples(end)
+        x = x.repeat(math.ceil(2 * GROUPS / len(x)), 1)
+        chains = exploration.ends[end].moved_to(system, system.between[end], x, "settling")
+    budget = budget.of(budget.left and max(budget.left, exploration.leg_effort))
+    leg = anneal_leg(chains, (end, 1), (1 - end, 1), budget, exploration.fineness)
+    found = PopulationEstimate.along(np.array([0.0, 1.0]), leg.log_z).end
+    # So many chains cannot see a part of Z below about one in their number, however even their weights are.
+    return Estimate(-found.delta_f if end else found.delta_f, math.hypot(found.stderr, 1 / len(chains)))

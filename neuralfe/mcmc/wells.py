@@ -12,7 +12,7 @@ from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.descent import LARGEST, descend, local_roots, thermal_level
 from neuralfe.mcmc.scatter import images, scattered
 from neuralfe.runtime.budget import Budget
-from neuralfe.runtime.noise import integers, normal
+from neuralfe.runtime.noise import integers, normal, uniform
 
 MOST_WELLS = 64  # That one search adds.
 NEGLIGIBLE = 16.0  # A well whose ln Z is this far below the total does not count.
@@ -75,6 +75,8 @@ def find_wells(
     for done in range(1, 4 * _ROUNDS):
         centres = [well.centre for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
         clock, x = budget.of(None), scattered(chains, starts, centres, count)
+        if wells:
+            x[count // 2 : count // 2 + count // 8] = _hops(wells, count // 8, chains.generator)
         if alike := _alike(wells):
             places = torch.stack([torch.stack([well.centre, well.root.norm(dim=1).to(x)]) for well in alike], 1)
             copies = images(*places, min(count // 4, _MOST_IMAGES), chains.generator)
@@ -103,6 +105,15 @@ def find_wells(
                 break
             budget, overtime = overtime, None
     return wells, torch.cat(thermal)
+
+
+def _hops(wells: Sequence[Well], count: int, generator: torch.Generator) -> Tensor:
+    """Points 2 to 30 widths from a well, above all from a rare one. A light well may be a dent in a heavy basin."""
+    centres, draws = torch.stack([well.centre for well in wells]), torch.stack([well.draws for well in wells])
+    chances = centres.new_tensor([1 / well.hits for well in wells])
+    which = torch.multinomial(chances, max(count, 1), True, generator=generator)[:count]
+    offsets = draws[which, integers(_DRAWS, (count,), generator)] - centres[which]
+    return centres[which] + 2 * 15 ** uniform((count, 1), offsets, generator) * offsets
 
 
 def _alike(wells: Sequence[Well]) -> list[Well]:
