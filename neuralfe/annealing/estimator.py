@@ -40,9 +40,10 @@ class Annealing:
         self.exploration = exploration = self.explore()
         self.heat = exploration.heat
         sound = exploration.routes_agree or (exploration.route is exploration.direct and not exploration.hides_channel)
-        # Behind a barrier the direct route may agree only because it is so noisy.
-        noisy = exploration.hot is not None and exploration.direct.end.stderr > 2 * exploration.hot.end.stderr
-        self.direct = sound and (exploration.system.wants_profile or not noisy)
+        # Behind a barrier the direct route may agree only because it is so noisy, or because both have missed a well.
+        hot = exploration.hot
+        barred = hot is not None and (exploration.hidden != 0 or exploration.direct.end.stderr > 2 * hot.end.stderr)
+        self.direct = sound and (exploration.system.wants_profile or not barred)
         for chains in exploration.ends[exploration.exact_start :]:
             burn_in(chains, budget.part(0.1))
         self.counted = self._sound_directions()

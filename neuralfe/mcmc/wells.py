@@ -71,6 +71,7 @@ def find_wells(
     if not chains.geometry.euclidean or dim > LARGEST:
         return wells, thermal[0]
     count, most = max(min(count, _NUMBERS // dim**2), 1), len(wells) + MOST_WELLS
+    wanted_copies = min(count // 4, _MOST_IMAGES)
     before = {well: well.hits for well in wells}  # A second search must not stop on the strength of the first.
     for done in range(1, 4 * _ROUNDS):
         centres = [well.centre for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
@@ -78,8 +79,8 @@ def find_wells(
         if wells:
             x[count // 2 : count // 2 + count // 8] = _hops(wells, count // 8, chains.generator)
         if alike := _alike(wells):
-            places = torch.stack([torch.stack([well.centre, well.root.norm(dim=1).to(x)]) for well in alike], 1)
-            copies = images(*places, min(count // 4, _MOST_IMAGES), chains.generator)
+            widths = torch.stack([well.root.norm(dim=1).to(x) for well in alike])
+            copies = images(torch.stack([well.centre for well in alike]), widths, wanted_copies, chains.generator)
             x[count - len(copies) :] = copies
         if elsewhere is not None:
             x[: count // 5] = elsewhere[integers(len(elsewhere), (count // 5,), chains.generator)]

@@ -33,7 +33,7 @@ class Ranks:
 
     def __init__(self, device: torch.device | None = None) -> None:
         launched = "TORCHELASTIC_RUN_ID" in os.environ or {"RANK", "MASTER_ADDR"} <= os.environ.keys()
-        self.rank, self.size, self._group = 0, 1, None
+        self.rank, self.size = 0, 1
         if _in_group():
             rank, size = dist.get_rank(), dist.get_world_size()
         elif launched and dist.is_available():
@@ -47,7 +47,7 @@ class Ranks:
             if not dist.is_initialized():
                 dist.init_process_group("gloo")
                 atexit.register(_leave)
-            self._group = _gloo_beside(dist.group.WORLD)
+            _gloo_beside(dist.group.WORLD)
 
     def gather(self, value: Value) -> list[Value]:
         """Every member's `value`, in order of rank."""
@@ -55,7 +55,7 @@ class Ranks:
             return [value]
         values: list[Any] = [None] * self.size
         with self._exchange():
-            dist.all_gather_object(values, value, self._group)
+            dist.all_gather_object(values, value, _gloo_beside(dist.group.WORLD))
         return values
 
     def agree(self, value: Value) -> Value:
@@ -67,7 +67,7 @@ class Ranks:
             return tensor
         total = tensor.to("cpu", copy=True)
         with self._exchange():
-            dist.all_reduce(total, group=self._group)
+            dist.all_reduce(total, group=_gloo_beside(dist.group.WORLD))
         return (total / self.size).to(tensor.device)
 
     @contextmanager
@@ -93,6 +93,8 @@ def _in_group() -> bool:
 @cache
 def _gloo_beside(world: object) -> Any:
     """The default group may be the user's, with another backend, and gives up on a rank after 30 minutes or less."""
+    # Gloo's threads end only with the last reference to their group. One that outlives Python aborts the process.
+    atexit.register(_gloo_beside.cache_clear)
     return dist.new_group(backend="gloo", timeout=_PATIENCE)
 
 

@@ -13,7 +13,7 @@ from neuralfe.workflow.plan import USUAL
 
 @pytest.fixture(autouse=True)
 def small(short_training, monkeypatch):
-    short_training(150)
+    short_training(90)
     monkeypatch.setattr("neuralfe.mcmc.exploration._afford", lambda *_: (512, 0.5))
     monkeypatch.setitem(USUAL, "cheap", 500_000)
 
@@ -51,7 +51,7 @@ def small(short_training, monkeypatch):
 )
 def test_coupled_systems_are_right_to_an_error_that_annealing_does_not_reach(build, cap):
     entry = build()
-    result = nfe.free_energy(entry.system, seed=0)
+    result = nfe.free_energy(entry.system, evaluations=1_200_000, seed=0)
     assert "learned density" in result.method
     assert_right(result, entry.exact, cap)
     assert result.profile.delta_f[-1] == result.delta_f
@@ -88,5 +88,5 @@ def test_all_ten_gaussians_are_found_though_the_start_lies_in_one():
 @pytest.mark.parametrize(("name", "cap"), [("many-well-32-rotated", 0.004), ("funnel-10", 0.004)])
 def test_a_system_near_a_product_is_right_even_where_the_chains_miss_wells(name, cap):
     entry = built_in(name)
-    result = nfe.free_energy(entry.system, seed=0)
+    result = nfe.free_energy(entry.system, evaluations=1_500_000, seed=0)
     assert_right(result, entry.exact, cap)

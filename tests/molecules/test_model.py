@@ -129,9 +129,10 @@ def test_a_diatomic_is_solvated_as_quadrature_says():
     assert result.samples.x[:, 0].sub(result.samples.x[:, 1]).mean(0).abs().max() < 0.005  # In every orientation.
 
 
-def test_cyclohexanol_has_both_chairs(shared_data):
+def test_cyclohexanol_has_both_chairs(shared_data, short_training):
     """OpenMM's replica exchange gives −8.97 ± 0.04 kT, and the chair of the file alone −9.33."""
     molecule = read_molecule(*(shared_data / "freesolv" / f"cyclohexanol.{kind}" for kind in ("prmtop", "inpcrd")))
+    short_training(180)
     result = nfe.free_energy(solvation(molecule, temperature=300), evaluations=1_200_000, seed=0)
     assert result.reliable and result.stderr < 0.02 * KT
     assert abs(result.delta_f / KT + 8.97) < 4 * np.hypot(result.stderr / KT, 0.04)

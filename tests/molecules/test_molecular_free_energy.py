@@ -114,6 +114,11 @@ def assert_matches(route, expected, largest_error):
     assert (abs(route.delta_f - (np.array(expected) - expected[0])) < 4 * np.hypot(route.stderr, 0.01)).all()
 
 
+@pytest.fixture(autouse=True)
+def small(short_training):
+    short_training(180)
+
+
 def learned(chain, coordinate, between, unit="kJ/mol", evaluations=700_000):
     """`pmf`, in kT, with a count for its clock."""
     scan = Scan(chain, coordinate, between, 300, unit)
@@ -139,8 +144,7 @@ def test_a_distances_profile_is_that_of_independent_draws(chain):
     assert_matches(profile, exact_distance(profile.at), 0.04)
 
 
-def test_a_map_holds_both_dihedrals(chain, short_training):
-    short_training(180)
+def test_a_map_holds_both_dihedrals(chain):
     twists = [Dihedral(chain, 0, 1, 2, 3), Dihedral(chain, 1, 2, 3, 4)]
     profile = learned(chain, twists, [(-180, 180), (-30, 50)], evaluations=2_000_000)
     lowest = int(profile.delta_f.argmin())
@@ -167,7 +171,7 @@ def test_turning_the_charges_off(chain, short_training):
     assert abs(result.delta_f / KT - (expected[1] - expected[0])) < 4 * np.hypot(result.stderr / KT, 0.01)
 
 
-def test_ends_with_different_bonds_get_a_model_each(chain):
+def test_ends_with_different_bonds_get_a_model_each(chain, short_training):
     """Free of each other, four bonds give Z ∝ (⟨r²⟩/√k)⁴."""
     forms = [Molecule.from_openmm(chain.system, chain.positions) for _ in range(2)]
     for form, (rest, k) in zip(forms, (BOND, (0.19, 8e4)), strict=True):
@@ -175,6 +179,7 @@ def test_ends_with_different_bonds_get_a_model_each(chain):
         for atom in range(4):
             form.system.getForce(0).setBondParameters(atom, atom, atom + 1, rest, k)
     first, second = (4 * math.log((rest**2 + KT / k) / k**0.5) for rest, k in (BOND, (0.19, 8e4)))
+    short_training(120)
     result = free_energy(alchemical_system(*forms, temperature=300), evaluations=600_000, seed=0)
     assert_right(result, KT * (first - second), cap=0.01 * KT)
 

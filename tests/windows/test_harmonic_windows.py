@@ -92,10 +92,10 @@ def test_too_small_a_budget_is_flagged_with_one_that_would_do(evaluations):
 
 
 def test_forces_that_miss_a_jump_in_the_energy_are_not_used_as_control_variates():
-    solid = lennard_jones(2, kt=1.0)
+    solid = cubic_ice()
 
     def stepped(x):
-        return solid.energy(x) + 0.05 * (40 * (x - x[:, :1])).floor().remainder(2).sum((1, 2))
+        return solid.energy(x) + 0.05 / solid.beta * (40 * (x - x[:, :1])).floor().remainder(2).sum((1, 2))
 
     assert not nfe.free_energy(floating(solid, stepped), evaluations=1500, seed=0).cross_checks
     assert nfe.free_energy(floating(solid), evaluations=1500, seed=0).cross_checks

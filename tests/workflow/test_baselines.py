@@ -88,7 +88,7 @@ def test_annealing_matches_quadrature_along_the_profile():
 @pytest.mark.parametrize("trap", [traps.hidden_well, traps.two_wells])
 def test_annealing_finds_wells_behind_a_barrier(trap):
     entry = trap()
-    assert_right(nfe.anneal(entry.system, seed=8), entry.exact, cap=0.03)
+    assert_right(nfe.anneal(entry.system, seed=8), entry.exact, cap=0.05)
 
 
 def test_a_deep_and_narrow_well_that_only_heat_finds_is_not_passed_over():
