@@ -193,6 +193,7 @@ class Bridge:
                     shared=each.sums.shared(cap),
                     gaps=each.gaps(cap),
                     relaxations=each.relaxations(),
+                    stranded=each.stranded,
                     blind=learning.blind,
                     unseen=learning.unseen,
                     heating=learning.heating,

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from neuralfe.bridge.climb import climb
 from neuralfe.bridge.learning import Learning
 from neuralfe.bridge.relaxation import Relaxation
-from neuralfe.bridge.target import Draws, jump, nudge
-from neuralfe.estimators.bridge import BridgeSums, over_groups
+from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge
+from neuralfe.bridge.umbrella import mass_above_cap
+from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups
 from neuralfe.estimators.weights import WeightSums
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.mcmc.hamiltonian import hamiltonian
+from neuralfe.mcmc.modes import heights
 from neuralfe.mcmc.schedules import Schedule
 from neuralfe.mcmc.tempering import smc
 from neuralfe.models.path import GeometricPath
@@ -23,7 +24,8 @@ from neuralfe.runtime.budget import Budget
 
 FEWEST_ROUNDS = 4
 GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
-_CLIMBERS, _FAINT = 128, 30  # The most in a climb, which ends at a part of Z this far below that of one draw.
+_HEAVIEST = 128  # The most draws that are kept for the umbrella.
+_BEYOND_DRAWS = 3.0  # A chain whose ln w is this far above the heaviest draw's would hardly jump to it.
 _MOST_ODDS = 4.0  # The chains' evaluations over the draws'.
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
@@ -48,16 +50,21 @@ class Sampling:
         draws, searched = self._draw(), learning.audited.witnesses[:: len(tuned) // count]
         starts = [torch.cat([self._resampled(draws.x, row, count) for _ in range(2)]) for row in draws.log_p]
         self.chains = self.target.chains_in(tuned, starts, stream)
-        for chains in self.chains:  # Heat leaves some chains up a heavy tail, from where they would not return in time.
+        descended = learning.audited.lasting is not None
+        for chains in self.chains:
+            # Heat leaves some chains up a heavy tail, and descent some deep in a funnel, where the forces are vast.
+            # Neither would return in time. What a narrow well holds has been measured where descent found it.
             offered = chains.evaluate(torch.cat([chains.x[:count], searched]))
-            chains.accept(offered, torch.where(offered["energy"] <= chains.state["energy"].max(), 0.0, -math.inf))
+            usual = heights(offered) <= heights(chains.state).amax(1, keepdim=True)
+            chains.accept(offered, torch.where(usual[0] & (usual[1] | (not descended)), 0.0, -math.inf))
         self._relaxation = Relaxation(self.chains[-1].geometry, self.model, learning.wells_that_matter)
         self.sums = BridgeSums(self.fit.log_z.cpu().numpy(), self.groups)
         self.forward, self.reverse = WeightSums(1, GROUPS, True), WeightSums(1, GROUPS, False)
         self.kept: list[Draws] = []
         self.running: list[tuple[float, float, float]] = []  # Draws, −ln Z and its error.
         self._heaviest = [(draws.x[:0], row[:0]) for row in draws.log_p]  # Draws and their ln w, in each end.
-        self._on_chains = self._on_draws = self._climbed = 0
+        self._on_chains = self._on_draws = self._probed = 0
+        self._lowest = self._latest = np.full((len(self.chains), 2 * count), np.inf)  # Each chain's ln w.
 
     def _resampled(self, x: Tensor, log_weights: Tensor, count: int) -> Tensor:
         """Chain i starts at one of the draws of its own group."""
@@ -70,12 +77,24 @@ class Sampling:
     def extend(self, budget: Budget, draws: float = math.inf) -> None:
         """Until the budget is spent, or there are that many `draws`; but for a few rounds at least."""
         self._rounds(budget.part(0.3), 0.3 * draws)
-        if not self.steps and self.sums.count > 4 * self._climbed:
-            self._climbed, guesses = self.sums.count, self.fit.log_z - math.log(_FAINT * self.sums.count)
-            for state, (chains, heaviest) in enumerate(zip(self.chains, self._heaviest, strict=True)):
-                found = climb(self.model, chains, *heaviest, self.sums.count, float(guesses[state]))
-                self.sums.set_climb(state, *(part.cpu().numpy() for part in found))
+        if not self.steps and self.sums.count > 4 * self._probed:
+            self._probed = self.sums.count
+            self._probe(budget.part(0.45))
         self._rounds(budget, draws)
+
+    def _probe(self, budget: Budget) -> None:
+        """Measures the mass above the cap, which draws do not reach."""
+        sums, cap = self.sums, self.sums.best_cap()
+        for state, (chains, heaviest) in enumerate(zip(self.chains, self._heaviest, strict=True)):
+            log_cap, log_z = sums.guess[state] + math.log(CAPS[cap]), over_groups(sums.log_z(cap)[state])
+            total = log_z.delta_f + math.log(sums.count)  # ln Σw
+            negligible, own = total + math.log(log_z.stderr / 8 + 1e-300), budget.part(1 / (len(self.chains) - state))
+            # Few chains that run for long get farther than many that hardly move.
+            count = int(min(max(self.target.sizes.evaluations / (1000 * chains.length), 8), _HEAVIEST))
+            found, moves = mass_above_cap(
+                self.model, chains, count, *heaviest, log_cap, self.fit.divergence, negligible, own
+            )
+            sums.probed[state] = math.exp(min(found - total, 0.0)) / filled(moves * self._relaxation.rate())
 
     def _rounds(self, budget: Budget, draws: float) -> None:
         odds = self._odds()
@@ -92,14 +111,15 @@ class Sampling:
     def _odds(self) -> float:
         """The chains' evaluations over the draws'.
 
-        Chains only vouch for the tails of a good model, and carry half the estimate of a poor one. Where what they have
-        not reached rules the error, only their moves lower it.
+        Chains add little to a good model, and carry half the estimate of a poor one. Where what they are still filling
+        rules the error, only their moves lower it.
         """
-        odds, sums = 0.25 + 1.5 * (1 - self.fit.overlap) ** 2, self.sums
+        odds, sums = 0.12 + 1.6 * (1 - self.fit.overlap) ** 2, self.sums
         if sums.rounds >= FEWEST_ROUNDS:
             cap = sums.best_cap()
-            waiting, rest = sums.unfilled(cap, self.relaxations()).max(), over_groups(sums.log_z(cap)[-1]).stderr
-            odds = max(odds, min(odds * waiting / (math.hypot(rest, sums.beyond(cap).max()) + 1e-300), _MOST_ODDS))
+            waiting = sums.held(cap).max() * (1 / filled(self.relaxations()) - 1)
+            rest = math.hypot(over_groups(sums.log_z(cap)[-1]).stderr, sums.beyond(cap).max(), sums.probed.max())
+            odds = max(odds, min(odds * waiting / (rest + 1e-300), _MOST_ODDS))
         return odds
 
     def _draw(self) -> Draws:
@@ -116,7 +136,7 @@ class Sampling:
         self.sums.add_draws(log_weights)
         self.counted(draws)
         for state, (x, held) in enumerate(self._heaviest):
-            held, rows = torch.cat([held, draws.log_p[state]]).topk(min(len(self.chains[0]), _CLIMBERS))
+            held, rows = torch.cat([held, draws.log_p[state]]).topk(min(len(self.chains[0]), _HEAVIEST))
             self._heaviest[state] = torch.cat([x, draws.x])[rows], held
         self.forward.add(WeightSums.of(log_weights[-1], GROUPS))
         if len(self.kept) * draws.x.numel() < _KEPT_NUMBERS and len(self.kept) * len(draws.x) < 2**17:
@@ -138,6 +158,7 @@ class Sampling:
             jump(chains, held[-1][0], draws.x, offered)
         log_weights = torch.stack(held, 1).cpu().numpy()
         self.sums.add_chains(log_weights)
+        self._lowest, self._latest = np.minimum(self._lowest, log_weights[0]), log_weights[0]
         self.reverse.add(WeightSums.of(-log_weights[0, -1], GROUPS))
         if self.sums.rounds > 1 and (not self.running or self.sums.count > 1.1 * self.running[-1][0]):
             estimate = over_groups(self.signs @ self.sums.log_z(self.sums.best_cap()))
@@ -172,6 +193,13 @@ class Sampling:
             ],
         }
         return [(names, over_groups(row)) for names, (one, other) in pairs.items() for row in one - other]
+
+    @property
+    def stranded(self) -> int:
+        """The search's chains that have never come down to the draws' weights, less any others now as high."""
+        level = np.maximum(self.sums.heaviest + _BEYOND_DRAWS, self.sums.guess + LEAST_REACH)[:, None]
+        searched = (self._lowest > level)[:, self._lowest.shape[1] // 2 :].sum(1)
+        return max(int((2 * searched - (self._latest > level).sum(1)).max()), 0)
 
     def relaxations(self) -> float:
         """How many relaxation times of their slowest motion the chains have run, by their own moves alone."""

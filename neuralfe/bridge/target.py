@@ -17,6 +17,7 @@ from neuralfe.runtime.noise import uniform
 from neuralfe.systems.problem import Problem
 
 UPDATES = 28  # In one round of training.
+LEAST_REACH = 7.0  # The ln(w/Z) up to which no model counts as blind.
 _ROWS = 4096  # In one call of the energy.
 _SHORTEST_NUDGE = 0.15  # Of the longest.
 _MOST_OFFERS = 16  # To one chain, between two of its moves.
@@ -104,29 +105,24 @@ def jump(chains: Chains, held: Tensor, offered: Tensor, log_weights: Tensor) -> 
         chains.state = {name: value.index_copy(0, moved, reached[name]) for name, value in chains.state.items()}
 
 
-def nudged_weights(model: Model, like: Chains, x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """`model.nudged`, with ln w in the state of the chains `like`."""
-    tried, log_q = model.nudged(x, steps, like.generator)
-    tried = torch.where((tried.isfinite().all(-1) & log_q.isfinite())[:, None], tried, x)
-    return tried, (-like.system.reduced(tried, like.node["lam"]) - log_q).nan_to_num(-math.inf, -math.inf, -math.inf)
-
-
 @torch.no_grad()
-def nudge(chains: Chains, model: Model, divergence: float) -> Tensor:
+def nudge(chains: Chains, model: Model, divergence: float, floor: float = -math.inf) -> Tensor:
     """Metropolis moves by `model.nudged`, which keeps q, so that the ratio is that of the weights w = π/q alone.
 
     They follow whatever necks and bends the model has learned, and need no force. A step s changes ln w by about s
     times its SD, which is √(2·`divergence`). They take as many evaluations as a Hamiltonian move.
 
-    Returns ln w at first and after each, (1 + moves, chains).
+    None leads to a ln w below `floor`. Returns ln w at first and after each, (1 + moves, chains).
     """
     x, held, moves = chains.x, [weigh_chains(model, chains)], int(min(chains.length, chains.longest))
     if not (model.nudges and divergence < math.inf):
         return held[0][None]
     longest = min(2 / math.sqrt(max(divergence, 1e-3)), 1.0)
     for level, chance in uniform((moves, 2, len(x)), held[0], chains.generator):
-        tried, offered = nudged_weights(model, chains, x, longest * _SHORTEST_NUDGE**level)
-        taken = chance.log() < offered - held[-1]
+        tried, log_q = model.nudged(x, longest * _SHORTEST_NUDGE**level, chains.generator)
+        tried = torch.where((tried.isfinite().all(-1) & log_q.isfinite())[:, None], tried, x)
+        offered = (-chains.system.reduced(tried, chains.node["lam"]) - log_q).nan_to_num(*[-math.inf] * 3)
+        taken = (chance.log() < offered - held[-1]) & (offered >= floor)
         x = torch.where(taken[:, None], tried, x)
         held.append(torch.where(taken, offered, held[-1]))
     chains.state = chains.evaluate(x)
@@ -152,5 +148,5 @@ class Fit:
         excess, even = held - log_z[:, None], max(own.shape[1] // held.shape[1], 1)
         overlap = min(bennett(-drawn[::even], kept).overlap for drawn, kept in zip(own, held, strict=True))
         middle, high = np.quantile(excess, [0.5, 0.9])
-        reach = max(7.0, float(high + 2 * (high - middle)))
+        reach = max(LEAST_REACH, float(high + 2 * (high - middle)))
         return cls(torch.as_tensor(log_z).to(draws), overlap, float(np.minimum(excess, middle + 30).mean()), reach)

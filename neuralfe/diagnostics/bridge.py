@@ -3,11 +3,10 @@
 import math
 
 from neuralfe.diagnostics.evidence import Evidence, Finding
+from neuralfe.diagnostics.verdict import LARGEST_ERROR
 from neuralfe.diagnostics.weights import FEWEST_EFFECTIVE
 from neuralfe.estimators.populations import SIGMAS
 from neuralfe.estimators.tail import LARGEST_UNSEEN
-
-_LARGEST_UNREACHED = 0.1  # kT
 
 
 def overlap(evidence: Evidence) -> Finding | None:
@@ -22,7 +21,7 @@ def mixing(evidence: Evidence) -> Finding | None:
     """R̂ for the one thing that the chains are used for; and whether they have moved at all."""
     for bridge in evidence.bridges:
         for names, gap in bridge.gaps:
-            if not abs(gap.delta_f) <= SIGMAS * math.hypot(gap.stderr, evidence.rounding, evidence.unreached):
+            if not abs(gap.delta_f) <= SIGMAS * math.hypot(gap.stderr, evidence.estimate.stderr):
                 text = f"The estimate differs by {evidence.in_units(gap)} between {names}."
                 return Finding(f"{text} The chains have not mixed, so they may miss what the model misses.", 4)
     return None
@@ -30,7 +29,7 @@ def mixing(evidence: Evidence) -> Finding | None:
 
 def extrapolation(evidence: Evidence) -> Finding | None:
     """The allowance for what was not reached is right only in its order of magnitude."""
-    if not evidence.bridges or evidence.unreached < _LARGEST_UNREACHED:
+    if not evidence.bridges or evidence.unreached < LARGEST_ERROR:
         return None
     text = (
         "Much of the state lies where only the chains go, as in a funnel or a curved valley, and they have run for "
@@ -46,6 +45,9 @@ def search(evidence: Evidence) -> Finding | None:
         if bridge.blind > 2 * error:
             text = f"Descent has found wells that the model does not reach, with about {bridge.blind:.2%} of Z."
             return Finding(text, 4)
+        if bridge.stranded:
+            text = "The search has found a part of the state that neither the model nor the moves of a chain lead to"
+            return Finding(f"{text}, so nothing measures its share of Z.", 4)
         if bridge.unseen > max(2 * error, LARGEST_UNSEEN):
             text = f"About {bridge.unseen:.0%} of Z lies in wells that descent met only once"
             return Finding(f"{text}, so others have probably been missed.", 4)

@@ -29,7 +29,7 @@ class BridgeSums:
         self.guess, self.groups, self.count, self.chains = guess, groups, 0, 0
         self.draws = np.zeros((len(CAPS), len(guess), groups))
         self.heaviest = np.full(len(guess), -np.inf)  # The largest ln w of any draw.
-        self.climbed = np.zeros((len(CAPS), len(guess)))  # The part of Z above each cap, by splitting.
+        self.probed = np.zeros(len(guess))  # The part of Z above the cap, by umbrella sampling.
         # Rounds so far, and running totals of the means of c/(w + c) and w⁴/(w + c)⁴, (2, caps, states, sets, groups).
         self._totals = [(0, np.zeros((2, len(CAPS), len(guess), 2, groups)))]
 
@@ -53,11 +53,6 @@ class BridgeSums:
             self._totals = self._totals[::2]
         self._totals.append((self.rounds + 1, self._totals[-1][1] + below))
         self.chains = log_weights.shape[2]
-
-    def set_climb(self, state: int, log_weights: Array, log_masses: Array) -> None:
-        """Points of large weight, and ln of the part of Z that each stands for."""
-        weights, masses = np.exp(np.minimum(np.stack([log_weights, log_masses]) - self.guess[state], 300.0))
-        self.climbed[:, state] = (weights / (weights + CAPS[:, None])) ** 4 @ masses
 
     def _weights(self, log_weights: Array) -> Array:
         return np.exp(np.minimum(log_weights - self.guess[:, None], 300.0))
@@ -102,6 +97,10 @@ class BridgeSums:
         sides = np.minimum(self.draws.sum(2), below * self.chains * self.rounds * (1 - _BURN_IN))
         return float((sides[: cap + 1].max(0) / np.maximum(1 - below[cap], 1 / self.count)).min())
 
+    def held(self, cap: int) -> Array:
+        """The part of Z that the chains hold above the cap, (states,)."""
+        return self._means(_BURN_IN, 1.0)[1, cap].mean((1, 2))
+
     def unreached(self, cap: int, relaxations: float) -> Array:
         """The fraction of Z that is expected in weights which the samples have not reached, (states,)."""
         return self.beyond(cap) + self.unfilled(cap, relaxations)
@@ -117,14 +116,17 @@ class BridgeSums:
     def unfilled(self, cap: int, relaxations: float) -> Array:
         """The part of `unreached` above the cap, where only local moves lead.
 
-        After t of the chains' `relaxations` the part e^{−t} of such a place is still empty. With ε the mean of that
-        over the run, the part of Z that has been found there stands for ε/(1 − ε) times as much again. That part is
-        the larger of the climb's and the chains'.
+        A part H of Z that chains hold there after so many `relaxations` stands for H/`filled`. That is taken to be
+        there, or what was `probed` if it is more; and all but H of it is unreached.
         """
-        climbed = self.climbed[cap] * np.exp(self.guess - self.log_z(cap).mean(1))
-        held, elapsed = np.maximum(self._means(_BURN_IN, 1.0)[1, cap].mean((1, 2)), climbed), max(relaxations, 1e-3)
-        empty = (math.exp(-_BURN_IN * elapsed) - math.exp(-elapsed)) / ((1 - _BURN_IN) * elapsed)
-        return np.log1p(held / self.below()[cap].mean((1, 2)) * empty / (1 - empty))
+        held = self.held(cap)
+        return np.log1p((np.maximum(held / filled(relaxations), self.probed) - held) / self.below()[cap].mean((1, 2)))
+
+
+def filled(relaxations: float) -> float:
+    """The mean of 1 − e^{−t} after the burn-in: how full a place is that chains began outside of."""
+    elapsed = max(relaxations, 1e-3)
+    return 1 - (math.exp(-_BURN_IN * elapsed) - math.exp(-elapsed)) / ((1 - _BURN_IN) * elapsed)
 
 
 def over_groups(values: Array) -> Estimate:

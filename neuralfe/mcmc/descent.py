@@ -92,7 +92,8 @@ def local_roots(chains: Chains, centres: Tensor) -> Tensor:
         state = chains.evaluate((centres[rows, None] + steps).to(centres).flatten(0, 1))
         ahead, behind = (state["force"].double().view(-1, 2 * dim, dim) @ to_gradient @ roots[rows]).chunk(2, 1)
         allowed = state["energy"].isfinite().view(-1, 2, dim).all(1)
-        hessian = torch.where(allowed[..., None] & allowed[:, None], (ahead - behind).clamp(-1e8, 1e8), identity)
+        change = (ahead - behind).nan_to_num().clamp(-1e8, 1e8)  # Forces may overflow where the energy does not.
+        hessian = torch.where(allowed[..., None] & allowed[:, None], change, identity)
         values, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
         # A downward curvature sets a length too. Later steps are damped, or a quartic well would overshoot.
         # The asymmetry shows how far the energy is from a quadratic, and no smaller curvature is believed.

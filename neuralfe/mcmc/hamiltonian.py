@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from neuralfe.mcmc.chains import Chains
 
 _ACCEPTANCE = 0.75
+# Where only walls reject, the distance covered is greatest if most moves fail (Neal, Roberts and Yuen, Ann. Appl.
+# Probab. 22, 1880). So a path that ends behind one counts as this much of a success, which aims at 0.3.
+_AT_A_WALL = 0.64
 _SPREAD, _CALM = 0.35, 12  # Of ln(step) about its local value; and the coordinates of usual stiffness that damp that.
 _LARGEST_KICK = 8.0  # In thermal velocities, so that a steep wall cannot throw a chain to infinity.
 # Over its second half, a path's squared distance grows 4 times if it is straight, and 2 times if it is a random walk.
@@ -63,6 +66,8 @@ def hamiltonian(chains: "Chains", adapt: bool) -> None:
     log_ratio = log_ratio + chains.log_density(state) - velocity.square().sum(-1) / 2
     log_ratio = log_ratio.masked_fill(failed, -math.inf)
     chances = log_ratio.clamp(max=0.0).exp().nan_to_num(0.0) * usual  # What the step size answers for.
+    if local and chains.met_wall and (chances > 0).any():
+        chances = torch.where(state["energy"].isposinf() & usual, _AT_A_WALL, chances)
     if local:
         back = offset + _log_softness(chains, chains.state) - _log_softness(chains, state)
         log_ratio = log_ratio + (offset.square() - back.square()) / (2 * _SPREAD**2)
@@ -85,6 +90,7 @@ def hamiltonian(chains: "Chains", adapt: bool) -> None:
         # Between walls a path is straight until it is rejected, and a longer one only calls for shorter steps.
         growth = 0.0 if wall else travelled[1] / travelled[0]
         fewest, most = chains.tuning.leapfrog_steps
+        fewest = 2 if wall else fewest
         chains.length = max(
             min(chains.length * math.exp(0.25 * max(growth - _GROWTH, -1.0)), most, chains.longest), fewest
         )

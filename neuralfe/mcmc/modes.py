@@ -100,9 +100,9 @@ def find_modes(
             budget = budget.of(rest)
     chains.state = chains.evaluate(shuffled(chains, chains.x))
     # A sample that is still hot would spoil a first fit. In a funnel the energy or the force may be high, but not both.
-    highest = _heights(cold.state).quantile(0.98, dim=1, keepdim=True)
+    highest = heights(cold.state).quantile(0.98, dim=1, keepdim=True)
     states = [*_stage(chains, budget, 1.0, 1.0, retunes=True)[::-1], *earlier]
-    x = torch.cat([state["x"][(_heights(state) <= highest).any(0)] for state in states] + [cold.x[: count // 4]])
+    x = torch.cat([state["x"][(heights(state) <= highest).any(0)] for state in states] + [cold.x[: count // 4]])
     x = x[torch.randperm(len(x), generator=chains.generator, device=x.device)]
     return Modes(chains, x[: max(_KEPT_NUMBERS // system.dim, count)], wells, lasting, hot_steps)
 
@@ -115,7 +115,7 @@ def shuffled(chains: Chains, x: Tensor) -> Tensor:
     return in_any_order(system, int(torch.equal(chains.node["lam"], system.end(1, x))), x, chains.generator)
 
 
-def _heights(state: PathState) -> Tensor:
+def heights(state: PathState) -> Tensor:
     """Each chain's energy and its squared force, (2, chains)."""
     return torch.stack([state["energy"], state["force"].double().square().sum(-1)])
 

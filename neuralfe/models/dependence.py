@@ -15,6 +15,7 @@ from neuralfe.systems.curvature import hessians_at, shared_axes, shared_metric
 _FEWEST_POINTS, _MOST_POINTS = 6, 32
 _NEGLIGIBLE, _CLEAR = 0.005, 0.02
 _FEWEST_TURNED, _MOST_TURNED = 6, 256  # Coordinates. A network can take all of fewer as its inputs.
+_ALL_TIED = 13  # Coordinates, of which each can have all the others as its parents.
 _NUMBERS = 2**18  # In one batch of differences.
 _STEP = 1.5  # In units of one over the usual force: long enough to cross a kink, at which alone |x − y| couples.
 _TRIALS, _TIED = 128, 0.04  # Of a graph; and the fraction of them that it may fail.
@@ -28,7 +29,8 @@ class Couplings(NamedTuple):
 def couplings(energy: Callable[[Tensor], Tensor], y: Tensor, values: Tensor) -> Couplings:
     """About |Hᵢⱼ|/√|HᵢᵢHⱼⱼ|, by differences of the force at some of the samples `y`.
 
-    A wall ties coordinates that no force does, so where one is met, clear partial correlations of `values` count too.
+    A wall ties coordinates that no force does. Where one is met, few coordinates all count as coupled; of more, those
+    whose `values` have a clear partial correlation.
     """
     (count, size), axes = y.shape, torch.arange(y.shape[1], device=y.device)
     points = min(max(2 * count // size, _FEWEST_POINTS), _MOST_POINTS)
@@ -54,7 +56,9 @@ def couplings(energy: Callable[[Tensor], Tensor], y: Tensor, values: Tensor) -> 
     rows = torch.arange(len(y), device=y.device)
     near = (strength > _NEGLIGIBLE).fill_diagonal_(True)[rows % size]
     complete = (changes(torch.where(near, y, y.flip(0)), rows)[rows, rows % size] > 0.3).double().mean() <= _TIED
-    if walls and 1 < size < count / 8:
+    if walls and size <= _ALL_TIED:
+        strength, complete = strength.clamp(min=_CLEAR), torch.tensor(True)
+    elif walls and size < count / 8:
         correlation = torch.corrcoef(values.double().T).nan_to_num()
         precision = torch.linalg.inv(correlation + 1e-6 * torch.eye(size).to(correlation))
         partial = (precision / precision.diagonal().outer(precision.diagonal()).sqrt()).abs()

@@ -83,6 +83,17 @@ def test_a_wall_through_the_minimum_halves_z_for_each_coordinate():
     assert_right(nfe.free_energy(state, evaluations=20_000, seed=0), -3 * math.log(ROOT_2PI / 2), cap=0.03)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_coordinates_that_only_a_wall_ties_together_are_learned_together(seed):
+    """Four exponential variables in rising order."""
+
+    def energy(x):
+        return torch.where((x.diff() > 0).all(-1) & (x[:, 0] > 0), x.sum(-1), math.inf)
+
+    result = nfe.free_energy(nfe.State(energy, start=torch.arange(1.0, 5) / 2), evaluations=150_000, seed=seed)
+    assert_right(result, math.log(24), cap=0.05)
+
+
 def test_an_energy_that_is_clamped_far_above_its_wells_is_not_taken_for_an_unconfined_one():
     def energy(x):
         return (x.square().sum(-1) / 2).clamp(max=1e7)
@@ -127,6 +138,22 @@ def test_a_funnel_that_the_chains_have_not_filled_is_not_vouched_for(evaluations
     assert_right_or_flagged(nfe.free_energy(state, evaluations=evaluations, seed=0), exact)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_copy_that_only_the_second_search_finds_is_not_weighed_by_its_chains(seed):
+    """The model is of one of two equal wells. The share of the search's chains in the other says nothing of its Z."""
+
+    def state(odds):
+        def energy(x):
+            return -torch.logaddexp(-x.square().sum(-1) / 2, odds - (x - 9).square().sum(-1) / 2)
+
+        return nfe.State(energy, start=torch.zeros(2))
+
+    sampler = nfe.free_energy(state(-1e4), evaluations=20_000, seed=seed).sampler
+    sampler.system.energy = state(0.0).energy
+    result = nfe.estimate(sampler, paths=20_000, seed=seed)
+    assert_right_or_flagged(result, -math.log(4 * math.pi))
+
+
 def test_one_model_gets_one_error_from_free_energy_and_from_estimate():
     state, exact = funnel(3)
     first = nfe.free_energy(state, evaluations=400_000, seed=0)
@@ -141,7 +168,8 @@ def test_one_model_gets_one_error_from_free_energy_and_from_estimate():
     [
         ({"shared": 10.0}, 0.0, "in common"),
         ({"gaps": [("these and those", Estimate(0.1, 0.01))]}, 0.0, "not mixed"),
-        ({"relaxations": 0.3}, 0.15, "relaxation times"),
+        ({"relaxations": 0.3}, 0.3, "relaxation times"),
+        ({"stranded": 1}, 0.0, "nothing measures"),
         ({"blind": 0.05}, 0.0, "does not reach"),
         ({"unseen": 0.2}, 0.0, "only once"),
         ({"heating": 0.5}, 0.0, "flip of a ring"),

@@ -1,4 +1,4 @@
-"""The two measurements behind the allowance for unreached mass, against closed forms."""
+"""The measurements behind the allowance for unreached mass, against closed forms."""
 
 import math
 
@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import neuralfe as nfe
-from neuralfe.bridge.climb import climb
 from neuralfe.bridge.relaxation import Relaxation
+from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.mcmc.initial import placed_chains
 from neuralfe.mcmc.wells import Well
 from neuralfe.models.gaussian import Gaussian
@@ -19,19 +19,21 @@ def unit_gaussian(centre=0.0):
     return state, Gaussian(state, 1, tails=0.0)
 
 
-@pytest.mark.parametrize("nudges", [True, False], ids=["by the model's moves", "by the state's"])
-def test_splitting_finds_the_mass_that_lies_far_beyond_the_draws(nudges):
-    """The model is N(0, 1) and the state N(3.5, 1). Half of Z lies above 3.5, where one draw in 4,300 goes."""
+@pytest.mark.parametrize("nudges", [True, False], ids=["with the model's moves", "by the state's alone"])
+def test_confined_chains_find_the_mass_that_lies_far_beyond_the_draws(nudges):
+    """The model is N(0, 1) and the state N(3.5, 1). The cap is the weight at 3.5, where one draw in 4,300 goes."""
     (state, model), found = unit_gaussian(3.5), []
-    model.nudges = nudges
-    for seed in range(96):
+    model.nudges, log_z = nudges, math.log(2 * math.pi) / 2
+    for seed in range(12):
         chains = placed_chains(state, Run(seed=seed), 128)
-        x, log_q = model.sample(1024, chains.generator)
+        x, log_q = model.sample(8192, chains.generator)
         log_weights, rows = (-state.reduced(x, state.between[1]) - log_q).topk(128)
-        log_weights, masses = climb(model, chains, x[rows], log_weights, 1024, -math.inf)
-        found.append(masses[log_weights > 3.5**2 / 2 + math.log(2 * math.pi) / 2].exp().sum() / math.sqrt(2 * math.pi))
-    found = torch.stack(found)
-    assert abs(found.mean() - 0.5) < 4 * found.std() / len(found) ** 0.5 < 0.25
+        moves = chains.run.allowance(40_000)
+        log_sum, _ = mass_above_cap(model, chains, 128, x[rows], log_weights, 3.5**2 / 2 + log_z, 6.0, -math.inf, moves)
+        found.append(math.exp(log_sum - log_z) / 8192)
+    z, found = torch.linspace(-8, 8, 1601), torch.tensor(found)
+    exact = (-z * z / 2).softmax(0) @ (3.5 * z).sigmoid() ** 4
+    assert abs(found.mean() - exact) < 4 * found.std() / len(found) ** 0.5 < 0.3 * exact
 
 
 def rate(offsets, wells=(), flat=False):
