@@ -131,7 +131,7 @@ class Result:
 
     @property
     def log_z(self) -> float:
-        """ln Z = −βF of a state, or ln(Z₁/Z₀) of two. Its standard error is β·`stderr`."""
+        """ln Z = −βF of a state or a path functional, or ln(Z₁/Z₀) of two. Its standard error is β·`stderr`."""
         return -self.diagnostics["beta"] * self.delta_f + 0.0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,14 +155,14 @@ class Result:
         return replace(self, **copy.deepcopy(vars(self), memo))
 
     def __str__(self) -> str:
-        absolute = self.diagnostics.get("absolute", False)
+        with_log_z = any(self.diagnostics.get(name) for name in ("absolute", "functional"))
         unit = f" {self.unit}" if self.unit else ""
         verdict = "reliable" if self.reliable else "NOT RELIABLE"
         seed = "" if self.seed is None else f", seed {self.seed}"
         lines = [
-            f"{'F' if absolute else 'ΔF'} = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
+            f"{'F' if with_log_z else 'ΔF'} = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
             f"  95% interval: {from_to(*self.interval)}",
-            *([f"  ln Z = {with_error(self.log_z, self.diagnostics['beta'] * self.stderr)}"] if absolute else []),
+            *([f"  ln Z = {with_error(self.log_z, self.diagnostics['beta'] * self.stderr)}"] if with_log_z else []),
             f"  {self.method}: {self.paths:,} paths, ESS {self.ess_fraction:.1%}, weight SD {self.weight_sd:.3g}{seed}",
             *(f"  {note}" for note in self.diagnostics.get("notes", ())),
             *(f"  check, {name}: {estimate}" for name, estimate in self.cross_checks.items()),

@@ -1,10 +1,8 @@
 """The training curves of a model."""
 
 from neuralfe.bridge.trainer import Trainer
-from neuralfe.runtime.optimiser import Update
+from neuralfe.runtime.training import Update
 from neuralfe.samplers.sampler import Sampler
-
-_REPORTS = 12
 
 
 class Curves:
@@ -17,7 +15,10 @@ class Curves:
         sampler, monitor, beta = self.sampler, self.trainer.run.monitor, self.sampler.system.beta
         count = sampler.progress["updates"] = sampler.progress.get("updates", 0) + 1
         if update.fraction >= self.next and self.trainer.latest is not None:
-            self.next, log_weights = min(update.fraction + 1 / _REPORTS, 1.0), self.trainer.latest.log_weights[-1]
+            self.next, log_weights = (
+                min(update.fraction + 1 / monitor.reports, 1.0),
+                self.trainer.latest.log_weights[-1],
+            )
             alive, log_z = log_weights[log_weights.isfinite()], float(self.trainer.fit.log_z[-1])
             if len(alive) > 1:
                 weights = len(log_weights) * alive.softmax(0)
@@ -28,6 +29,7 @@ class Curves:
                     "ess": len(log_weights) / float(weights.square().sum()),
                     "weight_sd": float(weights.std()),
                     "gradient_norm": update.gradient_norm,
+                    "learning_rate": update.learning_rate,
                 }
                 sampler.history.append({"update": count, **figures})
                 monitor.scalars(count, figures)

@@ -13,7 +13,7 @@ from neuralfe.mcmc.modes import Modes, find_modes
 from neuralfe.mcmc.wells import Well, blind_fraction, unseen_fraction
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
-from neuralfe.runtime.optimiser import Update
+from neuralfe.runtime.training import Update
 
 _RETRIES, _LATEST, _FAIR = 2, 0.78, 0.2  # Also, the part of the budget and the overlap that they need.
 _MATTERS, _MUCH = 1e-5, 0.02  # Fractions of Z, or of the chains: to train again for; to choose a model again for.
@@ -89,9 +89,7 @@ class Learning:
         x = torch.cat([found.samples[: 4 * len(found.chains)], *(w.draws[w.log_masses > light] for w in found.wells)])
         trainer.anchor(x[trainer.overlooks(self.model)(x)])
         for chains in trainer.chains:
-            chains.state = chains.evaluate(
-                torch.cat([found.witnesses[::2], chains.x[len(chains) // 2 :]])
-            )
+            chains.state = chains.evaluate(torch.cat([found.witnesses[::2], chains.x[len(chains) // 2 :]]))
         samples = torch.cat([found.samples, self.modes.samples])
         order = torch.randperm(len(samples), generator=trainer.generator, device=samples.device)
         self.modes = replace(found, samples=samples[order])

@@ -16,7 +16,8 @@ from neuralfe.bridge.target import Draws, Fit, Target, jump, nudge
 from neuralfe.mcmc.chains import Chains
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
-from neuralfe.runtime.optimiser import Update, optimise
+from neuralfe.runtime.optimiser import optimise
+from neuralfe.runtime.training import Update
 
 _RATE, _SMALL = 2e-2, 45  # The rate falls beyond this many coordinates, where the noise of a step costs ln q more.
 _BATCH, _ANCHOR_ROWS = 320, 48

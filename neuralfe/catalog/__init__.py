@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from neuralfe.catalog import benchmarks, coupled, example2, particles, small
+from neuralfe.catalog import benchmarks, coupled, example2, particles, rare_events, small
 from neuralfe.catalog.entry import Entry
 from neuralfe.errors import InputError
 
@@ -27,6 +27,12 @@ BUILDERS: dict[str, Callable[[], Entry]] = {
     "many-well-32-rotated": partial(benchmarks.many_well_32, rotated=True),
     "many-well-50": partial(benchmarks.many_well, 5, 50, 2.0),
     "funnel-10": benchmarks.funnel,
+    "ring-20": partial(small.ring, 20),
+    "turned-wells-20": small.turned_wells,
+    "turned-wells-50": partial(small.turned_wells, 50),
+    "steered-well": rare_events.steered_wells,
+    "steered-wells-10": partial(rare_events.steered_wells, [5.0] * 3 + [1.0] * 7, [3.0] * 3 + [1.0] * 7),
+    "crossing": rare_events.crossing,
     "dimer": lambda: Entry(particles.dimer()),
     "insertion": lambda: Entry(particles.insertion()),
     **{name: target.system for name, target in coupled.SUITE.items()},

@@ -63,3 +63,17 @@ def ring(sites: int = 10, coupling: float = 0.5) -> Entry:
         return float(torch.linalg.eigvalsh(transfer).pow(sites).sum().log())
 
     return Entry(System(energy, beta=5.0, start=-torch.ones(sites)), (log_z(0.0) - log_z(1.0)) / 5)
+
+
+def turned_wells(dim: int = 20) -> Entry:
+    """Independent harmonic wells become double wells of unlike tilts, along axes that are turned at random."""
+    axes = torch.linalg.qr(torch.randn(dim, dim, generator=torch.Generator().manual_seed(0), dtype=torch.float32))[0]
+    tilts = torch.linspace(-0.3, 0.5, dim, dtype=torch.float32)
+
+    def each(y: Tensor, lam: Tensor) -> Tensor:
+        return torch.lerp((y + 0.5).square(), (y.square() - 1).square() / 2 - tilts.to(y) * y, lam.to(y))
+
+    grid = torch.linspace(-6, 6, 1201, dtype=torch.float64)[:, None]
+    first, last = (float((-2 * each(grid, torch.tensor(lam))).logsumexp(0).sum()) for lam in (0.0, 1.0))
+    system = System(lambda x, lam: each(x @ axes.to(x), lam).sum(-1), beta=2.0, start=-0.5 * axes.sum(1))
+    return Entry(system, (first - last) / 2)

@@ -11,7 +11,7 @@ from neuralfe.cli.job import is_first_process
 from neuralfe.cli.output import survive_any_encoding
 from neuralfe.cli.pmf import pmf
 from neuralfe.cli.resume import WORDS, how_to_go_on
-from neuralfe.cli.simulate import estimate, merge, run, train
+from neuralfe.cli.simulate import compare, estimate, merge, run, train
 from neuralfe.cli.solvate import solvate
 from neuralfe.errors import InputError
 from neuralfe.version import __version__
@@ -57,5 +57,5 @@ def main() -> None:
     """Free-energy differences from learned, exactly reweighted paths."""
 
 
-for command in (run, train, estimate, merge, analyze, pmf, solvate, crystal):
+for command in (run, train, estimate, compare, merge, analyze, pmf, solvate, crystal):
     main.add_command(command)

@@ -1,8 +1,10 @@
-"""`neuralfe run`, `train` and `estimate`."""
+"""`neuralfe run`, `train`, `estimate`, `compare` and `merge`."""
 
+import secrets
+import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +27,17 @@ def _named(name: str) -> Iterator["Problem"]:
         system = find_system(name)
     with blame(Path(name if name.endswith(".py") else name.rpartition(":")[0])):
         yield system
+
+
+@contextmanager
+def _control(name: str | None, system: "Problem", seed: int | None) -> Iterator[Any]:
+    """The user's module, if they name one."""
+    from neuralfe.cli.user_code import blame, find_control
+
+    with redirect_stdout(sys.stderr):
+        control = None if name is None else find_control(name, system, secrets.randbits(48) if seed is None else seed)
+    with blame(Path(name.rpartition(":")[0] or name)) if name else nullcontext():
+        yield control
 
 
 def _need_checkpoint(folder: Path, remedy: str) -> None:
@@ -73,13 +86,19 @@ def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -
 @click.command()
 @click.argument("name", metavar="SYSTEM")
 @click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Write the checkpoint and logs here.")
-@click.option("--kind", type=click.Choice(["physical", "transport"]), help="By default, transport.")
+@click.option(
+    "--kind", type=click.Choice(["physical", "transport"]), help="By default, transport, unless there is a --control."
+)
 @click.option("--objective", type=click.Choice(["cross-entropy", "phi", "log-variance"]), help="By default, the last.")
 @click.option(
     "--start-map", type=click.Choice(["identity", "shift", "affine", "flow"]), help="The starting distribution."
 )
 @click.option("--steps", type=int, metavar="N", help="Steps in a path.")
 @click.option("--profile/--no-profile", default=None, help="Also lower the variance of the weights on the way.")
+@click.option("--control", metavar="FILE.py:NAME", help="Your own nn.Module, in place of the built-in network.")
+@click.option("--start-from", type=FOLDER, metavar="DIR", help="Begin with a checkpoint of a neighbouring system.")
+@click.option("--updates", type=int, metavar="N", help="Stop after so many, if --seconds has not ended it.")
+@click.option("--batch", type=int, metavar="N", help="Paths in one update.")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint in --out.")
 @job_options
 def train(
@@ -89,19 +108,28 @@ def train(
     start_map: str | None,
     steps: int | None,
     profile: bool | None,
+    control: str | None,
+    start_from: Path | None,
+    updates: int | None,
+    batch: int | None,
     resume: bool,
     **options: Any,
 ) -> None:
     """Train a sampler for SYSTEM, to use with `estimate`."""
     job = Job(**options)
     from neuralfe.files.folder import TRAINING_FILES
-    from neuralfe.samplers.checkpoints import load
-    from neuralfe.workflow.train import Choices, train_in
+    from neuralfe.runtime.training import Training
+    from neuralfe.samplers.checkpoints import load, load_neighbour
+    from neuralfe.workflow.train import Choices, lack_of_gain, train_in
 
     if resume:
         _need_checkpoint(options["out"], "To begin training, leave --resume out.")
-    with _named(name) as system:
-        resumed = load(options["out"], system) if resume else None
+    elif start_from is not None:
+        _need_checkpoint(start_from, "Give --start-from the --out of an earlier `train`.")
+    training = Training(updates=updates, batch=batch)
+    with _named(name) as system, _control(control, system, job.seed) as module:
+        resumed = load(options["out"], system, control=module) if resume else None
+        neighbour = load_neighbour(start_from, system, module) if start_from and not resume else None
         if resumed is not None:
             objective = objective or resumed.progress.get("objective")
             saved = (resumed.architecture or {}) | {"kind": resumed.kind}
@@ -112,26 +140,32 @@ def train(
                         f"The checkpoint has {flag} {saved[key]}, not {value}. Leave {flag} out to resume."
                     )
             click.echo(f"Resuming from update {resumed.progress.get('updates', 0)}.", err=True)
-        choices = Choices(kind, objective or Choices.objective, None, start_map, steps, profile=profile)
+        choices = Choices(kind, objective, None if neighbour else module, start_map, steps, neighbour, profile)
         with job.running(system, TRAINING_FILES, resumed=resume) as call:
+            call.training = training
             sampler = train_in(call, system, choices, resumed)
             call.monitor.checkpoint(sampler)
     if job.leads:
-        needs = "" if system.name else f" --system {name}"
-        click.echo(
-            f"Trained a {sampler.description} of {sampler.steps} step(s) in {sampler.progress.get('updates', 0):,} "
-            f"updates, with seed {call.seed}.\nNext: neuralfe estimate {job.out}{needs}"
-        )
+        needs = ([] if system.name else ["--system", name]) + (["--control", control] if control else [])
+        work = f"{sampler.description} of {sampler.steps} step(s)", f"{sampler.progress.get('updates', 0):,} updates"
+        if (shortfall := lack_of_gain(sampler)) is None:
+            click.echo(f"Trained a {work[0]} in {work[1]}, with seed {call.seed}.")
+        else:
+            click.echo(f"! {shortfall}\nSaved the best state of a {work[0]} after {work[1]}, with seed {call.seed}.")
+        click.echo(f"Next: {shlex.join(['neuralfe', 'estimate', str(job.out), *needs])}")
 
 
 @click.command()
 @click.argument("folder", type=FOLDER, metavar="DIR")
 @click.option("--system", "name", metavar="SYSTEM", help="FILE.py:NAME. Needed unless the system is built in.")
+@click.option("--control", metavar="FILE.py:NAME", help="Needed if it was trained with one.")
 @click.option("--paths", type=float, metavar="N", help="By default 100,000, or as many as fit in --seconds.")
 @job_options
 @click.option("--out", type=FOLDER, metavar="DIR", help="Write the result and a figure here.")
 @json_option
-def estimate(folder: Path, name: str | None, paths: float | None, as_json: bool, **options: Any) -> None:
+def estimate(
+    folder: Path, name: str | None, control: str | None, paths: float | None, as_json: bool, **options: Any
+) -> None:
     """ΔF from the trained sampler in DIR."""
     job = Job(**options)
     from neuralfe.catalog import BUILDERS
@@ -146,8 +180,8 @@ def estimate(folder: Path, name: str | None, paths: float | None, as_json: bool,
         name = saved.get("name") if isinstance(saved, dict) else None
         if not isinstance(name, str) or name not in BUILDERS:
             raise InputError(f"The checkpoint in {folder} is for a system of your own. Add --system FILE.py:NAME.")
-    with _named(name) as system:
-        sampler = load(folder, system)
+    with _named(name) as system, _control(control, system, job.seed) as module:
+        sampler = load(folder, system, control=module)
         with job.running(system, RESULT_FILES) as call:
             result = estimate_in(call, sampler, count)
     job.finish(
@@ -156,6 +190,30 @@ def estimate(folder: Path, name: str | None, paths: float | None, as_json: bool,
         {"command": "estimate", "system": name, "checkpoint": str(folder), "paths": count},
         _axis(system),
     )
+
+
+@click.command()
+@click.argument("name", metavar="SYSTEM")
+@click.option("--steps", type=int, metavar="N", help="Steps in a path.")
+@job_options
+@click.option("--out", type=FOLDER, metavar="DIR", help="Write the table, the figure, and each network's logs here.")
+def compare(name: str, steps: int | None, seconds: float | None, **options: Any) -> None:
+    """The learned control on SYSTEM, beside none, a linear ansatz and the PDE's. By default it takes 120 seconds."""
+    job = Job(seconds=120.0 if seconds is None else seconds, **options)
+    from neuralfe.control.objectives import OBJECTIVES
+    from neuralfe.files.folder import logged_in
+    from neuralfe.workflow.compare import FILES, compare_in
+
+    def logged(objective: str) -> Any:
+        return nullcontext() if job.out is None else logged_in(job.out / objective, call, overwrite=True)
+
+    with _named(name) as system, job.running(system, (*FILES, *OBJECTIVES)) as call:
+        comparison = compare_in(call, system, steps, logged)
+    if job.leads:
+        click.echo(comparison)
+        if job.out is not None:
+            comparison.save(job.out)
+            click.echo(f"Wrote {job.out}", err=True)
 
 
 @click.command()

@@ -9,9 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 import neuralfe
 from neuralfe.catalog import built_in
 from neuralfe.errors import InputError
+from neuralfe.runtime.noise import seeded_globally
 from neuralfe.systems.problem import Problem
 
 
@@ -44,6 +47,25 @@ def find_system(name: str) -> Problem:
     return found
 
 
+def find_control(name: str, system: Problem, seed: int) -> nn.Module:
+    """FILE.py:NAME is an nn.Module; or a class or a function that makes one, from nothing or from the system."""
+    file, attribute = (name, "control") if name.endswith(".py") or ":" not in name else name.rsplit(":", 1)
+    with seeded_globally(seed):  # So that --seed repeats its first parameters too.
+        names = _run_file(Path(file), "control")
+        if attribute not in names:
+            raise InputError(f"{file} has no name {attribute!r}. Name your nn.Module as --control FILE.py:NAME.")
+        found = names[attribute]
+        if callable(found) and not isinstance(found, nn.Module) and (needed := _required(found)) in ([], ["system"]):
+            with blame(Path(file)):
+                found = found(**dict.fromkeys(needed, system))
+    if not isinstance(found, nn.Module):
+        raise InputError(
+            f"{name} gives a {type(found).__name__}. Name an nn.Module that is called as control(x, t), or a class or "
+            "a function that makes one and needs no argument but `system`."
+        )
+    return found
+
+
 def _required(function: Any) -> list[str]:
     try:
         # A decorator may fill in what the function under it asks for.
@@ -54,10 +76,10 @@ def _required(function: Any) -> list[str]:
     return [one.name for one in single if one.default is one.empty]
 
 
-def _run_file(file: Path) -> dict[str, Any]:
-    spec = importlib.util.spec_from_file_location("_neuralfe_user_system", file)
+def _run_file(file: Path, what: str = "system") -> dict[str, Any]:
+    spec = importlib.util.spec_from_file_location(f"_neuralfe_user_{what}", file)
     if not file.is_file() or spec is None or spec.loader is None:
-        raise InputError(f"There is no Python file {str(file)!r}. Name your system as FILE.py:NAME.")
+        raise InputError(f"There is no Python file {str(file)!r}. Name your {what} as FILE.py:NAME.")
     sys.path.insert(0, str(file.resolve().parent))
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     with blame(file):

@@ -19,7 +19,7 @@ from neuralfe.mcmc.exploration import Exploration
 from neuralfe.result import Array, Estimate
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.compiler import repays
-from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.samplers.sampler import Sampler, WeightedPaths
 from neuralfe.systems.probes import NAN_REMEDY
 from neuralfe.systems.problem import Problem
 
@@ -50,7 +50,7 @@ class Measurement:
         ).long()  # Reverse paths alive at each node.
         self.mean = WeightedMean(GROUPS)
         self.totals = np.zeros(4)  # Over living paths: their number, ln w, the work and ln dP/dP̄.
-        self.running: list[tuple[float, float, float]] = []  # Paths, ΔF and its error in kT.
+        self.running: list[tuple[float, float, float]] = []  # WeightedPaths, ΔF and its error in kT.
         self.works: list[Array] = []  # Of the living among the paths whose weights are kept.
         self.ends: list[tuple[Tensor, Tensor]] = []
         self.energy_size = 0.0
@@ -120,7 +120,7 @@ class Measurement:
         """ln of the mean weight at each node, its standard error, and what its tail may hide."""
         return self.forward.log_mean, self.forward.stderr, self.forward.tail_error
 
-    def _draw(self, source: PathSource, count: int, **options: Any) -> Paths:
+    def _draw(self, source: PathSource, count: int, **options: Any) -> WeightedPaths:
         return source.draw(count, **options)
 
     def _add_forward(self, source: PathSource, count: int, used: int, wanted: float) -> None:
@@ -141,7 +141,7 @@ class Measurement:
             self.other.add(WeightSums.of(np.nan_to_num(exact, nan=-np.inf, neginf=-np.inf), GROUPS))
         self._add_parts(paths, log_weights[-1], used)
 
-    def _add_parts(self, paths: Paths, log_weights: Array, used: int) -> None:
+    def _add_parts(self, paths: WeightedPaths, log_weights: Array, used: int) -> None:
         alive = log_weights > -np.inf
         parts = [None if part is None else part[:used].cpu().numpy()[alive] for part in (paths.work, paths.girsanov)]
         self.totals += [alive.sum(), log_weights[alive].sum(), *(math.nan if p is None else p.sum() for p in parts)]

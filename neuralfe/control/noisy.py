@@ -14,7 +14,7 @@ from neuralfe.diagnostics.evidence import Evidence
 from neuralfe.mcmc.chains import GROUPS
 from neuralfe.mcmc.exploration import Exploration
 from neuralfe.result import Array, Estimate, Profile
-from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.samplers.sampler import Sampler, WeightedPaths
 from neuralfe.systems.fields import lam_scale
 
 _STATIONS, _PILOT_PATHS = 9, 288
@@ -36,7 +36,7 @@ class _Arrivals(Measurement):
     def _reverse_wanted(self, wanted: float) -> float:
         return 0
 
-    def _add_parts(self, paths: Paths, log_weights: Array, used: int) -> None:
+    def _add_parts(self, paths: WeightedPaths, log_weights: Array, used: int) -> None:
         super()._add_parts(paths, log_weights, used)
         if self.stations is None:
             return
@@ -72,7 +72,7 @@ def measure_noisy(sampler: Sampler, exploration: Exploration, request: Request) 
     # No reverse path audits this average, so annealing audits the one point of the profile that it knows.
     second = (_distances(stations, sampler.system.between[1:], exploration)[:, 0] == 0).nonzero()[:1, 0].tolist()
     points = [(Estimate(float(delta_f[index]), float(stderr[index])), exploration.route.end) for index in second]
-    walls = "Paths die at a wall, which this average cannot make up for. Use fluctuation_theorem()."
+    walls = "WeightedPaths die at a wall, which this average cannot make up for. Use fluctuation_theorem()."
     fields = {
         "profile": Profile(stations.numpy(), delta_f / beta, stderr / beta),
         "samples": dataclasses.replace(evidence.fields["samples"], lam=torch.cat(found.lams)),

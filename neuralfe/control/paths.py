@@ -1,27 +1,39 @@
 """A sampler's paths in both directions, from fresh starts."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 
 from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.mcmc.exploration import Exploration
-from neuralfe.mcmc.initial import ExactDraws
-from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.runtime.run import Run
+from neuralfe.samplers.sampler import Sampler, WeightedPaths
 
 _CACHED_NUMBERS = 2**19  # A batch of about this many numbers stays in a CPU's cache.
+
+
+class Draws(Protocol):
+    def draw(self, count: int) -> torch.Tensor:
+        """Flat configurations, (count, dim)."""
+
+
+class Ends(Protocol):
+    """Where paths begin: an `Exploration`, or something cheaper."""
+
+    @property
+    def run(self) -> Run: ...
+
+    def source(self, end: int, stream: str, least: int = 0) -> Draws: ...
 
 
 class PathSource:
     """Starts and noise come from the random stream named `stream`, which no other use of the sampler shares."""
 
-    def __init__(self, sampler: Sampler, exploration: Exploration, stream: str, chains: int = 0) -> None:
-        self.sampler, self.exploration, self.run = sampler, exploration, exploration.run
+    def __init__(self, sampler: Sampler, ends: Ends, stream: str, chains: int = 0) -> None:
+        self.sampler, self.ends, self.run = sampler, ends, ends.run
         self.stream, self.chains = stream, chains
         self.generator = self.run.stream(stream)
-        self._ends: dict[int, Chains | ExactDraws] = {}
-        self.show: Callable[[Paths], None] = lambda paths: None  # For forward paths that may serve a report too.
+        self._ends: dict[int, Draws] = {}
         self._steps = sampler.kernel.compile_steps()  # Lazily, and gone with the run.
 
     @property
@@ -29,9 +41,9 @@ class PathSource:
         """Whether forward paths have run as machine code."""
         return self._steps[False].active
 
-    def _end(self, end: int) -> Chains | ExactDraws:
+    def _end(self, end: int) -> Draws:
         if end not in self._ends:
-            self._ends[end] = self.exploration.source(end, self.stream, 0 if end else self.chains)
+            self._ends[end] = self.ends.source(end, self.stream, 0 if end else self.chains)
         return self._ends[end]
 
     def starts(self, count: int, end: int) -> torch.Tensor:
@@ -45,12 +57,12 @@ class PathSource:
         that the sampler cannot reach stays where it is, and goes on testifying against it.
         """
         chains = self._end(1)
-        assert isinstance(chains, Chains)
+        assert isinstance(chains, Chains) and isinstance(self.ends, Exploration)
         old, new = self.sampler.run(chains.x, self.generator, reverse=True), self.draw(len(chains))
         chains.offer(new.last["x"], new.log_weight + old.log_weight)
-        self.exploration.ends[1].state = chains.state
+        self.ends.ends[1].state = chains.state
 
-    def draw(self, count: int, *, reverse: bool = False, compiled: bool = False, **options: Any) -> Paths:
+    def draw(self, count: int, *, reverse: bool = False, compiled: bool = False, **options: Any) -> WeightedPaths:
         """`options` are those of `Sampler.run`."""
         starts, steps = self.starts(count, int(reverse)), compiled and self._steps
         return self.sampler.run(starts, self.generator, reverse=reverse, compiled=steps, **options)

@@ -1,32 +1,30 @@
 """Takes a sampler through the stages of its kind; and the choice between kinds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import dropwhile, islice
 
 from torch import Tensor
 
 from neuralfe.control.bridges import bridge_losses
+from neuralfe.control.cooling import cooling_losses
 from neuralfe.control.girsanov import girsanov_losses
 from neuralfe.control.objectives import OBJECTIVES, Batch
-from neuralfe.control.paths import PathSource
+from neuralfe.control.paths import Ends, PathSource
 from neuralfe.control.preparation import design, prepare
 from neuralfe.control.tracking import Tracker
 from neuralfe.control.trial import Trial, try_out
 from neuralfe.mcmc.exploration import Exploration
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.optimiser import optimise
+from neuralfe.runtime.training import Training
 from neuralfe.samplers.kinds import KINDS
 from neuralfe.samplers.kinds.base import Stage
 from neuralfe.samplers.sampler import Sampler
 
 _GOOD_ENOUGH = 20.0  # A flow whose weights have a variance below this is not set against a bridge.
 STAGES = {name: kind.stages for name, kind in KINDS.items()}
-LOSSES: dict[str, Callable[[PathSource, Batch, str], Iterator[Tensor]]] = {
-    "paths": lambda source, batch, objective: OBJECTIVES[objective](source, batch),
-    "girsanov": girsanov_losses,
-    "bridges": lambda source, batch, objective: bridge_losses(source),
-}
 
 
 def stages_of(sampler: Sampler) -> tuple[Stage, ...]:
@@ -34,18 +32,27 @@ def stages_of(sampler: Sampler) -> tuple[Stage, ...]:
     return STAGES[sampler.architecture["kernel"]]
 
 
-def train_stages(sampler: Sampler, exploration: Exploration, budget: Budget, objective: str) -> Trial:
-    """Takes the sampler from wherever its training has got to, to the end. A finished one is polished once more."""
+def _stages_left(sampler: Sampler) -> list[tuple[Stage, float]]:
+    """From wherever its training has got to, each with the fraction that is done. A finished one is polished again."""
     stages = stages_of(sampler)
     names = [stage.name for stage in stages]
     index = names.index(sampler.progress["stage"]) if sampler.progress.get("stage") in names else 0
     begin = sampler.progress.get("share", 0.0)
     if begin >= 1:
         index, begin = (index + 1, 0.0) if index + 1 < len(stages) else (index, 0.5)
-    for stage in stages[index:]:
+    return [(stages[index], begin), *((stage, 0.0) for stage in stages[index + 1 :])]
+
+
+def train_stages(sampler: Sampler, exploration: Exploration, budget: Budget, objective: str) -> Trial:
+    for stage, begin in _stages_left(sampler):
         trial = train_stage(sampler, exploration, budget.part(stage.fraction), stage, objective, begin)
-        begin = 0.0
     return trial
+
+
+def fit_stages(sampler: Sampler, ends: Ends, budget: Budget, objective: str) -> None:
+    """For a physical control, which is judged on its own pools of paths."""
+    for stage, begin in _stages_left(sampler):
+        fit_stage(sampler, ends, budget.part(0.98 * stage.fraction), stage, objective, begin)
 
 
 def train_stage(
@@ -61,6 +68,7 @@ def train_stage(
     kept = {name: value.clone() for name, value in sampler.state_dict().items()}
     fit_stage(sampler, exploration, budget.part(1 - closing), stage, objective, begin)
     after = trial(budget)
+    sampler.progress["improved"] = after.variance < before.variance or sampler.progress.get("improved", False)
     # Where both are poor, the trial is too noisy to overrule the loss.
     if before.variance < min(after.variance, 30.0):
         sampler.load_state_dict(kept)
@@ -68,31 +76,43 @@ def train_stage(
     return after
 
 
-def fit_stage(
-    sampler: Sampler, exploration: Exploration, budget: Budget, stage: Stage, objective: str, begin: float = 0.0
-) -> None:
-    """The stage's updates, without the trials."""
-    trained = _stand_in(sampler, exploration)
+def fit_stage(sampler: Sampler, ends: Ends, budget: Budget, stage: Stage, objective: str, begin: float = 0.0) -> None:
+    """The stage's updates, without the trials. One that has pools of paths ends in its best state by those."""
+    trained, asked = _stand_in(sampler, ends), ends.run.training
     # A resumed run must not meet the noise that it has already learned from.
-    source = PathSource(trained, exploration, f"{stage.name} from {sampler.progress.get('updates', 0)}")
-    tracker = Tracker(sampler, PathSource(trained, exploration, "reports"), stage.name)
-    source.show, sampler.progress["objective"] = tracker.offer, objective
+    source = PathSource(trained, ends, f"{stage.name} from {sampler.progress.get('updates', 0)}")
+    tracker = Tracker(sampler, PathSource(trained, ends, "reports"), stage.name)
+    sampler.progress["objective"], with_profile = objective, _wants_profile(sampler) or stage.with_profile
+    stage = replace(stage, paths=asked.batch or stage.paths)
+    sampler.progress |= {"stage": stage.name, "share": begin}
     optimise(
         list(sampler.parameters()),
-        _losses(source, stage, objective, _wants_profile(sampler) or stage.with_profile),
-        exploration.run,
+        _losses(source, stage, objective, with_profile, tracker),
+        ends.run,
         budget,
         rate=stage.rate,
-        updates=max(round(stage.updates * (1 - begin)), 1),
+        updates=_updates(sampler, stage, begin, asked),
         stage=stage.name,
         begin=begin,
         after_update=tracker,
     )
+    if stage.losses == "girsanov":
+        sampler.progress["improved"] = tracker.settle(objective, with_profile)
 
 
-def _stand_in(sampler: Sampler, exploration: Exploration) -> Sampler:
+def _updates(sampler: Sampler, stage: Stage, begin: float, asked: Training) -> int:
+    """The usual number; or the stage's share, beside the later ones, of what is left of the user's."""
+    if asked.updates is None:
+        return max(round(stage.updates * (1 - begin)), 1)
+    later = list(dropwhile(lambda other: other.name != stage.name, stages_of(sampler)))
+    return max(round((asked.updates - asked.done) * stage.updates / sum(other.updates for other in later)), 1)
+
+
+def _stand_in(sampler: Sampler, ends: Ends) -> Sampler:
+    if not isinstance(ends, Exploration):
+        return sampler
     assert sampler.architecture is not None
-    return sampler.with_kernel(KINDS[sampler.architecture["kernel"]].stand_in(sampler.kernel, exploration))
+    return sampler.with_kernel(KINDS[sampler.architecture["kernel"]].stand_in(sampler.kernel, ends))
 
 
 def _wants_profile(sampler: Sampler) -> bool:
@@ -100,16 +120,23 @@ def _wants_profile(sampler: Sampler) -> bool:
     return sampler.progress.get("profile", sampler.system.wants_profile and sampler.kind != "physical")
 
 
-def _losses(source: PathSource, stage: Stage, objective: str, with_profile: bool) -> Iterator[Tensor]:
+def _losses(source: PathSource, stage: Stage, objective: str, with_profile: bool, tracker: Tracker) -> Iterator[Tensor]:
     batch = Batch(stage.paths, 0.25 if stage.objective is None else 0.5, float(with_profile), stage.parts, stage.passes)
-    losses = LOSSES[stage.losses](source, batch, stage.objective or objective)
+    if stage.losses == "girsanov":
+        return girsanov_losses(source, batch, objective, tracker)
+    if stage.losses == "cooling":
+        return cooling_losses(source, batch, tracker)
+    losses = (
+        bridge_losses(source) if stage.losses == "bridges" else OBJECTIVES[stage.objective or objective](source, batch)
+    )
     return _feeding_back(source, losses, stage.paths) if source.sampler.steps == 1 else losses
 
 
 def _feeding_back(source: PathSource, losses: Iterator[Tensor], paths: int) -> Iterator[Tensor]:
     """A flow's paths are cheap enough to keep the end state's samples moving, for about a tenth of the time."""
+    assert isinstance(source.ends, Exploration)
     while True:
-        yield from islice(losses, max(6 * len(source.exploration.ends[1]) // paths, 4))
+        yield from islice(losses, max(6 * len(source.ends.ends[1]) // max(paths, 1), 4))
         source.feed_back()
 
 

@@ -17,7 +17,7 @@ from neuralfe.geometry.euclidean import PathState
 from neuralfe.mcmc.chains import GROUPS
 from neuralfe.mcmc.exploration import Exploration
 from neuralfe.result import Array
-from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.samplers.sampler import Sampler, WeightedPaths
 
 _PLAIN_FRACTION = 0.125  # Uncontrolled paths for each steered one.
 
@@ -59,7 +59,7 @@ class Steered(Measurement):
         stderr, tail_error = np.linalg.norm(errors, 2 if self.exploration.exact_start else 1, axis=1)
         return log_mean, stderr, tail_error
 
-    def _draw(self, source: PathSource, count: int, **options: Any) -> Paths:
+    def _draw(self, source: PathSource, count: int, **options: Any) -> WeightedPaths:
         start: list[Tensor] = []
         self._girsanovs = []
 
@@ -74,7 +74,7 @@ class Steered(Measurement):
     def _start_ratio(self, state: PathState) -> Tensor:
         return self.kernel.geometry.log_density(state) - self.sampler.log_start(state)
 
-    def _add_parts(self, paths: Paths, log_weights: Array, used: int) -> None:
+    def _add_parts(self, paths: WeightedPaths, log_weights: Array, used: int) -> None:
         super()._add_parts(paths, log_weights, used)
         self._add_fractions(0, paths, self._girsanovs, used)
         self._add_plain(math.ceil(used * _PLAIN_FRACTION / GROUPS) * GROUPS)
@@ -100,7 +100,7 @@ class Steered(Measurement):
         )
         self._add_fractions(1, paths, found, count)
 
-    def _add_fractions(self, part: int, paths: Paths, girsanovs: list[Tensor], used: int) -> None:
+    def _add_fractions(self, part: int, paths: WeightedPaths, girsanovs: list[Tensor], used: int) -> None:
         assert paths.intermediates is not None
         odds = torch.stack(girsanovs).nan_to_num() + math.log(_PLAIN_FRACTION)  # Of the uncontrolled distribution.
         log_weights = paths.intermediates + logsigmoid(odds if part else -odds)

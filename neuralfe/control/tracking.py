@@ -1,15 +1,29 @@
-"""Training curves, and the point that training has reached."""
+"""Training curves, the point that training has reached, and the best state on the way."""
 
 import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from neuralfe.control.paths import PathSource
-from neuralfe.runtime.optimiser import Update
-from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.control.pool import Pool, simulated
+from neuralfe.runtime.training import Update
+from neuralfe.samplers.sampler import Sampler
 
-_REPORTS, _PATHS = 12, 256  # In one stage.
+_PATHS, _OFFERED = 256, 1024  # In one report: of its own, and of those that training offers.
 _NUMBERS, _FEWEST_PATHS = 2**23, 32  # Fewer paths where they are costly, or reports would take as long as training.
+_BLOCKS = 8  # For the error of a score.
+
+
+class Score(NamedTuple):
+    """An objective's value on fresh paths."""
+
+    value: float
+    error: float
+
+    def beats(self, other: "Score", errors: float) -> bool:
+        return self.value + errors * math.hypot(self.error, other.error) < other.value
 
 
 class Tracker:
@@ -19,46 +33,94 @@ class Tracker:
         self.sampler, self.source, self.stage = sampler, source, stage
         self._next_report = 0.0
         self._losses: list[float] = []
-        self._offered: Paths | None = None
-        self._gap = 1 / _REPORTS
+        self._offered: list[Tensor] = []  # Each has the rows ln w, ln of the odds now over then, ln dP/dP̄ and the work.
+        self._first: Score | None = None
+        self._best: tuple[Score, dict[str, Tensor]] | None = None
+        self._x: Tensor | None = None
 
-    def offer(self, paths: Paths) -> None:
-        """Fresh forward paths for the next report. Where training offers them, only the last report draws its own."""
-        self._offered, self._gap = paths, 1.0
+    def offer(self, paths: Pool, girsanov: Tensor) -> None:
+        """Paths that training has just weighed. The forward ones serve the next report, which then draws none."""
+        log_odds = paths.log_simulated + paths.simulated - girsanov
+        columns = torch.stack([paths.plain[-1] + girsanov, log_odds, girsanov, paths.work])
+        self._offered = [*self._offered[-_OFFERED // len(paths) :], columns[:, log_odds.isfinite()]]
+        self._x = paths.states["x"]
+
+    @torch.no_grad()
+    def judge(self, fresh: Pool, objective: str) -> Score:
+        """Scores the present parameters on paths that they have not been trained on, and keeps them if they lead."""
+        girsanov = (
+            fresh.simulated.expand_as(fresh.plain) if len(fresh.plain) == 1 else fresh.girsanov(self.source.sampler)
+        )
+        blocks = torch.stack([fresh.loss(objective, girsanov, slice(k, None, _BLOCKS)).cpu() for k in range(_BLOCKS)])
+        score = Score(float(fresh.loss(objective, girsanov)), float(blocks.std()) / _BLOCKS**0.5)
+        score = self.source.run.ranks.agree(score if math.isfinite(sum(score)) else Score(math.inf, 0.0))
+        self._first = self._first or score
+        if self._best is None or sum(score) < sum(self._best[0]):
+            self._best = score, {name: value.clone() for name, value in self.sampler.state_dict().items()}
+        return score
+
+    def settle(self, objective: str, with_profile: bool) -> bool:
+        """Goes back to the best parameters if the last are clearly worse. Returns whether training has gained."""
+        if self._first is None or self._best is None:
+            return False
+        first, (best, state) = self._first, self._best
+        fresh = simulated(self.source, 4 * self._affordable, objective, with_profile)
+        last = Score(math.inf, 0.0) if fresh is None else self.judge(fresh, objective)
+        if best.beats(last, 2):
+            self.sampler.load_state_dict(state)
+            last = best
+        return last.beats(first, 1)
 
     def __call__(self, update: Update) -> None:
-        sampler = self.sampler
+        sampler, monitor = self.sampler, self.source.run.monitor
         count = sampler.progress.get("updates", 0) + 1
         sampler.progress |= {"stage": self.stage, "share": update.fraction, "updates": count}
         if math.isfinite(update.loss):
             self._losses.append(update.loss)
-        if self._offered is not None or update.fraction >= self._next_report:
-            self._next_report = min(update.fraction + self._gap, 1.0)
+        if update.fraction >= self._next_report:
+            self._next_report = min((math.floor(update.fraction * monitor.reports) + 1) / monitor.reports, 1.0)
             self._report(count, update)
-        self.source.run.monitor.checkpoint(sampler)
+        monitor.checkpoint(sampler)
+
+    @property
+    def _affordable(self) -> int:
+        sampler = self.source.sampler
+        return min(max(_NUMBERS // (sampler.steps * sampler.kernel.cost), _FEWEST_PATHS), _PATHS)
 
     @torch.no_grad()
     def _report(self, count: int, update: Update) -> None:
-        sampler, monitor = self.source.sampler, self.source.run.monitor
-        drawn = min(max(_NUMBERS // (sampler.steps * sampler.kernel.cost), _FEWEST_PATHS), _PATHS)
-        paths, beta = self._offered or self.source.draw(drawn), sampler.system.beta
-        every, self._offered = sampler.default_log_weight(paths), None
-        drawn, alive = len(every), every.isfinite()
-        log_weights = every[alive]
-        if not len(log_weights):
+        sampler, monitor, beta = self.source.sampler, self.source.run.monitor, self.sampler.system.beta
+        if self._offered:
+            log_weights, log_odds, girsanov, work = torch.cat(self._offered, 1)
+        else:
+            paths = self.source.draw(self._affordable)
+            log_weights = sampler.default_log_weight(paths)
+            log_odds, missing = torch.zeros_like(log_weights), torch.full_like(log_weights, math.nan)
+            girsanov, work = (missing if part is None else part for part in (paths.girsanov, paths.work))
+        self._offered, alive = [], log_weights.isfinite()
+        if not alive.any():
             return
+        log_chances = log_odds.log_softmax(0)[alive]  # Under which the paths follow the present sampler.
+        chances, log_weights, work = log_chances.softmax(0), log_weights[alive], work[alive]
+        log_mean = (log_chances + log_weights).logsumexp(0)
+        square = float((log_chances + 2 * (log_weights - log_mean)).logsumexp(0).exp())
         figures = {
             "loss": sum(self._losses) / len(self._losses) if self._losses else math.nan,
-            "phi": -float(log_weights.mean()) / beta,
-            "delta_f": (math.log(drawn) - float(log_weights.logsumexp(0))) / beta,
-            "ess": 1 / float(log_weights.softmax(0).square().sum()) / drawn,
-            "weight_sd": float((drawn * every.nan_to_num(-math.inf, -math.inf).softmax(0)).std()),
+            "phi": -float(chances @ log_weights) / beta,
+            "delta_f": -float(log_mean) / beta,
+            "ess": 1 / square,
+            "weight_sd": math.sqrt(max(square - 1, 0.0)),
             "gradient_norm": update.gradient_norm,
+            "learning_rate": update.learning_rate,
         }
+        if sampler.kind == "physical":
+            figures |= {"kl": -float(chances @ girsanov[alive].nan_to_num()), "mean_work": float(chances @ work)}
         self._losses.clear()
-        sampler.history.append({"update": count, **figures})
+        self.sampler.history.append({"update": count, **figures})
         monitor.scalars(count, figures)
         # Where no protocol is followed, the work is the generalised one, −ln(w)/β.
-        work = -log_weights / beta if paths.work is None else paths.work[alive]
+        work = work if work.isfinite().all() else -log_weights / beta
         weights = len(log_weights) * log_weights.softmax(0)
         monitor.histograms(count, {"work": work.cpu().numpy(), "weights": weights.cpu().numpy()})
+        if self._x is not None:
+            monitor.control(count, sampler, self._x)

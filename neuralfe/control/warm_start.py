@@ -19,14 +19,16 @@ def inherited_plan(neighbour: Sampler, system: Problem, steps: int | None) -> Ar
         raise InputError("start_from is a learned density, which takes no steps. Leave `steps` and `profile` out.")
     plan = Architecture(**neighbour.architecture)
     plan = dataclasses.replace(plan, steps=steps or plan.steps)
-    if plan.own_control:
+    if plan.own_control and neighbour.control is None:
         raise InputError("start_from was trained with your own control. Pass that module as `control` instead.")
-    if system.geometry().constrained != neighbour.system.geometry().constrained:
-        raise InputError("start_from must come from the same kind of system: a System, or a CoordinateSystem.")
+    if len({(each.has_equilibrium, each.geometry().constrained) for each in (system, neighbour.system)}) > 1:
+        raise InputError(
+            "start_from must come from the same kind of system: System, CoordinateSystem or PathFunctional."
+        )
     if system.geometry().symmetric != neighbour.system.geometry().symmetric:
         raise InputError("Only one of the two systems has a box or symmetries. Declare both alike, or train afresh.")
     with torch.random.fork_rng(devices=[]):
-        wanted = _learned(plan.build(system))
+        wanted = _learned(plan.build(system, neighbour.control if plan.own_control else None))
     if {name: value.shape for name, value in wanted.items()} != {
         name: value.shape for name, value in _learned(neighbour).items()
     }:

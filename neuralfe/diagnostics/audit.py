@@ -16,6 +16,7 @@ CHECKS: list[Check] = [
     windows.single_well,
     weights.effective_paths,
     weights.unseen_paths,
+    weights.missed_route,
     weights.running_estimate,
     weights.known_bias,
     bridge.overlap,

@@ -77,6 +77,7 @@ class Evidence:
     reverse: WeightSums | None = None
     running: Sequence[tuple[float, float, float]] = ()  # Paths, ΔF and its error so far.
     second_end: Sequence[tuple[Estimate, Estimate]] = ()  # Under a noisy protocol: by the paths, and by annealing.
+    scouted: float | None = None  # The part of Z, over the estimate, that another control finds beyond these weights.
     uncorrected: str | None = None  # A bias that this process is known to have, and that could not be measured.
 
     bridges: Sequence[BridgeSeen] = ()

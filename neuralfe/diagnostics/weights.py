@@ -23,16 +23,25 @@ def effective_paths(evidence: Evidence) -> Finding | None:
     if not math.isfinite(evidence.sampled.delta_f):
         return Finding("No path survived in one direction, so there is no estimate. Use anneal(), or more steps.")
     if forward.ess < FEWEST_EFFECTIVE:
-        return Finding(
+        text = (
             f"The weights amount to {forward.ess:.0f} effective paths of {forward.count:,}. Rare paths rule the "
-            f"average, so ΔF is probably too high and its error too small. {_remedy(forward)}"
+            "average, so ΔF is probably too high and its error too small."
         )
-    if shape > HEAVY and heaviest > 0.02:
-        return Finding(
+    elif shape > HEAVY and heaviest > 0.02:
+        text = (
             f"The weights have a heavy tail (Pareto k̂ = {shape:.2f}, and one path holds {heaviest:.0%} of the sum). "
-            f"Paths that matter have not been seen yet, so ΔF is probably too high. {_remedy(forward)}"
+            "Paths that matter have not been seen yet, so ΔF is probably too high."
         )
-    return None
+    else:
+        return None
+    return Finding(f"{text} {_remedy(forward)}") if evidence.scouted is None else Finding(text, 4)
+
+
+def missed_route(evidence: Evidence) -> Finding | None:
+    if evidence.scouted is None or evidence.scouted <= max(3 * evidence.sampled.stderr, LARGEST_UNSEEN):
+        return None
+    text = f"A second control has found paths that this one does not take, which add about {evidence.scouted:.0%} to Z."
+    return Finding(f"{text} Train for longer, by cross-entropy.", 4)
 
 
 def unseen_paths(evidence: Evidence) -> Finding | None:

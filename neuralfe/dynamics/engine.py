@@ -45,7 +45,7 @@ def simulate(
             state = step(state, draw((len(x), kernel.noise_dim), x), here, there)
             if meter.count == counted:  # Machine code called the energy.
                 meter.charge(len(x) * kernel.energy_calls)
-            here = there
+            state, here = kernel.finish(state) if index == order[-1] else state, there
         for observe in observers:
             observe(index, state)
     return first, state

@@ -66,6 +66,10 @@ class Kernel(nn.Module, ABC):
     def step(self, state: PathState, noise: Tensor, here: Node, there: Node, reverse: bool) -> PathState:
         """From node `here` to node `there`, with standard normal `noise`, (paths, noise_dim)."""
 
+    def finish(self, state: PathState) -> PathState:
+        """The last state, with whatever a path pays only at its end."""
+        return state
+
     @abstractmethod
     def log_densities(self, trajectory: PathState) -> tuple[Tensor, Tensor]:
         """ln F_k and ln B_k of given paths under the present parameters, each (steps, paths).

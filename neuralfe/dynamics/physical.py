@@ -16,6 +16,19 @@ from neuralfe.systems.problem import Problem
 LARGEST_PUSH = 16.0
 
 
+class InformedControl:
+    """A control that uses the forces on its `system`. A kernel has one of them already, and keeps the other."""
+
+    system: Problem
+
+    def pull(self, x: Tensor, t: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def push(self, x: Tensor, force: Tensor, pull: Tensor, t: Tensor) -> Tensor:
+        """The control, from flat values at several times: each is (times, paths, dim), and `t` is (times,)."""
+        raise NotImplementedError
+
+
 class PhysicalKernel(GaussianKernel):
     """dx = (−∇V + u) dt + √(2/β) dw, with u = control(x, t). Backward steps have no control.
 
@@ -29,6 +42,7 @@ class PhysicalKernel(GaussianKernel):
         super().__init__(system, times, self.schedule(system, times))
         self.control = control
         self.control_size = system.dim
+        self.energy_calls += isinstance(control, InformedControl)
         self.cost += getattr(control, "cost", 0)
 
     @staticmethod
@@ -68,8 +82,22 @@ class PhysicalKernel(GaussianKernel):
         if self.control is None:
             return {}
         x = state["x"]
+        if (informed := self._informed) is not None:
+            pull, force = informed.pull(x, node["t"]), state["force"] / self.system.beta
+            return {"pull": pull, "control": informed.push(x[None], force[None], pull[None], node["t"][None])[0]}
         u = self.control(self.system.unflatten(x), node["t"]).reshape(x.shape[0], -1).to(x.dtype)
         return {"control": self.adopt(state, u)}
+
+    def annotate_all(self, trajectory: PathState, nodes: Node) -> PathState:
+        if (informed := self._informed) is None or "pull" not in trajectory:
+            return super().annotate_all(trajectory, nodes)
+        force = trajectory["force"] / self.system.beta
+        return {"control": informed.push(trajectory["x"], force, trajectory["pull"], nodes["t"])}
+
+    @property
+    def _informed(self) -> InformedControl | None:
+        control = self.control
+        return control if isinstance(control, InformedControl) and control.system.energy is self.system.energy else None
 
     def adopt(self, state: PathState, u: Tensor) -> Tensor:
         """A control's value, (paths, control_size), as a state keeps it. Linear in u."""

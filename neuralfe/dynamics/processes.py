@@ -4,6 +4,7 @@ from torch import nn
 
 from neuralfe.dynamics.constrained import ConstrainedKernel
 from neuralfe.dynamics.driven import DrivenKernel
+from neuralfe.dynamics.functional import FunctionalKernel
 from neuralfe.dynamics.general import Escort, GeneralKernel
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.plain import PlainKernel
@@ -11,6 +12,7 @@ from neuralfe.dynamics.wandering import FluctuationKernel, NoisyKernel, SpreadSt
 from neuralfe.errors import InputError
 from neuralfe.systems.alchemical import System
 from neuralfe.systems.coordinate import CoordinateSystem
+from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.random_protocols import NoisyProtocol
 
@@ -19,6 +21,8 @@ def physical_kernel(
     system: Problem, steps: int, control: nn.Module | None = None, escort: Escort | None = None
 ) -> PhysicalKernel:
     """`steps` equal steps of the process that the system's protocol, sigma and flux define, pushed by `control`."""
+    if isinstance(system, PathFunctional):
+        return FunctionalKernel(system, control)
     if isinstance(system, CoordinateSystem):
         if escort is not None:
             raise InputError("The escorted equality is one of the alchemical case. On level sets, train a control.")

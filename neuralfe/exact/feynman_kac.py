@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.interpolate import PchipInterpolator
 from scipy.special import log_softmax, logsumexp, softmax
 
 from neuralfe.errors import InputError, whole
 from neuralfe.exact.domain import find_domain
-from neuralfe.exact.grid import Grid
+from neuralfe.exact.grid import Grid, as_domain, as_points
 from neuralfe.exact.landscape import Landscape
 from neuralfe.exact.moments import FIRST_CELLS, INSTANT, Moment, Table
 from neuralfe.result import Array
@@ -38,7 +37,7 @@ class FeynmanKac:
         self.landscape = Landscape(system)
         if cells is not None and whole("cells", cells, 32) % 4:
             raise InputError(f"cells is {cells}; use a multiple of 4, since the grid is halved twice for its error.")
-        low, high = find_domain(self.landscape) if domain is None else _as_domain(domain, system)
+        low, high = find_domain(self.landscape) if domain is None else as_domain(domain, system)
         grid = Grid(low, high, FIRST_CELLS[system.dim], periodic=system.particles.box is not None)
         self.landscape.check_walls_stand_still(grid.widened())
         moment = Moment(self.landscape)
@@ -47,7 +46,7 @@ class FeynmanKac:
         fractions = np.unique(np.r_[even, INSTANT, 1 - INSTANT, chosen[:: len(chosen) // len(even) + 1]].round(9))
         grid, intermediate_off = moment.enclose(grid, even[::8], self._gap, 1e-3) if domain is None else (grid, 0.0)
         self.table, error = moment.refine(grid, fractions, self._gap, _WANTED_ERROR[system.dim], cells and int(cells))
-        self.grid = self.table.grid
+        self.grid, self.fractions = self.table.grid, self.table.fractions
         self.grid_error = error + intermediate_off
         self.delta_f = -self._log_mean(self.table) / system.beta
 
@@ -61,10 +60,9 @@ class FeynmanKac:
         )
 
     def __str__(self) -> str:
-        box = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in zip(self.grid.low, self.grid.high, strict=True))
         lines = [
             f"ΔF = {self.delta_f:.8g}  (Feynman–Kac PDE)",
-            f"  {' × '.join(map(str, self.grid.shape))} cells on {box}, grid error {self.grid_error:.1e} in ln g",
+            f"  {self.grid}, grid error {self.grid_error:.1e} in ln g",
             *(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  ") for text in self.warnings),
         ]
         return "\n".join(lines)
@@ -75,16 +73,19 @@ class FeynmanKac:
 
     def value(self, x: Any, t: float = 0.0) -> Array:
         """U = −ln(g)/β, (count,)."""
-        return -self.grid.interpolate(self._log_g(self._fraction(t)), self._points(x)) / self.system.beta
+        return (
+            -self.grid.interpolate(self._log_g(self._fraction(t)), as_points(x, self.system, self.grid))
+            / self.system.beta
+        )
 
     def control(self, x: Any, t: float = 0.0) -> Array:
         """u* = −2σᵀ∇U, (count, k)."""
-        points = self._points(x)
+        points = as_points(x, self.system, self.grid)
         return np.stack([self.grid.interpolate(part, points) for part in self.control_on_grid(self._fraction(t)).T], -1)
 
     def density(self, x: Any, t: float = 0.0) -> Array:
         """Of the optimal paths at time t, ∝ e^{−βV}·g, (count,). At t = 0 it is the optimal start μ₀*."""
-        points, fraction = self._points(x), self._fraction(t)
+        points, fraction = as_points(x, self.system, self.grid), self._fraction(t)
         heights, least = self.landscape.heights(self.grid, fraction)
         log_total = logsumexp(self._log_g(fraction) - heights) + np.log(self.grid.spacing).sum()
         return np.exp(
@@ -118,32 +119,3 @@ class FeynmanKac:
         if not 0 <= float(t) <= self.system.duration * (1 + 1e-6):
             raise InputError(f"t is {t!r}; it must lie between 0 and the duration, {self.system.duration:g}.")
         return min(float(t) / self.system.duration, 1.0)
-
-    def _points(self, x: Any) -> Array:
-        points, dim, grid = _as_array(x), self.system.dim, self.grid
-        if points.size == 0 or (dim > 1 and self.system.shape not in (points.shape, points.shape[1:])):
-            raise InputError(f"x has shape {points.shape}; give configurations, (count, *{self.system.shape}).")
-        points = points.reshape(-1, dim)
-        inside = np.isfinite(points) if grid.periodic else (points >= grid.low) & (points <= grid.high)
-        if not inside.all():
-            raise InputError(
-                f"x = {points[~inside.all(-1)][0].tolist()} lies outside the grid, which runs from {grid.low.tolist()} "
-                f"to {grid.high.tolist()}. Solve with a wider `domain=(low, high)`."
-            )
-        return points
-
-
-def _as_array(value: Any) -> Array:
-    return torch.as_tensor(value, dtype=torch.float64).detach().cpu().numpy()
-
-
-def _as_domain(domain: Any, system: System) -> tuple[Array, Array]:
-    if system.particles.box is not None:
-        raise InputError("A periodic system's domain is its box. Leave `domain` out.")
-    try:
-        low, high = (np.broadcast_to(_as_array(corner).ravel(), system.dim).copy() for corner in domain)
-    except (TypeError, ValueError):
-        low = high = np.zeros(1)
-    if not (np.isfinite(high - low) & (low < high)).all():
-        raise InputError(f"domain is {domain!r}; give (low, high) with low < high: numbers, or one for each axis.")
-    return low, high

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import torch
 from scipy import ndimage
 
+from neuralfe.errors import InputError
 from neuralfe.result import Array
+from neuralfe.systems.problem import Problem
 
 
 def lattice(axes: list[Array]) -> Array:
@@ -37,6 +41,10 @@ class Grid:
         centres = np.arange(self.cells)[:, None] + 0.5
         return lattice(list((self.low + centres * self.spacing).T))
 
+    def __str__(self) -> str:
+        box = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in zip(self.low, self.high, strict=True))
+        return f"{' × '.join(map(str, self.shape))} cells on {box}"
+
     def with_cells(self, cells: int) -> "Grid":
         return replace(self, cells=cells)
 
@@ -59,3 +67,33 @@ class Grid:
     @property
     def _mode(self) -> str:
         return "grid-wrap" if self.periodic else "reflect"
+
+
+def as_points(x: Any, system: Problem, grid: Grid) -> Array:
+    points, dim = _as_array(x), system.dim
+    if points.size == 0 or (dim > 1 and system.shape not in (points.shape, points.shape[1:])):
+        raise InputError(f"x has shape {points.shape}; give configurations, (count, *{system.shape}).")
+    points = points.reshape(-1, dim)
+    inside = np.isfinite(points) if grid.periodic else (points >= grid.low) & (points <= grid.high)
+    if not inside.all():
+        raise InputError(
+            f"x = {points[~inside.all(-1)][0].tolist()} lies outside the grid, which runs from {grid.low.tolist()} "
+            f"to {grid.high.tolist()}. Solve with a wider `domain=(low, high)`."
+        )
+    return points
+
+
+def _as_array(value: Any) -> Array:
+    return torch.as_tensor(value, dtype=torch.float64).detach().cpu().numpy()
+
+
+def as_domain(domain: Any, system: Problem) -> tuple[Array, Array]:
+    if system.particles.box is not None:
+        raise InputError("A periodic system's domain is its box. Leave `domain` out.")
+    try:
+        low, high = (np.broadcast_to(_as_array(corner).ravel(), system.dim).copy() for corner in domain)
+    except (TypeError, ValueError):
+        low = high = np.zeros(1)
+    if not (np.isfinite(high - low) & (low < high)).all():
+        raise InputError(f"domain is {domain!r}; give (low, high) with low < high: numbers, or one for each axis.")
+    return low, high

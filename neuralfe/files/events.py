@@ -3,11 +3,13 @@
 import io
 import os
 import socket
+import struct
 import time
 from pathlib import Path
 from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
@@ -35,6 +37,11 @@ class Events:
         # Equal values leave no range to divide.
         bins = _BINS if values.std() > 1e-9 * size else [values.min() - 0.05 * size - 1e-12, values.max() + 0.05 * size]
         self._add(step=step, summary=summary.histogram(name, values, bins))
+
+    def picture(self, name: str, png: bytes, step: int) -> None:
+        width, height = struct.unpack(">II", png[16:24])
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        self._add(step=step, summary=Summary(value=[Summary.Value(tag=name, image=image)]))
 
     def _add(self, **fields: Any) -> None:
         RecordWriter(self._waiting).write(Event(wall_time=time.time(), **fields).SerializeToString())

@@ -3,21 +3,24 @@
 import io
 import math
 import time
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from neuralfe.errors import InputError
+from neuralfe.files.lock import locked
 from neuralfe.files.results import save_profile, save_result
 from neuralfe.result import Array, Result
 from neuralfe.runtime.monitor import Monitor
+from neuralfe.runtime.run import Run
 from neuralfe.runtime.storage import write_atomically
 from neuralfe.samplers import checkpoints
 
 RESULT_FILES = ("result.json", "profile.csv", "summary.png")
 TRAINING_FILES = (checkpoints.INDEX, "tensorboard")
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_PICTURES = 0.03  # The most of the time that they take.
 
 
 def claim(folder: Path, names: tuple[str, ...], *, overwrite: bool, remedy: str = "") -> None:
@@ -37,8 +40,26 @@ def claim(folder: Path, names: tuple[str, ...], *, overwrite: bool, remedy: str 
     folder.mkdir(parents=True, exist_ok=True)
 
 
+@contextmanager
+def logged_in(folder: Path, run: Run, overwrite: bool = False) -> Iterator[None]:
+    """Within it, the run's training goes into a folder that holds no other's."""
+    with ExitStack() as leaving:
+        if run.ranks.rank == 0:
+            leaving.enter_context(locked(folder))
+            if taken := [
+                name for name in (*TRAINING_FILES, *RESULT_FILES) if (folder / name).exists() and not overwrite
+            ]:
+                raise InputError(f"{folder} already holds {', '.join(taken)}. Give out another folder, or empty it.")
+            leaving.callback(setattr, run, "monitor", run.monitor)
+            run.monitor = FolderMonitor(folder, run.monitor)
+            leaving.callback(run.monitor.close)
+        yield
+
+
 class FolderMonitor(Monitor):
     """Writes TensorBoard events and checkpoints as training goes on, and passes progress on to `bars`."""
+
+    reports = 64
 
     def __init__(self, folder: Path, bars: Monitor, *, resumed: bool = False) -> None:
         from neuralfe.files.events import Events
@@ -46,7 +67,7 @@ class FolderMonitor(Monitor):
         self.folder, self.bars, self.resumed = folder, bars, resumed
         self._open = lambda: Events(folder / "tensorboard")
         self._events: Any = None
-        self._saved_at = -math.inf
+        self._saved_at = self._next_picture = -math.inf
         self._unsaved: Any = None
 
     @property
@@ -69,6 +90,14 @@ class FolderMonitor(Monitor):
         for name, value in values.items():
             self.events.histogram(name, value, step)
         self.events.flush()
+
+    def control(self, step: int, sampler: Any, x: Any) -> None:
+        if (began := time.perf_counter()) > self._next_picture:
+            from neuralfe.plots.control import control_figure
+
+            drawing = time.perf_counter()
+            self.events.picture("control", _rendered(control_figure(sampler, x), "png", 80), step)
+            self._next_picture = began + max((time.perf_counter() - drawing) / _PICTURES, _SECONDS_BETWEEN_CHECKPOINTS)
 
     def checkpoint(self, sampler: Any) -> None:
         self._unsaved = sampler
@@ -103,7 +132,11 @@ def write_result(result: Result, folder: Path, settings: dict[str, Any], axis: s
     save_figure(summary_figure(result, axis), folder / "summary.png")
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: Any, path: Path, dpi: int = 110) -> None:
+    write_atomically(path, _rendered(figure, "pdf" if path.suffix == ".pdf" else "png", dpi))
+
+
+def _rendered(figure: Any, kind: str, dpi: int) -> bytes:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110)
-    write_atomically(path, picture.getvalue())
+    figure.savefig(picture, format=kind, dpi=dpi)
+    return picture.getvalue()

@@ -41,13 +41,10 @@ def summary_figure(result: Result, axis: str = "λ") -> Figure:
 
 
 def _draw_training(axes: Axes, history: list[dict[str, float]]) -> None:
-    reports = np.arange(1, len(history) + 1)
-    ess = np.array([row["ess"] for row in history])
-    axes.semilogy(reports, np.sqrt(np.maximum(1 / ess - 1, 1e-16)), color=_BLUE, label="weight SD")
-    axes.semilogy(reports, [row["gradient_norm"] for row in history], color="grey", label="gradient norm")
-    axes.semilogy(reports, [abs(row["loss"]) for row in history], color=_RED, label="|loss|")
-    marked = reports[:: max(len(reports) // 6, 1)]
-    axes.set_xticks(marked, [f"{history[index - 1]['update']:.0f}" for index in marked])
+    updates, ess = (np.array([row[name] for row in history]) for name in ("update", "ess"))
+    axes.semilogy(updates, np.sqrt(np.maximum(1 / ess - 1, 1e-16)), color=_BLUE, label="weight SD")
+    axes.semilogy(updates, [row["gradient_norm"] for row in history], color="grey", label="gradient norm")
+    axes.semilogy(updates, [abs(row["loss"]) for row in history], color=_RED, label="|loss|")
     axes.set(title="Training", xlabel="updates")
     axes.legend(frameon=False)
 

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 class Monitor:
     """Ignores everything. Progress bars and TensorBoard are subclasses."""
 
+    reports = 12  # Points on the training curves, in each stage.
+
     def progress(self, stage: str, fraction: float) -> None:
         """`fraction` of `stage` is done."""
 
@@ -18,6 +20,9 @@ class Monitor:
 
     def histograms(self, step: int, values: Mapping[str, "Array"]) -> None:
         """Values of single paths at training update `step`."""
+
+    def control(self, step: int, sampler: Any, x: Any) -> None:
+        """A sampler that has a control, and some of its paths, (steps, paths, dim), at training update `step`."""
 
     def checkpoint(self, sampler: Any) -> None:
         """The sampler is between two updates, and may be saved."""

@@ -2,23 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.optim.adam import adam
 
+from neuralfe.errors import InputError
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
+from neuralfe.runtime.training import MakeOptimizer, Update
 
 _WARM_UP = 30
-
-
-@dataclass(frozen=True)
-class Update:
-    fraction: float  # Of the learning rate's schedule that is done.
-    loss: float
-    gradient_norm: float
 
 
 def _adam(parameters: list[nn.Parameter]) -> Callable[[Tensor, float], None]:
@@ -34,6 +28,25 @@ def _adam(parameters: list[nn.Parameter]) -> Callable[[Tensor, float], None]:
     def step(gradient: Tensor, rate: float) -> None:
         parts = [part.view(like.shape).to(like) for part, like in zip(gradient.split(sizes), parameters, strict=True)]
         adam(list(parameters), parts, means, squares, [], counts, fused=fused, lr=rate, **fixed)  # type: ignore[arg-type]
+
+    return step
+
+
+def _users(make: MakeOptimizer, parameters: list[nn.Parameter]) -> Callable[[Tensor], float]:
+    """One step of a user's optimiser from a flat gradient. Returns its rate."""
+    remedy = "Give a function such as lambda parameters: torch.optim.Adam(parameters, lr=3e-3)."
+    optimizer = make(parameters)
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise InputError(f"optimizer(parameters) returned a {type(optimizer).__name__}. {remedy}")
+    if isinstance(optimizer, torch.optim.LBFGS):
+        raise InputError(f"L-BFGS needs a loss without noise, and each batch of paths is new. {remedy}")
+
+    def step(gradient: Tensor) -> float:
+        for parameter, part in zip(parameters, gradient.split([each.numel() for each in parameters]), strict=True):
+            parameter.grad = part.view(parameter.shape).to(parameter).clone()
+        optimizer.step()
+        optimizer.zero_grad()
+        return float(optimizer.param_groups[0].get("lr", math.nan))
 
     return step
 
@@ -54,29 +67,38 @@ def optimise(
 
     The learning rate warms up, then falls along a cosine from the point `begin`. Gradients are clipped and averaged
     over the ranks, and an update that is not finite is skipped. Only `parameters` get a gradient.
+
+    `run.training` may name another optimiser, whose rate is left alone, and may end the loop early.
     """
-    parameters = [parameter for parameter in parameters if parameter.requires_grad]
-    if not parameters:
+    parameters, asked = [parameter for parameter in parameters if parameter.requires_grad], run.training
+    if not parameters or asked.is_over:
         return
-    step = _adam(parameters)
-    done, spent, usual_norm = 0, 0.0, math.inf
-    while spent < 1:
+    step, own = _adam(parameters), asked.optimizer and _users(asked.optimizer, parameters)
+    done, spent, usual_norm, now = 0, 0.0, math.inf, 0.0
+    while spent < 1 and not asked.is_over:
         with torch.enable_grad():
             loss = next(losses)
             gradient = _gradient(loss, parameters)
         done += 1
+        used = max(budget.used(done, updates), 0.0 if asked.updates is None else done / updates)
         # The clock rides along with the gradient, so that all ranks stop at the same update.
-        shared = run.ranks.average(torch.cat([gradient, gradient.new_full((1,), budget.used(done, updates))]))
+        shared = run.ranks.average(torch.cat([gradient, gradient.new_full((1,), used)]))
         gradient, spent = shared[:-1], float(shared[-1])
         norm, fraction = float(gradient.norm()), begin + (1 - begin) * min(spent, 1.0)
         if 0 < norm < math.inf:
             limit = min(norm, 2 * usual_norm)
             usual_norm = norm if usual_norm == math.inf else 0.9 * usual_norm + 0.1 * limit
-            cosine = (1 + math.cos(math.pi * fraction)) / 2
-            # Adam lags behind a gradient that shrinks by decades, so it sees one of size about 1.
-            step(gradient * (limit / norm / usual_norm), rate * min(done / _WARM_UP, 1) * (0.002 + cosine))
+            if own:
+                now = own(gradient * (limit / norm))
+            else:
+                now = rate * min(done / _WARM_UP, 1) * (0.002 + (1 + math.cos(math.pi * fraction)) / 2)
+                # Adam lags behind a gradient that shrinks by decades, so it sees one of size about 1.
+                step(gradient * (limit / norm / usual_norm), now)
+        asked.done += 1
         run.monitor.progress(stage, fraction)
-        after_update(Update(fraction, float(loss.detach()), norm))
+        after_update(update := Update(asked.done, fraction, float(loss.detach()), norm, now))
+        if asked.callback is not None:
+            asked.stopped = any(run.ranks.gather(asked.callback(update) is True))
 
 
 def _gradient(loss: Tensor, parameters: Sequence[nn.Parameter]) -> Tensor:

@@ -16,6 +16,7 @@ from neuralfe.runtime.budget import Budget, Meter
 from neuralfe.runtime.devices import Device, choose_device
 from neuralfe.runtime.monitor import Monitor
 from neuralfe.runtime.ranks import Ranks
+from neuralfe.runtime.training import Training
 
 __all__ = ["Device", "Run"]
 
@@ -49,7 +50,7 @@ class Run:
         self.device = choose_device(device, works_on)
         self.ranks = Ranks()
         self.seed = self.ranks.agree(secrets.randbits(48) if seed is None else whole("seed", seed, 0))
-        self.monitor = Monitor()
+        self.monitor, self.training = Monitor(), Training()
         self.fingerprint: dict[str, Any] | None = None  # Of the system, once it has been taken.
         self.allowed = self.allowed if evaluations is None else self.allowed // self.ranks.size
         self.budget = self._budget()
@@ -107,6 +108,15 @@ class Run:
             yield
         finally:
             self.ranks = together
+
+    @contextmanager
+    def within(self, budget: Budget) -> Iterator[None]:
+        """Within it, `budget` is all that there is."""
+        whole_budget, self.budget = self.budget, budget
+        try:
+            yield
+        finally:
+            self.budget = whole_budget
 
     def seed_for(self, name: str) -> int:
         entropy = np.random.SeedSequence(self.seed, spawn_key=(zlib.crc32(name.encode()), self.ranks.rank))

@@ -29,6 +29,7 @@ class Architecture(Sizes, _Named):
         whole("width", self.width, 1)
         one_of("weight", self.weight or "exact", ("exact", "paper"))
         whole("knots", self.knots, 0)
+        whole("axis_width", self.axis_width, 0)
 
     def build(self, system: Problem, control: nn.Module | None = None) -> Sampler:
         """A sampler whose scales and parameters are still placeholders."""
@@ -36,8 +37,10 @@ class Architecture(Sizes, _Named):
         kernel = kind.kernel(self, system, control)
         maps = LEVEL_MAPS if kernel.geometry.constrained else START_MAPS
         sampler = Sampler(kernel, maps[self.start_map](system), kind.family)
-        # Earlier releases read all but the samplers that need these two.
+        # Earlier releases read all but the samplers that need these.
         sampler.architecture = {
-            name: value for name, value in asdict(self).items() if value or name not in ("knots", "weight")
+            name: value
+            for name, value in asdict(self).items()
+            if value or name not in ("knots", "weight", "axis_width")
         }
         return sampler

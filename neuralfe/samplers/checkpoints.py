@@ -73,17 +73,30 @@ def load(folder: str | os.PathLike[str], system: Problem, *, control: nn.Module 
 
     One that was trained with a user's `control` needs a module of the same kind, and fills it with the saved values.
     """
+    return _rebuilt(folder, system, control, same=True)
+
+
+def load_neighbour(folder: str | os.PathLike[str], system: Problem, control: nn.Module | None = None) -> Sampler:
+    """What was learned on another system, in a sampler that serves only as `start_from`."""
+    return _rebuilt(folder, system, control, same=False)
+
+
+def _rebuilt(folder: str | os.PathLike[str], system: Problem, control: nn.Module | None, same: bool) -> Sampler:
     if not isinstance(system, Problem):
         raise InputError(f"system is a {type(system).__name__}; give the System that the checkpoint was trained on.")
     index = read_index(folder)
     try:
         tensors = _read_tensors(Path(folder), index["tensors"])
-        _check_system(folder, index["system"], tensors.pop(_POINTS), system)
+        points = tensors.pop(_POINTS)
+        if same:
+            _check_system(folder, index["system"], points, system)
         described = index["blueprint"]
         _check_control(folder, described.get("own_control", False), control)
         with torch.random.fork_rng(devices=[]):
             if described["kernel"] == LearnedStart.KERNEL:
                 sampler: Sampler = LearnedStart.rebuilt(system, described)
+            elif (described["kernel"] == "functional") == system.has_equilibrium:
+                raise InputError(f"Of this system and the one in {folder}, only one is a PathFunctional. Train afresh.")
             else:
                 sampler = Architecture(**described).build(system, control)
         sampler.progress = dict(index["progress"])
@@ -92,11 +105,15 @@ def load(folder: str | os.PathLike[str], system: Problem, *, control: nn.Module 
         ]
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"The checkpoint in {folder} is damaged ({error!r}). Restore it, or train again.") from None
+    if not same and not isinstance(sampler, LearnedStart):  # The kernel's λ and steps are this system's.
+        tensors |= {f"kernel.{name}": value for name, value in sampler.kernel.named_buffers(recurse=False)}
     shapes = {name: value.shape for name, value in sampler.state_dict().items()}
     if shapes != {name: value.shape for name, value in tensors.items()}:
         remedy = (
             "Give a control with the same layers." if control else "Declare the system as it was then, or train again."
         )
+        if not same and not control:
+            raise InputError(f"The sampler in {folder} is for configurations of another shape or kind. Train afresh.")
         raise InputError(f"The tensors in {folder} do not fit the sampler that it describes. {remedy}")
     sampler.load_state_dict(tensors)
     return sampler
@@ -146,7 +163,7 @@ def _check_control(folder: str | os.PathLike[str], own_control: bool, control: n
     if own_control and control is None:
         raise InputError(
             f"The checkpoint in {folder} was trained with your own control, whose code it does not hold. Build that "
-            "module, and pass it: neuralfe.load(folder, system, control=module)."
+            "module, and pass it: neuralfe.load(folder, system, control=module), or --control FILE.py:NAME."
         )
     if control is not None and not own_control:
         raise InputError(f"The checkpoint in {folder} has a built-in network. Leave `control` out.")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralfe.dynamics.wandering import SpreadStart
 from neuralfe.geometry.euclidean import PathState
-from neuralfe.samplers.sampler import Paths, Sampler
+from neuralfe.samplers.sampler import Sampler, WeightedPaths
 
 
 class FluctuationSampler(Sampler):
@@ -22,7 +22,9 @@ class FluctuationSampler(Sampler):
 
     kernel: SpreadStart
 
-    def run(self, starts: Tensor, generator: torch.Generator | None, *, reverse: bool = False, **options: Any) -> Paths:
+    def run(
+        self, starts: Tensor, generator: torch.Generator | None, *, reverse: bool = False, **options: Any
+    ) -> WeightedPaths:
         begin, end = (1, 0) if reverse else (0, 1)
         first: PathState = {}
 

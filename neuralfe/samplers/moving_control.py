@@ -13,12 +13,12 @@ from neuralfe.samplers.timetable import interpolate
 from neuralfe.systems.calculus import watching
 from neuralfe.systems.problem import Problem
 
-_POLYNOMIALS = 10
+POLYNOMIALS = 10
 
 
-def _chebyshev(fraction: Tensor) -> Tensor:
-    """(..., _POLYNOMIALS), for times in [0, 1]."""
-    orders = torch.arange(_POLYNOMIALS, device=fraction.device)
+def chebyshev(fraction: Tensor) -> Tensor:
+    """(..., POLYNOMIALS), for times in [0, 1]."""
+    orders = torch.arange(POLYNOMIALS, device=fraction.device)
     return ((2 * fraction.float() - 1).clamp(-1, 1).acos()[..., None] * orders).cos()
 
 
@@ -41,13 +41,17 @@ class MovingControl(nn.Module):
         self.register_buffer("frames", torch.ones(knots, 2, system.dim, dtype=system.dtype))
         self.clock = Clock(2 * width)
         self.trunk = Trunk(system.dim, width, outputs, depth=3)
-        self.offset = nn.Parameter(torch.zeros(_POLYNOMIALS, outputs).float())
+        self.offset = nn.Parameter(torch.zeros(POLYNOMIALS, outputs).float())
+
+    def turned(self, x: Tensor) -> Tensor:
+        """Flat x along the axes of the frame."""
+        return x
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         fraction = torch.as_tensor(t, device=x.device) / self.duration
         centre, spread = interpolate(self.fractions, self.frames, fraction)
         y = ((x.reshape(x.shape[0], -1) - centre) / (2 * spread)).float()
-        return self.unit * (self.trunk(y, self.clock(fraction)) + _chebyshev(fraction) @ self.offset).to(x.dtype)
+        return self.unit * (self.trunk(y, self.clock(fraction)) + chebyshev(fraction) @ self.offset).to(x.dtype)
 
 
 class FirstGuess:
@@ -64,7 +68,7 @@ class FirstGuess:
     def __call__(self, index: int, state: PathState) -> None:
         kernel, later, self.later = self.kernel, self.later, state
         alive = state["log_ratio"].isfinite() & state["energy"].isfinite()
-        x = kernel.system.unflatten(state["x"]).flatten(1).double()
+        x = self.control.turned(kernel.system.unflatten(state["x"]).flatten(1)).double()
         x = x[alive] if alive.sum() > 1 else x.nan_to_num(0.0, 0.0, 0.0)
         self.frames.insert(0, torch.stack([x.mean(0), x.std(0)]))
         if later:
@@ -82,8 +86,10 @@ class FirstGuess:
         centres, spreads = torch.stack(self.frames).unbind(1)
         # A coordinate that a level set pins has no spread, and must not magnify the error of interpolation.
         stride = centres.diff(dim=0).abs().amax(0) * max(len(centres) / len(control.fractions), 1)
-        floor = torch.maximum(stride / 2, 1e-3 * system.widths.nan_to_num(posinf=1.0).to(centres))
+        floor = torch.maximum(
+            stride / 2, 1e-3 * control.turned(system.widths.nan_to_num(posinf=1.0).to(control.frames)).abs()
+        )
         frames = torch.stack([centres, spreads.maximum(floor)], 1)
         control.frames.copy_(torch.stack([interpolate(fractions, frames, at) for at in control.fractions]))
-        basis = _chebyshev(fractions[:-1])[:, : max(len(self.forces) // 4, 1)]
+        basis = chebyshev(fractions[:-1])[:, : max(len(self.forces) // 4, 1)]
         control.offset[: basis.shape[1]] = basis.pinverse() @ torch.stack(self.forces).float() / control.unit

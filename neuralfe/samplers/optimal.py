@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from neuralfe.exact.feynman_kac import FeynmanKac
 from neuralfe.exact.grid import Grid
+from neuralfe.exact.kolmogorov import Kolmogorov
 from neuralfe.result import Array
 from neuralfe.samplers.maps import StartMap
 from neuralfe.samplers.timetable import Timetable
@@ -35,9 +36,9 @@ class Cells(nn.Module):
 class OptimalControl(nn.Module):
     """u*(x, t), (paths, k): linear between the grid's centres and times, and constant beyond its edges."""
 
-    def __init__(self, solution: FeynmanKac) -> None:
+    def __init__(self, solution: FeynmanKac | Kolmogorov) -> None:
         super().__init__()
-        system, grid, fractions = solution.system, solution.grid, solution.table.fractions
+        system, grid, fractions = solution.system, solution.grid, solution.fractions
         self.cost = 2**system.dim
         self.cells = Cells(grid, system.dtype)
         table = np.stack([solution.control_on_grid(fraction).reshape(*grid.shape, -1) for fraction in fractions])

@@ -19,7 +19,7 @@ _SUMS = ("log_ratio", "work", "girsanov", "velocity")
 
 
 @dataclass(frozen=True)
-class Paths:
+class WeightedPaths:
     """A batch of paths. Each tensor is (paths,) in float64, unless it says otherwise.
 
     `log_weight` is for the direction in which they ran: its exponential has mean e^{−βΔF} forward and e^{+βΔF} in
@@ -87,7 +87,7 @@ class Sampler(nn.Module):
         keep: bool = False,
         observers: Sequence[Observer] = (),
         compiled: Mapping[bool, Compiled] | bool = False,
-    ) -> Paths:
+    ) -> WeightedPaths:
         """Paths from flat samples of μ₀, or with `reverse` of μ₁.
 
         With `paper_intermediates`, the weights on the way are e^{−βW}·dP/dP̄.
@@ -122,7 +122,7 @@ class Sampler(nn.Module):
         start_ratio = end - log_density(last) if reverse else log_density(first) - begin
         if self.moves_start:
             girsanov = start_ratio + (0.0 if girsanov is None else girsanov)
-        return Paths(
+        return WeightedPaths(
             log_weight=(end + last["log_ratio"] - begin).masked_fill(last["log_ratio"].isneginf(), -torch.inf),
             work=last.get("work"),
             girsanov=girsanov,
@@ -140,7 +140,7 @@ class Sampler(nn.Module):
         twin._modules = self._modules | {"kernel": kernel}
         return twin
 
-    def default_log_weight(self, paths: Paths) -> Tensor:
+    def default_log_weight(self, paths: WeightedPaths) -> Tensor:
         """The exact one, or the paper's where that is the kernel's default."""
         if self.kernel.default_weight == "exact" or paths.work is None:
             return paths.log_weight

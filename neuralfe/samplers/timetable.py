@@ -20,7 +20,11 @@ class Timetable(nn.Module):
 
 
 def interpolate(times: Tensor, values: Tensor, t: Tensor) -> Tensor:
+    """At a time, or at each of a row of them."""
     # Indexing by a 0-d tensor would turn it into a Python number, which a trace freezes.
-    pair = (times[1:-1] <= t).sum() + torch.arange(2, device=times.device)
-    (early, late), (first, second) = times.index_select(0, pair), values.index_select(0, pair)
-    return torch.lerp(first, second, ((t - early) / (late - early)).clamp(0, 1).to(first.dtype))
+    pairs = ((times[1:-1] <= t[..., None]).sum(-1)[..., None] + torch.arange(2, device=times.device)).movedim(-1, 0)
+    (early, late), (first, second) = (
+        table.index_select(0, pairs.flatten()).unflatten(0, pairs.shape) for table in (times, values)
+    )
+    weight = ((t - early) / (late - early)).clamp(0, 1).to(first.dtype)
+    return torch.lerp(first, second, weight.reshape(weight.shape + (1,) * (values.ndim - 1)))

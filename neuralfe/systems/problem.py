@@ -15,10 +15,11 @@ from torch.distributions import Distribution
 
 from neuralfe.errors import InputError, positive
 from neuralfe.geometry.bounds import Bounds
-from neuralfe.geometry.euclidean import Geometry
+from neuralfe.geometry.euclidean import Geometry, zero_unless_finite
 from neuralfe.result import Result
 from neuralfe.runtime.budget import Meter
 from neuralfe.systems import probes
+from neuralfe.systems.calculus import value_and_gradient
 from neuralfe.systems.particles import Particles
 from neuralfe.systems.protocols import Linear, as_protocol
 from neuralfe.systems.starts import Samples, Start, as_positions, examples_of
@@ -44,6 +45,7 @@ class Problem(ABC):
     unit: str | None = None
     name: str | None = None  # Set for built-in systems, which a checkpoint may name.
     absolute = False  # Whether it is one state, whose own F is wanted. Both ends are then that state.
+    has_equilibrium = True  # Whether it is about states at all, and not about paths alone.
     model: Any = None  # A subclass of `Model`, where the system knows one that suits it.
     region: "Region | None" = None
     ends_alike = False  # Whether one model can serve both ends.
@@ -142,6 +144,11 @@ class Problem(ABC):
     def reduced(self, x: Tensor, lam: Tensor) -> Tensor:
         """βV in float64."""
         return self.beta * self.potential(x, lam).double()
+
+    def pull(self, x: Tensor, t: Tensor, through: bool = False) -> Tensor:
+        """A force towards where paths should end, for a control to use: that of the second state."""
+        gradient = value_and_gradient(lambda y: self.potential(y, self.end(1, x)), x, through=through)[1]
+        return zero_unless_finite(-gradient)
 
     def rounding(self, size: float) -> float:
         """The bias that rounding may leave in a ln Z, for energies of about `size` kT. Each coordinate adds its own."""

@@ -5,7 +5,7 @@ from neuralfe.result import Result
 from neuralfe.runtime.run import Device
 from neuralfe.runtime.threads import on_free_cores
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import need_equilibrium, open_run
 from neuralfe.workflow.plan import explorer
 from neuralfe.workflow.run import run_methods
 
@@ -24,5 +24,6 @@ def anneal(
     The error is the scatter between independent populations. A `State` is reached from a Gaussian that is fitted to
     Markov chains in it. `evaluations` is as in `free_energy`.
     """
+    need_equilibrium(system)
     run = open_run(system, seconds, seed, device, evaluations)
     return run_methods([Annealing(explorer(system, run, 0.25))], system, run)

@@ -9,10 +9,10 @@ import torch
 from torch.distributions import Distribution
 
 from neuralfe.control.linear import Equations, Gathering
-from neuralfe.control.paths import batch_size
+from neuralfe.control.paths import Draws, batch_size
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, positive, whole
-from neuralfe.mcmc.chains import Chains
+from neuralfe.mcmc.ends import KeptEnds
 from neuralfe.mcmc.initial import ExactDraws, first_chains
 from neuralfe.result import Array
 from neuralfe.runtime.budget import Budget
@@ -21,9 +21,10 @@ from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.ansatz import Basis, LinearControl
 from neuralfe.samplers.maps import StartMap
 from neuralfe.samplers.sampler import Sampler
+from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
 from neuralfe.systems.starts import Samples
-from neuralfe.workflow.opening import need_two_states, open_run
+from neuralfe.workflow.opening import need_two_states, open_run, steps_for
 
 _SUMS_A_BATCH = 2**23
 _LEAST_ESS = 100
@@ -58,7 +59,7 @@ def fit_ansatz(
     system: Problem,
     basis: Basis,
     *,
-    steps: int,
+    steps: int | None = None,
     paths: int = 20_000,
     iterations: int = 3,
     heat: float = 1.0,
@@ -70,9 +71,9 @@ def fit_ansatz(
 
     Each iteration runs `paths` paths of `steps` steps under the last control. The first does so at `heat` times the
     temperature, which falls geometrically to the system's own in the last. `start_map`, such as a trained sampler's,
-    moves the starts, and is kept as it is.
+    moves the starts, and is kept as it is. Only a `PathFunctional` needs no `steps`.
     """
-    need_two_states(system)
+    need_two_states(system, or_paths=True)
     run = open_run(system, None, seed, device)
     if system.bounds is not None:
         raise InputError("bounds would replace the coordinates of the basis. Make the energy +inf outside instead.")
@@ -80,12 +81,27 @@ def fit_ansatz(
         raise InputError(f"basis is a {type(basis).__name__}; use Basis.cells, .gaussians, .potentials or .fields.")
     if not (start_map is None or isinstance(start_map, StartMap)):
         raise InputError(f"start_map is {start_map!r}; give a trained sampler's, train(...).start_map, or None.")
-    steps, paths = whole("steps", steps, 1), whole("paths", paths, 2)
+    steps, paths = steps_for(system, steps), whole("paths", paths, 2)
     iterations, heat = whole("iterations", iterations, 1), positive("heat", heat)
     if heat < 1 or (heat > 1 and iterations == 1):
         raise InputError(f"heat is {heat:g}; it must be at least 1, and above 1 it needs two iterations or more.")
-    control, start_map = basis.control(system), copy.deepcopy(start_map)
-    sources: dict[float, tuple[Problem, ExactDraws | Chains]] = {}
+    return fit_in(run, system, basis.control(system), copy.deepcopy(start_map), steps, paths, iterations, heat)
+
+
+@torch.no_grad()
+def fit_in(
+    run: Run,
+    system: Problem,
+    control: LinearControl,
+    start_map: StartMap | None,
+    steps: int,
+    paths: int,
+    iterations: int,
+    heat: float,
+    starts: Draws | None = None,
+) -> AnsatzFit:
+    """`starts` are samples of the first state at the system's own temperature, if there are any."""
+    sources: dict[float, tuple[Problem, Draws]] = {} if starts is None else {1.0: (system, starts)}
     ess = []
     for factor in (heat ** (left / max(iterations - 1, 1)) for left in reversed(range(iterations))):
         if factor not in sources:
@@ -101,8 +117,10 @@ def fit_ansatz(
     return AnsatzFit(sampler, omega, empty, rank, tuple(ess), _warnings(len(omega), empty, rank, ess[-1]), run.seed)
 
 
-def _heated(system: Problem, factor: float, run: Run) -> tuple[Problem, ExactDraws | Chains]:
+def _heated(system: Problem, factor: float, run: Run) -> tuple[Problem, Draws]:
     """The system at `factor` times its temperature, and samples of its first state."""
+    if isinstance(system, PathFunctional):
+        return system.heated(factor) if factor > 1 else system, KeptEnds(system, run).source(0, "ansatz")
     if factor > 1:
         system = copy.copy(system)
         system.beta, system.start = system.beta / factor, Samples(system.unflatten(system.examples))
@@ -111,7 +129,7 @@ def _heated(system: Problem, factor: float, run: Run) -> tuple[Problem, ExactDra
     return system, first_chains(system, run, 4096 if system.dim <= 16 else 512, Budget(None), compiled=False)
 
 
-def _gather(sampler: Sampler, control: LinearControl, source: ExactDraws | Chains, run: Run, paths: int) -> Equations:
+def _gather(sampler: Sampler, control: LinearControl, source: Draws, run: Run, paths: int) -> Equations:
     sums = control.coefficients.numel() * (control.coefficients.shape[1] + 1)
     largest = min(batch_size(sampler, run.device), max(_SUMS_A_BATCH // sums, 1))
     batches = math.ceil(paths / largest)

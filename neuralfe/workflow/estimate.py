@@ -2,6 +2,7 @@
 
 import math
 
+from neuralfe.control.functional import ControlledPaths
 from neuralfe.control.weighted_paths import light_exploration, measure, request_for
 from neuralfe.errors import InputError
 from neuralfe.estimators.averages import Observable
@@ -10,6 +11,7 @@ from neuralfe.runtime.run import Device, Run
 from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.samplers.sampler import Sampler
+from neuralfe.systems.functional import PathFunctional
 from neuralfe.workflow.opening import open_run
 from neuralfe.workflow.plan import bridge_for
 from neuralfe.workflow.report import report
@@ -48,5 +50,8 @@ def estimate_in(
         bridge = bridge_for(system, run, sampler, observable)
         bridge.draws = (request.paths or math.inf) / run.ranks.size
         return run_methods([bridge], system, run)
+    if isinstance(system, PathFunctional):
+        count = (request.paths or math.inf) / run.ranks.size
+        return run_methods([ControlledPaths(system, run, observable, sampler, count)], system, run)
     evidence = measure(sampler, light_exploration(system, run), run.budget.part(0.97), request)
     return system.describe(report(evidence, system, run))

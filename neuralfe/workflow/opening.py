@@ -1,7 +1,8 @@
 """The first step of every public call on a system."""
 
-from neuralfe.errors import InputError
+from neuralfe.errors import InputError, whole
 from neuralfe.runtime.run import Device, Run
+from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
 
 
@@ -28,9 +29,29 @@ def open_run(
     )
 
 
-def need_two_states(system: Problem) -> None:
+def need_equilibrium(system: Problem) -> None:
+    if isinstance(system, Problem) and not system.has_equilibrium:
+        raise InputError(
+            "This method needs equilibrium states, and a PathFunctional has none. Use free_energy(), train() or "
+            "simulate()."
+        )
+
+
+def need_two_states(system: Problem, or_paths: bool = False) -> None:
+    """With `or_paths`, a `PathFunctional` will do too."""
+    if not or_paths:
+        need_equilibrium(system)
     if isinstance(system, Problem) and system.absolute:
         raise InputError(
             "This method follows λ from one state to another, and a State is only one. Use free_energy() or anneal(), "
             "or give a System."
         )
+
+
+def steps_for(system: Problem, steps: int | None) -> int:
+    """The user's, which a `PathFunctional` has already."""
+    if not isinstance(system, PathFunctional):
+        return whole("steps", steps, 1)
+    if steps is not None and steps != system.steps:
+        raise InputError(f"steps is {steps!r}, but Z is defined by {system.steps} steps. Leave steps out.")
+    return system.steps

@@ -9,6 +9,7 @@ from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, whole
 from neuralfe.exact.feynman_kac import FeynmanKac
+from neuralfe.exact.kolmogorov import Kolmogorov
 from neuralfe.exact.moments import Control
 from neuralfe.exact.second_moment import Spread, weight_spread
 from neuralfe.result import Array
@@ -16,7 +17,8 @@ from neuralfe.runtime.threads import on_free_cores
 from neuralfe.samplers.optimal import OptimalControl, OptimalStart
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems.alchemical import System
-from neuralfe.workflow.opening import need_two_states
+from neuralfe.systems.functional import PathFunctional
+from neuralfe.workflow.opening import need_two_states, steps_for
 
 _TIMES = 64
 
@@ -73,12 +75,22 @@ class PDESolution(FeynmanKac):
         return control
 
 
+class FunctionalSolution(Kolmogorov):
+    def sampler(self, steps: int | None = None) -> Sampler:
+        """Paths under u*. The optimal steps also have another variance, which no force gives, so the weights differ."""
+        return Sampler(physical_kernel(self.system, steps_for(self.system, steps), OptimalControl(self)))
+
+
 @on_free_cores
-def solve_pde(system: System, *, cells: int | None = None, domain: Any = None) -> PDESolution:
+def solve_pde(
+    system: System | PathFunctional, *, cells: int | None = None, domain: Any = None
+) -> PDESolution | FunctionalSolution:
     """Solves the Feynman–Kac equation of a `System` in one or two dimensions, for ΔF, g, U, u* and μ₀*.
 
     It finds its own `domain`, (low, high), and refines until `grid_error` is small, unless `cells` fixes the number of
-    cells along each axis.
+    cells along each axis. For a `PathFunctional` it solves the equation of its own steps, for `log_z`, g, U and u*.
     """
-    need_two_states(system)
+    need_two_states(system, or_paths=True)
+    if isinstance(system, PathFunctional):
+        return FunctionalSolution(system, cells=cells, domain=domain)
     return PDESolution(system, cells=cells, domain=domain)

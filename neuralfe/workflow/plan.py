@@ -9,6 +9,7 @@ import torch
 from neuralfe.annealing.estimator import Annealing
 from neuralfe.bridge.estimator import Bridge
 from neuralfe.control.estimator import Flow, GuidedPaths
+from neuralfe.control.functional import ControlledPaths
 from neuralfe.diagnostics.evidence import Estimator
 from neuralfe.estimators.averages import Observable
 from neuralfe.mcmc.exploration import Exploration, explore
@@ -17,6 +18,7 @@ from neuralfe.runtime.budget import Budget, Cost
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.equivariant import pair_species
 from neuralfe.samplers.learned_start import LearnedStart
+from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
 from neuralfe.windows.estimator import Windows
 from neuralfe.windows.ladder import cell_of, is_particles, own_cell
@@ -36,6 +38,8 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
 
     They are sized for a `share` of the budget.
     """
+    if isinstance(system, PathFunctional):
+        return [ControlledPaths(system, run, observable)]
     geometry, crystal = system.geometry(), own_cell(system) is not None
     cost = cost_of(system, run, USUAL["slow" if crystal else "cheap"], share)
     evaluations = cost.evaluations

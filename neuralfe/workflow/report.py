@@ -38,6 +38,8 @@ def report(evidence: Evidence, system: Problem, run: Run, remedy: str | None = N
     known: dict[str, Any] = {"beta": beta, "system": identify(system, run)}
     if run.seconds is not None:
         known["seconds"] = run.stopwatch.elapsed
+    if not system.has_equilibrium:
+        known["functional"] = True
     if system.absolute:
         known["absolute"], fields["profile"] = True, None
     delta_f, stderr = verdict.estimate.delta_f / beta + 0.0, verdict.estimate.stderr / beta

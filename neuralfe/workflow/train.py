@@ -1,25 +1,37 @@
 """Training a sampler to keep."""
 
+import copy
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 from torch import nn
 
+from neuralfe.control.cooling import untrained
+from neuralfe.control.functional import OBJECTIVE
 from neuralfe.control.objectives import OBJECTIVES
 from neuralfe.control.preparation import design, prepare
-from neuralfe.control.stages import best_transport, fit_stage, stages_of, train_stages
+from neuralfe.control.stages import best_transport, fit_stages, stages_of, train_stages
 from neuralfe.control.warm_start import inherit, inherited_density, inherited_plan
-from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
+from neuralfe.files.folder import logged_in
+from neuralfe.mcmc.ends import KeptEnds
 from neuralfe.mcmc.exploration import Exploration
 from neuralfe.runtime.run import Device, Run
 from neuralfe.runtime.threads import on_free_cores
+from neuralfe.runtime.training import MakeOptimizer, Training, Update
+from neuralfe.samplers.given import as_control
 from neuralfe.samplers.kinds.physical import usual_start_map
 from neuralfe.samplers.learned_start import LearnedStart
 from neuralfe.samplers.maps import START_MAPS
 from neuralfe.samplers.sampler import Sampler
+from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.opening import need_two_states, open_run
+from neuralfe.workflow.opening import need_two_states, open_run, steps_for
 from neuralfe.workflow.plan import bridge_for, explorer
 
 KINDS = ("physical", "transport", "escort")
@@ -30,7 +42,7 @@ def train(
     system: Problem,
     *,
     kind: str | None = None,
-    objective: str = "log-variance",
+    objective: str | None = None,
     control: nn.Module | None = None,
     start_map: str | None = None,
     steps: int | None = None,
@@ -39,30 +51,59 @@ def train(
     seconds: float | None = None,
     seed: int | None = None,
     device: Device = None,
+    out: str | os.PathLike[str] | None = None,
+    optimizer: MakeOptimizer | None = None,
+    updates: int | None = None,
+    batch: int | None = None,
+    callback: Callable[[Update], object] | None = None,
 ) -> Sampler:
     """A sampler for `estimate`.
 
     `kind` is "physical", the system's own process plus a control, or "transport", which learns its steps in both
     directions; the default is "transport" unless there is a `control`. "escort" learns a field that is added to the
-    drift forward and taken from it in reverse. `objective` is "cross-entropy", "phi" or
-    "log-variance". `control(x, t)` is a module of the user's, trained in place of the built-in network. `start_map` is
-    "identity", "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is
-    chosen from the system. A `State` takes none of these, and gets a model of its density.
+    drift forward and taken from it in reverse. `objective` is "cross-entropy", "phi" or, by default, "log-variance".
+    `control(x, t)` is a module of the user's, trained in place of the built-in network. `start_map` is "identity",
+    "shift", "affine" or "flow"; a transport sampler with a map takes no steps. Whatever is left out is chosen from the
+    system. A `State` takes none of these, and gets a model of its density. A `PathFunctional` gets a physical control,
+    by default by cross-entropy.
 
     With `profile`, the variance of the weights on the way is added to the objective, at a cost to the end point.
     That is the default only for a transport sampler along a reaction coordinate.
 
     `start_from` is a sampler trained on a neighbouring system. The new one is of its kind, and begins with what it
     learned. One for like particles carries over to another number of them.
+
+    `out` is a folder for TensorBoard's curves and for checkpoints. `optimizer(parameters)` makes a torch optimiser, in
+    place of Adam with a falling rate. Training ends after `updates`, or `seconds`, whichever come first, and each
+    update has `batch` paths. `callback(update)` then gets its `count`, `fraction`, `loss`, `gradient_norm` and
+    `learning_rate`, and ends the training by returning True.
+
+    The sampler is left in its best state, as fresh paths judge it. If that is no better than the first, it warns.
     """
     run = open_run(system, seconds, seed, device)
-    return train_in(run, system, Choices(kind, objective, control, start_map, steps, start_from, profile))
+    choices = Choices(kind, objective, control, start_map, steps, start_from, profile)
+    run.training = Training(optimizer, updates, batch, callback)
+    with nullcontext() if out is None else logged_in(Path(out), run):
+        sampler = train_in(run, system, choices)
+        run.monitor.checkpoint(sampler)
+    if (shortfall := lack_of_gain(sampler)) is not None:
+        warnings.warn(shortfall, stacklevel=3)
+    return sampler
+
+
+def lack_of_gain(sampler: Sampler) -> str | None:
+    if sampler.progress.get("improved", True):
+        return None
+    return (
+        "Training ended no better than it began, as fresh paths judge it. Either the sampler was already as good as it "
+        "can be, or training needs more time, a lower rate or another objective. estimate() shows which."
+    )
 
 
 @dataclass(frozen=True)
 class Choices:
     kind: str | None = None
-    objective: str = "log-variance"
+    objective: str | None = None
     control: nn.Module | None = None
     start_map: str | None = None
     steps: int | None = None
@@ -71,7 +112,7 @@ class Choices:
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind or "transport", KINDS)
-        one_of("objective", self.objective, OBJECTIVES)
+        one_of("objective", "phi" if self.objective is None else self.objective, OBJECTIVES)
         one_of("start_map", self.start_map or "identity", START_MAPS)
         if self.steps is not None:
             object.__setattr__(self, "steps", whole("steps", self.steps, 1))
@@ -85,7 +126,10 @@ class Choices:
         return self.kind in ("physical", "escort") or (self.kind is None and self.control is not None)
 
 
-def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | None = None) -> Sampler:
+def train_in(
+    run: Run, system: Problem, choices: Choices, resumed: Sampler | None = None, explored: Exploration | None = None
+) -> Sampler:
+    """Goes on with a `resumed` sampler. It explores the system, unless that has been done."""
     neighbour = choices.start_from
     chosen = choices.physical or choices.control or choices.start_map or choices.steps or choices.profile is not None
     if isinstance(resumed, LearnedStart):
@@ -97,33 +141,46 @@ def train_in(run: Run, system: Problem, choices: Choices, resumed: Sampler | Non
     if resumed is None:
         _check(system, choices)
     plan = None if neighbour is None else inherited_plan(neighbour, system, choices.steps)
-    exploration = explorer(system, run, 0.15)()
+    control = copy.deepcopy(neighbour.control) if neighbour and plan and plan.own_control else choices.control
+    if isinstance(system, PathFunctional):
+        sampler = untrained(system, run, control) if resumed is None else resumed.to(run.device)
+        if neighbour is not None:
+            inherit(sampler, neighbour)
+            sampler.progress["heat"] = 1.0
+        fit_stages(sampler, KeptEnds(system, run), run.budget, choices.objective or OBJECTIVE)
+        return _signed(sampler, run)
+    exploration, objective = explored or explorer(system, run, 0.15)(), choices.objective or "log-variance"
     budget = run.budget.part(0.98)
     if resumed is None and neighbour is None and not chosen:
-        sampler, _ = best_transport(exploration, budget, choices.objective)
+        return _signed(best_transport(exploration, budget, objective)[0], run)
+    if neighbour is not None and plan is not None:
+        inherit(sampler := prepare(plan, exploration, control), neighbour)
     else:
-        if neighbour is not None and plan is not None:
-            sampler = prepare(plan, exploration)
-            inherit(sampler, neighbour)
-        else:
-            sampler = _new_sampler(exploration, choices) if resumed is None else resumed.to(run.device)
-        if choices.profile is not None:
-            sampler.progress["profile"] = bool(choices.profile)
-        if sampler.control is not None and resumed is None and neighbour is None:
-            # A new control has nothing to lose, and trials on its long paths would take a fifth of a short job.
-            fit_stage(sampler, exploration, budget.part(0.97), stages_of(sampler)[0], choices.objective)
-        else:
-            train_stages(sampler, exploration, budget, choices.objective)
+        sampler = _new_sampler(exploration, choices) if resumed is None else resumed.to(run.device)
+    sampler.progress.pop("improved", None)
+    if choices.profile is not None:
+        sampler.progress["profile"] = bool(choices.profile)
+    if stages_of(sampler)[0].losses == "girsanov":
+        fit_stages(sampler, exploration, budget, objective)
+    else:
+        train_stages(sampler, exploration, budget, objective)
+    return _signed(sampler, run)
+
+
+def _signed(sampler: Sampler, run: Run) -> Sampler:
     sampler.progress["seed"] = run.seed
     return sampler
 
 
 def _train_density(run: Run, system: Problem, earlier: LearnedStart | None) -> Sampler:
+    if run.training.updates or run.training.batch:
+        raise InputError(
+            "A density is trained on its own draws and chains, and takes no updates or batch. Give seconds."
+        )
     bridge = bridge_for(system, run, earlier)
     with run.apart():
         bridge.learn(run.budget.part(0.98))
-    bridge.sampler.progress["seed"] = run.seed
-    return bridge.sampler
+    return _signed(bridge.sampler, run)
 
 
 def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:
@@ -139,7 +196,11 @@ def _new_sampler(exploration: Exploration, choices: Choices) -> Sampler:
 
 
 def _check(system: Problem, choices: Choices) -> None:
-    need_two_states(system)
+    need_two_states(system, or_paths=True)
+    if isinstance(system, PathFunctional):
+        steps_for(system, choices.steps)
+        if choices.kind not in (None, "physical") or choices.start_map not in (None, "identity") or choices.profile:
+            raise InputError("A PathFunctional's control only adds a force. Leave kind, start_map and profile out.")
     moves_start = choices.start_map not in (None, "identity")
     if moves_start and system.geometry().symmetric:
         raise InputError(
@@ -155,23 +216,8 @@ def _check(system: Problem, choices: Choices) -> None:
     if choices.physical:
         system.schedule(torch.zeros(1, dtype=torch.float64))  # Refuses a protocol that gives each path its own λ.
     if choices.control is not None:
-        _check_control(system, choices.control, choices.physical and choices.kind != "escort")
-
-
-@torch.no_grad()
-def _check_control(system: Problem, control: nn.Module, physical: bool) -> None:
-    if not isinstance(control, nn.Module):
-        raise InputError(f"control is a {type(control).__name__}; give an nn.Module that is called as control(x, t).")
-    x = system.unflatten(system.examples[:1].repeat(7, 1))
-    size = physical_kernel(system, 1).control_size if physical else system.dim
-    try:
-        push = control.to(x.device)(x, x.new_zeros(()))
-    except Exception as error:
-        raise InputError(
-            f"control(x, t) raised {error!r}. It gets x of shape {tuple(x.shape)} and dtype {x.dtype}, and a 0-d time."
-        ) from error
-    if not isinstance(push, torch.Tensor) or push.shape[:1] != x.shape[:1] or push[0].numel() != size:
-        raise InputError(
-            f"control(x, t) returned {getattr(push, 'shape', type(push).__name__)} for x of shape {tuple(x.shape)}. "
-            f"It must return {size} number(s) for each path."
-        )
+        if not isinstance(choices.control, nn.Module):
+            raise InputError(
+                f"control is a {type(choices.control).__name__}; give an nn.Module that is called as control(x, t)."
+            )
+        as_control(system, choices.control, choices.physical and choices.kind != "escort")

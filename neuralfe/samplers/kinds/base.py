@@ -39,6 +39,7 @@ class Sizes:
     persistence: float = 0.0
     own_control: bool = False  # The user's module, which a checkpoint cannot rebuild.
     knots: int = 0  # Times at which a physical control standardises x. With 0, one frame serves all times.
+    axis_width: int = 0  # Of the network that a physical control has for each axis, if it has one.
     weight: str = ""  # The default weight, if it is not the kernel's own.
 
 
@@ -54,7 +55,7 @@ class Stage:
     objective: str | None = None  # None stands for the user's choice.
     parts: int = 4  # This and `passes` are those of a `Batch`.
     passes: int = 1
-    losses: str = "paths"  # How the objective is estimated: a key of `training.stages.LOSSES`.
+    losses: str = "paths"  # How the objective is estimated: "paths", "bridges", "girsanov" or "cooling".
     with_profile: bool = False  # Whether the weights on the way count, even where no profile is wanted.
     trial_paths: int | None = None  # In a trial's batch, where the usual few would make a path look too costly.
 

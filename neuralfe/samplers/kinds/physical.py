@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from neuralfe.dynamics.engine import Observer
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.runtime.noise import normal
+from neuralfe.samplers.axis_control import AxisControl
 from neuralfe.samplers.equivariant import EquivariantControl, pair_species
 from neuralfe.samplers.escort import LearnedEscort
 from neuralfe.samplers.kinds.base import Explored, Kind, Sizes, Stage
@@ -27,7 +28,7 @@ _LARGEST_LEVEL_MAP = 16  # Dimensions, unless the user asks for a map.
 
 class Physical(Kind[PhysicalKernel]):
     family = "physical"
-    stages = (Stage("train", 1.0, 600, 7e-3, 128, passes=3, losses="girsanov"),)
+    stages: tuple[Stage, ...] = (Stage("train", 1.0, 600, 7e-3, 128, passes=3, losses="girsanov"),)
 
     def steps(self, explored: Explored) -> int:
         system, stable = explored.system, stable_steps(explored, 64, 1024)
@@ -39,7 +40,7 @@ class Physical(Kind[PhysicalKernel]):
 
     def settings(self, explored: Explored, steps: int) -> dict[str, Any]:
         exact = exact_weight_serves(explored, physical_kernel(explored.system, steps))
-        return {"knots": 0 if explored.system.geometry().drifts else 65, "weight": "exact" if exact else ""}
+        return control_sizes(explored.system) | {"weight": "exact" if exact else ""}
 
     def kernel(self, sizes: Sizes, system: Problem, control: nn.Module | None) -> PhysicalKernel:
         if control is None:
@@ -47,6 +48,10 @@ class Physical(Kind[PhysicalKernel]):
         kernel = physical_kernel(system, sizes.steps, control)
         kernel.default_weight = sizes.weight or kernel.default_weight
         return kernel
+
+    def adapt(self, kernel: PhysicalKernel, explored: Explored, first: Tensor, last: Tensor) -> None:
+        if isinstance(kernel.control, AxisControl):
+            kernel.control.adapt(torch.cat([first, last]), kernel.times[-1] / 2)
 
     def stand_in(self, kernel: PhysicalKernel, explored: Explored) -> PhysicalKernel:
         """Where σ varies, the paper's weight is the less noisy, and its best control can be learned in fewer steps."""
@@ -62,6 +67,15 @@ class Physical(Kind[PhysicalKernel]):
         return [FirstGuess(kernel, kernel.control)] if isinstance(kernel.control, MovingControl) else []
 
 
+class Functional(Physical):
+    """A control for a `PathFunctional`, whose sizes and starting values come from heated paths."""
+
+    stages = (
+        Stage("cool", 0.4, 500, 1e-2, 128, passes=2, losses="cooling"),
+        Stage("train", 1.0, 600, 5e-3, 256, passes=2, losses="girsanov"),
+    )
+
+
 class Escorted(Kind[PhysicalKernel]):
     family = "physical"
     stages = (Stage("train", 1.0, 600, 5e-3, 64),)
@@ -72,6 +86,13 @@ class Escorted(Kind[PhysicalKernel]):
     def kernel(self, sizes: Sizes, system: Problem, control: nn.Module | None) -> PhysicalKernel:
         network = _network(sizes, system, system.dim) if control is None else control
         return physical_kernel(system, sizes.steps, escort=LearnedEscort(network))
+
+
+def control_sizes(system: Problem) -> dict[str, Any]:
+    """The fields of `Sizes` that choose the built-in control. One along axes needs free ones, with equal noise."""
+    geometry = system.geometry()
+    free = geometry.euclidean and not geometry.drifts and system.sigma is None and system.bounds is None
+    return {"knots": 0 if geometry.drifts else 65, "axis_width": free * (32 if system.dim <= 3 else 12)}
 
 
 def usual_start_map(system: Problem) -> str:
@@ -105,6 +126,8 @@ def exact_weight_serves(explored: Explored, kernel: PhysicalKernel) -> bool:
 def _network(sizes: Sizes, system: Problem, outputs: int) -> nn.Module:
     if system.sigma is None and pair_species(system) is not None:
         return EquivariantControl(system)
+    if sizes.axis_width:
+        return AxisControl(system, min(sizes.width, 64), sizes.knots, sizes.axis_width)
     if sizes.knots:
         return MovingControl(system, sizes.width, outputs, sizes.knots)
     return NeuralControl(system, sizes.width, outputs)
