@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from neuralfe.control.girsanov import minibatches
 from neuralfe.control.objectives import Batch
 from neuralfe.control.paths import PathSource
-from neuralfe.control.pool import Pool, simulated
+from neuralfe.control.pool import effective, simulated
 from neuralfe.control.tracking import Tracker
 from neuralfe.dynamics.functional import FunctionalKernel
 from neuralfe.mcmc.ends import KeptEnds
@@ -25,9 +24,8 @@ from neuralfe.systems.functional import PathFunctional
 # Heat also shows routes that cold paths would miss, so it comes first. Less noise serves paths that must stay put.
 _HEATS = (8.0, 32.0, 128.0, 2.0, 1.0, 0.25, 1024.0, 1 / 16)
 _TRIED, _COMMON = 1024, 0.03  # Paths at each heat; and the effective fraction of them that is enough.
-_PARTS = 8  # In one pool.
-_EFFECTIVE = 0.15  # The fraction of a pool's living paths that its tempered weights amount to, at least.
-_COLD = 0.8  # The part of the stage after which the paths are as cold as they will be.
+_PARTS = 16  # In one pool.
+_COLD = 0.9  # The part of the stage after which the paths are as cold as they will be.
 
 
 @torch.no_grad()
@@ -43,8 +41,8 @@ def untrained(system: PathFunctional, run: Run, control: nn.Module | None = None
         plain = Sampler(FunctionalKernel(system.heated(heat))).to(run.device)
         paths = PathSource(plain, KeptEnds(system, run), f"heats{stream}").draw(_affordable(system, run), keep=True)
         log_weights = paths.log_weight.nan_to_num(-math.inf, -math.inf, -math.inf)
-        if (effective := run.ranks.agree(_effective(log_weights) / len(log_weights))) > most:
-            most, sampler.progress["heat"] = effective, heat
+        if (share := run.ranks.agree(effective(log_weights) / len(log_weights))) > most:
+            most, sampler.progress["heat"] = share, heat
             x = (paths.trajectory or {})["x"][:, log_weights.isfinite()]
         if most > _COMMON:
             break
@@ -65,45 +63,23 @@ def _affordable(system: PathFunctional, run: Run) -> int:
 
 
 def cooling_losses(source: PathSource, batch: Batch, tracker: Tracker, end: float = 1.0) -> Iterator[Tensor]:
-    """Cross-entropy, while the heat falls geometrically to `end`. It rises again if hardly a path gets through.
-
-    Each pool's weights are raised to the power that leaves enough of them effective. That aims at a law part of the way
-    from the present one to the optimal, and so tempers the cost too.
-    """
+    """Cross-entropy, while 1/√heat moves evenly to that of `end`. It turns back if hardly a path gets through."""
     sampler, system = source.sampler, source.sampler.system
     assert isinstance(system, PathFunctional)
     heat, done, first = sampler.progress["heat"], 0.0, sampler.progress.get("share", 0.0)
     hottest = heat
     while True:
         now = (sampler.progress.get("share", 0.0) - first) / (1 - first)
-        heat *= (end / heat) ** min((now - done) / max(_COLD - done, 1e-9), 1.0)
+        pace = min((now - done) / max(_COLD - done, 1e-9), 1.0)
+        heat = ((1 - pace) * heat**-0.5 + pace * end**-0.5) ** -2
         done, sampler.progress["heat"] = now, heat
-        hot = sampler.with_kernel(FunctionalKernel(system.heated(heat), sampler.control).to(source.run.device))
+        hot = sampler.with_kernel(FunctionalKernel(system.heated(heat), sampler.control, True).to(source.run.device))
         pool = simulated(PathSource(hot, source.ends, source.stream), _PARTS * batch.paths, "cross-entropy")
         if pool is None:
             heat = math.sqrt(heat * hottest)
             yield torch.tensor(math.nan)
             continue
-        for part in minibatches(_tempered(pool, source.generator), batch, source.generator):
+        for part in minibatches(pool.tempered(source.generator), batch, source.generator):
             girsanov = part.girsanov(hot)
             tracker.offer(part, girsanov[-1].detach())
             yield part.loss("cross-entropy", girsanov)
-
-
-def _tempered(pool: Pool, generator: torch.Generator) -> Pool:
-    """Half as many paths, of which half are drawn by the tempered weights, so that each batch has some that count."""
-    alive, power = pool.log_target.isfinite(), 1.0
-    while _effective(power * pool.log_target) < _EFFECTIVE * int(alive.sum()):
-        power *= 0.8
-    log_target = (power * pool.log_target).log_softmax(0)
-    chances = log_target.exp() + 1 / len(pool)
-    picks = torch.multinomial(chances, len(pool) // 2, True, generator=generator)
-    part, odds = pool[picks], chances[picks].log()
-    return replace(
-        part, log_simulated=-odds, log_target=log_target[picks] - odds, log_uncontrolled=part.log_uncontrolled - odds
-    )
-
-
-def _effective(log_weights: Tensor) -> float:
-    """Kish's number."""
-    return float((1 / log_weights.softmax(0).square().sum()).nan_to_num())

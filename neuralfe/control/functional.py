@@ -63,7 +63,7 @@ class ControlledPaths:
     def prepare(self, budget: Budget) -> bool:
         self.sampler = self.given or untrained(self.system, self.run)
         if self.given is None:
-            fit_stages(self.sampler, self.ends, budget.part(0.6), OBJECTIVE)
+            fit_stages(self.sampler, self.ends, budget.part(0.68), OBJECTIVE)
         if self.sampler.control is not None:
             self._scout(budget.part(0.2))
         return True
@@ -80,6 +80,7 @@ class ControlledPaths:
             rate=stage.rate,
             updates=stage.updates // 4,
             stage="audit",
+            least=stage.least_rate,
             after_update=lambda update: scout.progress.update(share=update.fraction),
         )
         count = int(min(_SCOUTED_NUMBERS / self.sampler.kernel.cost * 16, self.run.evaluations_left / 20))

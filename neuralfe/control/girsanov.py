@@ -8,7 +8,7 @@ from torch import Tensor
 
 from neuralfe.control.objectives import Batch
 from neuralfe.control.paths import PathSource
-from neuralfe.control.pool import Pool, simulated
+from neuralfe.control.pool import Pool, effective, simulated
 from neuralfe.control.tracking import Tracker
 
 _POOL_NUMBERS, _FEWEST_PARTS, _MOST_PARTS = 2**25, 4, 64
@@ -20,9 +20,9 @@ def girsanov_losses(source: PathSource, batch: Batch, objective: str, tracker: T
 
     Pools grow, since at first the control changes fast.
     """
-    sampler = source.sampler
+    sampler, one_way = source.sampler, not source.sampler.system.has_equilibrium
     most = _POOL_NUMBERS // (sampler.steps * (sampler.kernel.cost + 32) * batch.paths)
-    most = min(max(most, _FEWEST_PARTS), _MOST_PARTS)
+    most = min(max(most, _FEWEST_PARTS), _MOST_PARTS // (2 if one_way else 1))
     pool, made, parts, stale = None, 0.0, min(2 * _FEWEST_PARTS, most), False
     while True:
         done = sampler.progress.get("share", 0.0)
@@ -32,13 +32,14 @@ def girsanov_losses(source: PathSource, batch: Batch, objective: str, tracker: T
                 yield torch.tensor(math.nan)
                 continue
             tracker.judge(pool, objective)
+            pool = pool.tempered(source.generator) if one_way and objective == "cross-entropy" else pool
         served, stale = 0, False
         for part in minibatches(pool, batch, source.generator):
             girsanov = part.girsanov(sampler)
             tracker.offer(part, girsanov[-1].detach())
             yield part.loss(objective, girsanov)
             served += 1
-            if stale := objective == "phi" and _effective(part.simulated - girsanov[-1].detach()) < _TRUST:
+            if stale := objective == "phi" and effective(part.simulated - girsanov[-1].detach()) < _TRUST * len(part):
                 break
         parts = min(max(2 * served // batch.passes, _FEWEST_PARTS // 2), most)
 
@@ -47,7 +48,3 @@ def minibatches(pool: Pool, batch: Batch, generator: torch.Generator) -> Iterato
     for _ in range(batch.passes):
         order = torch.randperm(len(pool), generator=generator, device=pool.plain.device)
         yield from map(pool.__getitem__, order.tensor_split(max(len(pool) // batch.paths, 1)))
-
-
-def _effective(log_weights: Tensor) -> float:
-    return float(1 / (len(log_weights) * log_weights.nan_to_num(-math.inf).softmax(0).square().sum()))

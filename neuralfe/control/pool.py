@@ -5,7 +5,7 @@ needs no energy but the start's, no force and no projection.
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -17,10 +17,11 @@ from neuralfe.control.paths import PathSource
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.geometry.euclidean import PathState
-from neuralfe.geometry.matrices import dot
+from neuralfe.runtime.noise import uniform
 from neuralfe.samplers.sampler import Sampler
 
 FEWEST = 4  # Paths of finite weight, for a loss.
+_EFFECTIVE = 0.15  # The fraction of the living paths that tempered weights amount to, at least.
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,36 @@ class Pool:
         states = {name: value.index_select(1, part) for name, value in self.states.items()}
         return Pool(states, self.plain[:, part], *rest)
 
+    def tempered(self, generator: torch.Generator) -> "Pool":
+        """For forward paths alone, whose weights may be too uneven to learn from.
+
+        The weights are raised to a power that leaves enough of them effective, which aims at a law part of the way from
+        the present one to the optimal. Half of the paths are then drawn by those, so that each batch has some that count.
+        """
+        power, living = 1.0, int(self.log_target.isfinite().sum())
+        while effective(power * self.log_target) < _EFFECTIVE * living:
+            power *= 0.85
+        log_target = (power * self.log_target).log_softmax(0)
+        chances = log_target.exp() + 1 / len(self)
+        # Systematic resampling, which repeats and drops the fewest.
+        marks = (torch.arange(len(self)).to(chances) + uniform((1,), chances, generator)) / len(self)
+        picks = torch.searchsorted(chances.cumsum(0) / 2, marks).clamp(max=len(self) - 1)
+        part, odds = self[picks], chances[picks].log()
+        return replace(
+            part,
+            log_simulated=-odds,
+            log_target=log_target[picks] - odds,
+            log_uncontrolled=part.log_uncontrolled - odds,
+        )
+
     def girsanov(self, sampler: Sampler) -> Tensor:
         """ln dP/dP̄ under the present parameters, in the shape of `plain`."""
         kernel, states, first = sampler.kernel, self.states, rows(self.states, 0)
         assert isinstance(kernel, PhysicalKernel)
         nodes = rows(kernel.nodes(), slice(-1))
-        shifts = torch.vmap(kernel.shift)(states | kernel.annotate_all(states, nodes), nodes)
+        steps = torch.vmap(kernel.log_ratio)(states | kernel.annotate_all(states, nodes), nodes)
         start = kernel.geometry.log_density(first) - sampler.log_start(first)
-        return start + dot(shifts, shifts / 2 - states["surprise"]).double().cumsum(0)[-len(self.plain) :]
+        return start + steps.double().cumsum(0)[-len(self.plain) :]
 
     def loss(self, objective: str, girsanov: Tensor, part: Tensor | slice = slice(None)) -> Tensor:
         """Over a `part` of the paths, plus any variance of the weights on the way. NaN if too few have a weight."""
@@ -62,6 +85,11 @@ class Pool:
         total = log_target[sound].logsumexp(0)
         value = DIVERGENCES[objective](log_weights[-1], log_target[sound] - total, log_own - total)
         return value + log_variance(log_weights[:-1]) if len(log_weights) > 1 else value
+
+
+def effective(log_weights: Tensor) -> float:
+    """Kish's number of paths."""
+    return float((1 / log_weights.nan_to_num(-math.inf, 1e300, -math.inf).softmax(0).square().sum()).nan_to_num())
 
 
 @torch.no_grad()
@@ -76,7 +104,7 @@ def simulated(source: PathSource, count: int, objective: str | None, with_profil
     runs = [(1, source.draw(count - backwards, keep=True))]
     runs += [(-1, source.draw(backwards, reverse=True, keep=True))] if backwards else []
     kept = [paths.trajectory or {} for _, paths in runs]
-    states = {name: torch.cat([part[name] for part in kept], 1) for name in kept[0].keys() - {"control"}}
+    states = {name: torch.cat([part[name] for part in kept], 1) for name in kept[0].keys() - {"control", "log_gain"}}
     log_ratio, girsanov, work = (
         torch.cat([sign * paths.last[name] for sign, paths in runs]) for name in ("log_ratio", "girsanov", "work")
     )

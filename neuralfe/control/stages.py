@@ -94,6 +94,7 @@ def fit_stage(sampler: Sampler, ends: Ends, budget: Budget, stage: Stage, object
         updates=_updates(sampler, stage, begin, asked),
         stage=stage.name,
         begin=begin,
+        least=stage.least_rate,
         after_update=tracker,
     )
     if stage.losses == "girsanov":

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.gaussians import Gaussian
-from neuralfe.dynamics.physical import PhysicalKernel
+from neuralfe.dynamics.physical import InformedControl, PhysicalKernel
 from neuralfe.geometry.euclidean import Geometry, Node, PathState
-from neuralfe.geometry.matrices import dot
 from neuralfe.systems.functional import PathFunctional
 
 
@@ -20,15 +19,16 @@ class Free(Geometry):
 class FunctionalKernel(PhysicalKernel):
     """ln w = ln dP/dP̄ − cost, and the cost over β is kept as the "work". "moving" is 0 once a path has stopped.
 
-    The chain defines Z, so its force is not capped, and there are no steps back.
+    The chain defines Z, so its force is not capped, and there are no steps back. Near a barrier the optimal step
+    is also narrower than the chain's, which no force makes up for. So if it `scales_noise`, a control may change that.
     """
 
     system: PathFunctional
     has_profile = False
 
-    def __init__(self, system: PathFunctional, control: nn.Module | None = None) -> None:
+    def __init__(self, system: PathFunctional, control: nn.Module | None = None, scales_noise: bool = False) -> None:
         super().__init__(system, system.steps, control)
-        self.energy_calls = 1
+        self.energy_calls, self.scales_noise = 1, scales_noise
 
     @property
     def geometry(self) -> Free:
@@ -45,8 +45,21 @@ class FunctionalKernel(PhysicalKernel):
     def shift(self, state: PathState, node: Node) -> Tensor:
         return super().shift(state, node) * state["moving"] if "control" in state else torch.zeros_like(state["x"])
 
+    def log_ratio(self, state: PathState, node: Node) -> Tensor:
+        if (informed := self._scaling) is None:
+            return super().log_ratio(state, node)
+        surprise, log_gain = state["surprise"], state["log_gain"]
+        noise = informed.turned(surprise - self.shift(state, node)) * (-log_gain).exp()
+        return state["moving"][:, 0] * ((noise.square() - surprise.square()) / 2 + log_gain).sum(-1)
+
+    @property
+    def _scaling(self) -> InformedControl | None:
+        return self._informed if self.scales_noise else None
+
     def step(self, state: PathState, noise: Tensor, here: Node, there: Node, reverse: bool) -> PathState:
         system, moving = self.system, state["moving"] > 0
+        if (informed := self._scaling) is not None:
+            noise = informed.turned(noise * state["log_gain"].exp(), back=True)
         x = torch.where(moving, state["x"] + self.distribution(state, here, False).draw(noise), state["x"])
         reached = self.geometry.evaluate(x, there)
         reached |= self.annotate(reached, there) | {"moving": (moving & ~system.stops(x)[:, None]).to(x.dtype)}
@@ -55,7 +68,7 @@ class FunctionalKernel(PhysicalKernel):
             work = work + torch.where(moving[:, 0], system.running(state["x"], here["t"]), 0.0) * (
                 here["ahead"] / system.beta
             )
-        girsanov = state["girsanov"] - dot(shift, noise + shift / 2)
+        girsanov = state["girsanov"] + self.log_ratio(state | {"surprise": shift + noise}, here)
         return reached | {"work": work, "girsanov": girsanov, "log_ratio": girsanov - system.beta * work}
 
     def finish(self, state: PathState) -> PathState:

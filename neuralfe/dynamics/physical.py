@@ -24,8 +24,18 @@ class InformedControl:
     def pull(self, x: Tensor, t: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def push(self, x: Tensor, force: Tensor, pull: Tensor, t: Tensor) -> Tensor:
-        """The control, from flat values at several times: each is (times, paths, dim), and `t` is (times,)."""
+    def nodes(self, times: Tensor) -> Node:
+        """Whatever depends on the time alone, with one row for each of the `times`."""
+        raise NotImplementedError
+
+    def push(self, x: Tensor, force: Tensor, pull: Tensor, nodes: Node) -> PathState:
+        """The "control", from flat values at the times of `nodes`: each is (times, paths, dim).
+
+        One that can also scale the noise adds "log_gain", along the axes that `turned` leads to.
+        """
+        raise NotImplementedError
+
+    def turned(self, x: Tensor, back: bool = False) -> Tensor:
         raise NotImplementedError
 
 
@@ -71,7 +81,7 @@ class PhysicalKernel(GaussianKernel):
         lengths = step_lengths(self.times)
         # Tabulated, or a compiled step would take these roots anew for every few paths.
         sds = {f"sd_{side}": (2 * length / self.system.beta).sqrt() for side, length in lengths.items()}
-        return super().nodes() | lengths | sds
+        return super().nodes() | lengths | sds | ({} if self._informed is None else self._informed.nodes(self.times))
 
     def begin(self, x: Tensor, node: Node, generator: torch.Generator | None, reverse: bool) -> PathState:
         state = super().begin(x, node, generator, reverse)
@@ -84,7 +94,8 @@ class PhysicalKernel(GaussianKernel):
         x = state["x"]
         if (informed := self._informed) is not None:
             pull, force = informed.pull(x, node["t"]), state["force"] / self.system.beta
-            return {"pull": pull, "control": informed.push(x[None], force[None], pull[None], node["t"][None])[0]}
+            alone = {name: value[None] for name, value in node.items()}
+            return rows(informed.push(x[None], force[None], pull[None], alone), 0) | {"pull": pull}
         u = self.control(self.system.unflatten(x), node["t"]).reshape(x.shape[0], -1).to(x.dtype)
         return {"control": self.adopt(state, u)}
 
@@ -92,7 +103,7 @@ class PhysicalKernel(GaussianKernel):
         if (informed := self._informed) is None or "pull" not in trajectory:
             return super().annotate_all(trajectory, nodes)
         force = trajectory["force"] / self.system.beta
-        return {"control": informed.push(trajectory["x"], force, trajectory["pull"], nodes["t"])}
+        return informed.push(trajectory["x"], force, trajectory["pull"], nodes)
 
     @property
     def _informed(self) -> InformedControl | None:
@@ -114,6 +125,11 @@ class PhysicalKernel(GaussianKernel):
         """How far the control moves a forward step, in units of its noise."""
         # Only the tangent part of a control moves the path; the rest would add noise to the weight.
         return self.geometry.tangent(state, state["control"]) * (node["sd_ahead"] * self.system.beta / 2)
+
+    def log_ratio(self, state: PathState, node: Node) -> Tensor:
+        """ln dP/dP̄ of the step from an annotated `state`, which holds the "surprise" that it is without a control."""
+        shift = self.shift(state, node)
+        return dot(shift, shift / 2 - state["surprise"])
 
     def shift_by(self, state: PathState, u: Tensor, node: Node) -> Tensor:
         """The same for any value `u` of a control."""

@@ -2,6 +2,7 @@
 
 import io
 import math
+import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -67,7 +68,8 @@ class FolderMonitor(Monitor):
         self.folder, self.bars, self.resumed = folder, bars, resumed
         self._open = lambda: Events(folder / "tensorboard")
         self._events: Any = None
-        self._saved_at = self._next_picture = -math.inf
+        self._saved_at, self._next_picture = -math.inf, time.perf_counter() + _SECONDS_BETWEEN_CHECKPOINTS
+        self._undrawn: Any = None
         self._unsaved: Any = None
 
     @property
@@ -92,12 +94,16 @@ class FolderMonitor(Monitor):
         self.events.flush()
 
     def control(self, step: int, sampler: Any, x: Any) -> None:
-        if (began := time.perf_counter()) > self._next_picture:
-            from neuralfe.plots.control import control_figure
+        self._undrawn = step, sampler, x
+        if time.perf_counter() > self._next_picture:
+            self._draw()
 
-            drawing = time.perf_counter()
-            self.events.picture("control", _rendered(control_figure(sampler, x), "png", 80), step)
-            self._next_picture = began + max((time.perf_counter() - drawing) / _PICTURES, _SECONDS_BETWEEN_CHECKPOINTS)
+    def _draw(self) -> None:
+        from neuralfe.plots.control import control_figure
+
+        (step, sampler, x), self._undrawn, began = self._undrawn, None, time.perf_counter()
+        self.events.picture("control", _rendered(control_figure(sampler, x), "png", 80), step)
+        self._next_picture = began + max((time.perf_counter() - began) / _PICTURES, _SECONDS_BETWEEN_CHECKPOINTS)
 
     def checkpoint(self, sampler: Any) -> None:
         self._unsaved = sampler
@@ -118,6 +124,8 @@ class FolderMonitor(Monitor):
                 afterwards.callback(self._events.flush)
             if self._unsaved is not None:
                 self._save()
+            if self._undrawn is not None and sys.exception() is None:
+                self._draw()
 
 
 def write_result(result: Result, folder: Path, settings: dict[str, Any], axis: str = "λ") -> None:

@@ -102,7 +102,9 @@ def _draw_force(axes: Axes, sampler: Sampler, x: Tensor, axis: int, solution: An
         axes.plot(places[order], u[order, axis], "-" if curve else ".", color=colour, ms=2.5, label=f"t = {t:.2g}")
     title = "The learned force" + ", and u* (pale)" * exact
     axes.set(title=title, xlabel=_label(sampler, axis), ylabel=_label(sampler, axis, "u"))
-    axes.legend(frameon=False, loc="best" if exact else "upper right")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high + (high - low) / 8)
+    axes.legend(frameon=False, loc="upper center", ncols=3, columnspacing=1.0, handlelength=1.2)
 
 
 def _draw_start(axes: Axes, sampler: Sampler, plain: Tensor, x: Tensor, axis: int, colour: str, solution: Any) -> None:
@@ -118,18 +120,16 @@ def _draw_start(axes: Axes, sampler: Sampler, plain: Tensor, x: Tensor, axis: in
 
 
 def _draw_weights(axes: Axes, results: Mapping[str, Result], colours: Mapping[str, str], delta_f: float) -> None:
-    """Distribution functions, which show a wide law and a narrow one on one axis."""
+    """Distribution functions, which show a wide law and a narrow one on one axis. The bars are their legend."""
     levels = np.linspace(0.002, 0.998, 250)
     for name, result in results.items():
         if result.record is not None:
             log_weights = np.nan_to_num(result.diagnostics["beta"] * (delta_f - result.record.forward), neginf=-np.inf)
             quantiles = np.quantile(log_weights, levels, method="nearest")
-            axes.plot(quantiles, levels, ":" if name == "PDE" else "-", color=colours[name], label=name)
+            axes.plot(quantiles, levels, ":" if name == "PDE" else "-", color=colours[name])
     axes.set_xscale("symlog", linthresh=1)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(title="The weights: the steeper, the better", xlabel="ln(weight / mean)", ylabel="fraction of paths below")
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize=9, loc="upper left")
 
 
 def _draw_spreads(axes: Axes, results: Mapping[str, Result], colours: Mapping[str, str]) -> None:

@@ -61,12 +61,13 @@ def optimise(
     updates: int,
     stage: str = "train",
     begin: float = 0.0,
+    least: float = 0.002,
     after_update: Callable[[Update], None] = lambda update: None,
 ) -> None:
     """Adam on a stream of losses, until `budget` is spent, or for `updates` steps where it has no clock.
 
-    The learning rate warms up, then falls along a cosine from the point `begin`. Gradients are clipped and averaged
-    over the ranks, and an update that is not finite is skipped. Only `parameters` get a gradient.
+    The learning rate warms up, then falls along a cosine from the point `begin`, to `least` times `rate`. Gradients
+    are clipped and averaged over the ranks, and an update that is not finite is skipped. Only `parameters` get one.
 
     `run.training` may name another optimiser, whose rate is left alone, and may end the loop early.
     """
@@ -91,7 +92,7 @@ def optimise(
             if own:
                 now = own(gradient * (limit / norm))
             else:
-                now = rate * min(done / _WARM_UP, 1) * (0.002 + (1 + math.cos(math.pi * fraction)) / 2)
+                now = rate * min(done / _WARM_UP, 1) * (least + (1 + math.cos(math.pi * fraction)) / 2)
                 # Adam lags behind a gradient that shrinks by decades, so it sees one of size about 1.
                 step(gradient * (limit / norm / usual_norm), now)
         asked.done += 1

@@ -43,8 +43,8 @@ class MovingControl(nn.Module):
         self.trunk = Trunk(system.dim, width, outputs, depth=3)
         self.offset = nn.Parameter(torch.zeros(POLYNOMIALS, outputs).float())
 
-    def turned(self, x: Tensor) -> Tensor:
-        """Flat x along the axes of the frame."""
+    def turned(self, x: Tensor, back: bool = False) -> Tensor:
+        """Flat x along the axes of the frame; or from those, `back` to the user's."""
         return x
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:

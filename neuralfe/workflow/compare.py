@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from neuralfe.control.functional import ControlledPaths
@@ -23,6 +23,7 @@ from neuralfe.errors import InputError, positive
 from neuralfe.files.folder import save_figure
 from neuralfe.mcmc.ends import KeptEnds
 from neuralfe.mcmc.exploration import Exploration, explore
+from neuralfe.plots.control import comparison_figure
 from neuralfe.result import Result, with_error
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
@@ -37,9 +38,6 @@ from neuralfe.workflow.opening import need_two_states, open_run
 from neuralfe.workflow.pde import FunctionalSolution, PDESolution, solve_pde
 from neuralfe.workflow.report import report
 from neuralfe.workflow.train import Choices, lack_of_gain, train_in
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FILES = ("comparison.txt", "comparison.csv", "comparison.png", "comparison.pdf")
 _EXPLORING, _TRAINING, _MEASURING = 0.08, 0.7, 0.95  # Each of the time that is left; training is of four controls.
@@ -82,10 +80,8 @@ class Comparison:
         warnings = (textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  ") for text in flagged)
         return "\n".join([*lines, "", textwrap.fill(" ".join([about, *self.notes]), 110), *warnings])
 
-    def figure(self) -> "Figure":
+    def figure(self) -> Figure:
         """Paths before and after, the force beside u*, the start beside μ₀*, and the weights."""
-        from neuralfe.plots.control import comparison_figure
-
         return comparison_figure(self.results, self.paths, self.solution)
 
     def save(self, folder: str | os.PathLike[str]) -> None:

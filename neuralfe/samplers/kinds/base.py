@@ -56,6 +56,7 @@ class Stage:
     parts: int = 4  # This and `passes` are those of a `Batch`.
     passes: int = 1
     losses: str = "paths"  # How the objective is estimated: "paths", "bridges", "girsanov" or "cooling".
+    least_rate: float = 0.002  # Over `rate`. A stage whose aim keeps moving needs more.
     with_profile: bool = False  # Whether the weights on the way count, even where no profile is wanted.
     trial_paths: int | None = None  # In a trial's batch, where the usual few would make a path look too costly.
 

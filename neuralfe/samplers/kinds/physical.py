@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.dynamics.engine import Observer
+from neuralfe.dynamics.functional import FunctionalKernel
 from neuralfe.dynamics.kernel import rows
 from neuralfe.dynamics.physical import PhysicalKernel
 from neuralfe.dynamics.processes import physical_kernel
@@ -20,6 +21,7 @@ from neuralfe.samplers.kinds.base import Explored, Kind, Sizes, Stage
 from neuralfe.samplers.kinds.level import safe_sd
 from neuralfe.samplers.moving_control import FirstGuess, MovingControl
 from neuralfe.samplers.networks import NeuralControl
+from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
 
 _TAME = 0.3  # Of the variance that the exact log-weight adds, in the bulk of steps. Their tails make it about 1.
@@ -71,9 +73,13 @@ class Functional(Physical):
     """A control for a `PathFunctional`, whose sizes and starting values come from heated paths."""
 
     stages = (
-        Stage("cool", 0.4, 500, 1e-2, 128, passes=2, losses="cooling"),
-        Stage("train", 1.0, 600, 5e-3, 256, passes=2, losses="girsanov"),
+        Stage("cool", 0.5, 600, 1.5e-2, 64, passes=2, losses="cooling", least_rate=1.0),
+        Stage("train", 1.0, 600, 1e-2, 64, passes=2, losses="girsanov"),
     )
+
+    def kernel(self, sizes: Sizes, system: Problem, control: nn.Module | None) -> PhysicalKernel:
+        assert isinstance(system, PathFunctional)
+        return FunctionalKernel(system, _network(sizes, system, system.dim) if control is None else control, True)
 
 
 class Escorted(Kind[PhysicalKernel]):
