@@ -73,6 +73,11 @@ def test_the_guides_saved_sampler_gives_the_gaussian_integral(example):
     assert (np.abs(result.average.value - 0.25) < 4 * np.minimum(result.average.stderr, 0.003)).all()
 
 
+def test_a_users_own_loop_brings_example_1_under_an_sd_of_8(example):
+    weights = example("docs/control.md")["weights"]
+    assert weights.std() < 8 and abs(weights.mean() - 5.5913434) < 4 * weights.std() / len(weights) ** 0.5
+
+
 def test_the_work_values_give_their_free_energy(example):
     assert_right(example("docs/analyze.md")["result"], 3.0, cap=0.03)
 

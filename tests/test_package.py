@@ -22,7 +22,7 @@ LAYERS = [
     "mcmc",
     METHODS,
     "workflow files plots catalog molecules crystals",
-    "cli __init__ __main__",
+    "cli losses __init__ __main__",
 ]
 
 
@@ -52,7 +52,7 @@ def test_no_method_imports_another():
 def surface():
     """Every exported name with its arguments, and every command with its options."""
     found = {}
-    for module in (nfe, molecules):
+    for module in (nfe, nfe.losses, molecules):
         for name in set(module.__all__) - {"__version__", "InputError", "Sampler"}:
             found[f"{module.__name__}.{name}"] = list(inspect.signature(getattr(module, name)).parameters)
     for name, command in main.commands.items():

@@ -48,7 +48,7 @@ class Pool:
         """For forward paths alone, whose weights may be too uneven to learn from.
 
         The weights are raised to a power that leaves enough of them effective, which aims at a law part of the way from
-        the present one to the optimal. Half of the paths are then drawn by those, so that each batch has some that count.
+        the present one to the optimal. Half of the paths are drawn by those, so that each batch has some that count.
         """
         power, living = 1.0, int(self.log_target.isfinite().sum())
         while effective(power * self.log_target) < _EFFECTIVE * living:

@@ -115,9 +115,8 @@ class AxisControl(MovingControl, InformedControl):
         own = (own * sizes[2].float()).permute(1, 2, 0)
         u = torch.add(own, self.trunk(y.permute(1, 2, 0) / 2, nodes["timing"][:, None]), alpha=1 / self.damping)
         u = self.turned(u.to(x.dtype), back=True) + nodes["offset"][:, None]
-        return {"control": self.unit * u} | {
-            "log_gain": (3 * part).permute(1, 2, 0).tanh().to(x.dtype) for part in gain
-        }
+        scaling = {"log_gain": (3 * gain[0]).permute(1, 2, 0).tanh().to(x.dtype)} if gain else {}
+        return {"control": self.unit * u} | scaling
 
     def _across(self, rows: Tensor) -> Tensor:
         """Along the axes, (dim, count), from (..., dim)."""

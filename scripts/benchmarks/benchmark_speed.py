@@ -1,6 +1,6 @@
 """The speed of paths, side by side with peers in one run, on the same threads and in float32.
 
-The peers are in the `benchmarks` extra. Run it with nothing else on the machine. `--quick` times only the plain paths.
+The peers are in the `benchmarks` extra. Run it with nothing else on the machine. `--quick` times fewer paths.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import torch
 from result_tables import save_table
 from torch import Tensor
 
+import neuralfe as nfe
 from neuralfe.catalog import built_in
 from neuralfe.catalog.small import example1_energy as energy
 from neuralfe.control.paths import batch_size
@@ -130,6 +131,65 @@ def controlled(name: str, width: int, steps: int, compiled: bool) -> tuple[Job, 
     return job, len(x) * steps
 
 
+def with_gradients(name: str, paths: int, steps: int) -> dict[str, Job]:
+    """One gradient of Φ through the paths: by `simulate`, and by torchsde with `logqp`, on the same network."""
+    import torchsde
+
+    system = built_in(name).system
+    layers = torch.nn.Sequential(torch.nn.Linear(system.dim + 1, 64), torch.nn.SiLU(), torch.nn.Linear(64, system.dim))
+
+    def control(x: Tensor, t: Tensor) -> Tensor:
+        return layers(torch.cat([x, t.expand(len(x), 1)], 1))
+
+    class Process(torch.nn.Module):
+        """The state is x and the work so far. f and h share one evaluation of the force."""
+
+        noise_type, sde_type = "diagonal", "ito"
+
+        def f_and_h(self, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+            x, lam = state[:, :-1], t.expand(paths, 1).clone().requires_grad_()
+            x = x if x.requires_grad else x.detach().requires_grad_()
+            gradient, power = torch.autograd.grad(system.energy(x, lam).sum(), (x, lam), create_graph=True)
+            return torch.cat([control(x, t) - gradient, power], 1), torch.cat([-gradient, power], 1)
+
+        def f(self, t: Tensor, state: Tensor) -> Tensor:
+            drift, self.prior = self.f_and_h(t, state)
+            return drift
+
+        def h(self, t: Tensor, state: Tensor) -> Tensor:
+            return self.prior
+
+        def g(self, t: Tensor, state: Tensor) -> Tensor:
+            return torch.tensor([math.sqrt(2 / system.beta)] * system.dim + [1e-6]).expand_as(state)
+
+    def simulate() -> float:
+        found = nfe.simulate(system, control, paths=paths, steps=steps)
+        (loss := (found.work - found.log_ratio / system.beta).mean()).backward()
+        return loss.item()
+
+    def peer() -> float:
+        first = torch.cat([system.start.sample((paths,)), torch.zeros(paths, 1)], 1)
+        states, kl = torchsde.sdeint(
+            Process(), first, torch.tensor([0.0, 1.0]), method="euler", dt=1 / steps, logqp=True
+        )
+        (loss := (states[-1, :, -1] + kl[0] / system.beta).mean()).backward()
+        return loss.item()
+
+    return {"simulate": simulate, "torchsde": peer}
+
+
+def differentiated_paths() -> dict[str, dict[str, float]]:
+    figures = {}
+    for paths in (256, 4096) if find_spec("torchsde") else ():
+        seconds, losses = fastest(with_gradients("example1", paths, 64), 5)
+        if abs(losses["simulate"] - losses["torchsde"]) > 3 / math.sqrt(paths):
+            raise SystemExit(f"The losses differ, so these are not the same process: {losses}")
+        figures[f"{paths} paths with gradients"] = {
+            "times as fast as torchsde": seconds["torchsde"] / seconds["simulate"]
+        }
+    return figures
+
+
 def fastest(jobs: dict[str, Job], rounds: int) -> tuple[dict[str, float], dict[str, float]]:
     """Each job's least seconds, taken in turns after a round that compiles; and what it returned."""
     values = {name: job() for name, job in jobs.items()}
@@ -177,6 +237,7 @@ def main() -> None:
     parser.add_argument("--note", help="Saves the table in scripts/results, with this note about the machine.")
     arguments = parser.parse_args()
     figures = plain_paths(200) if arguments.quick else plain_paths(1000) | controlled_paths()
+    figures |= differentiated_paths()
     if arguments.note is not None:
         rows = [[title, name, f"{value:.3g}"] for title, row in figures.items() for name, value in row.items()]
         note = f"100,000 plain paths of Example 1, with their work; ours sum the exact weight too. {arguments.note}"

@@ -42,7 +42,7 @@ def figures(result: nfe.Result, exact: float) -> dict:
 
 
 def trained(name: str, objective: str, seed: int) -> Iterator[tuple[str, dict]]:
-    """For the ring, also the ansatz, with the network's start and without."""
+    """For the ring, also the ansatz, which borrows the network's start."""
     entry, (_, steps, seconds) = built_in(name), CASES[name]
     sampler = nfe.train(entry.system, kind="physical", objective=objective, steps=steps, seconds=seconds, seed=seed)
     yield objective, figures(nfe.estimate(sampler, paths=PATHS, seed=seed), entry.exact)
@@ -50,9 +50,11 @@ def trained(name: str, objective: str, seed: int) -> Iterator[tuple[str, dict]]:
         with torch.no_grad():
             x = nfe.simulate(entry.system, sampler.control, paths=256, steps=steps, start=sampler.start_map, seed=0).x
         basis, options = Polynomials(entry.system, x.flatten(0, 1)), {"paths": 3000, "iterations": 5, "seed": seed}
-        for start, start_map in (("the network's start", sampler.start_map), ("μ₀", None)):
-            fit = nfe.fit_ansatz(entry.system, basis, steps=steps, start_map=start_map, **options)
-            yield f"ansatz, from {start}", figures(nfe.estimate(fit.sampler, paths=PATHS, seed=seed), entry.exact)
+        fit = nfe.fit_ansatz(entry.system, basis, steps=steps, start_map=sampler.start_map, **options)
+        yield (
+            "ansatz, from the network's start",
+            figures(nfe.estimate(fit.sampler, paths=PATHS, seed=seed), entry.exact),
+        )
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[2]
 BEGIN, END = "<!-- Written by scripts/benchmarks/tables.py -->", "<!-- End -->"
 # A table goes under the first heading whose pattern its file name matches.
 SECTIONS = {
-    "The paper's examples": "comparison|paper|level_sets|processes",
+    "The paper's examples": "comparison|control|paper|level_sets|processes",
     "Coupled systems": "coupled|flow|many_well|calibration",
     "Molecules": "molecule",
     "Crystals and costly energies": "crystal|costly|few_evaluations",

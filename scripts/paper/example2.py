@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -20,9 +20,10 @@ from scipy.special import logsumexp
 import neuralfe as nfe
 from neuralfe.catalog.example2 import ANGLES, BETA, exact_profile, example2, radial_system
 from neuralfe.catalog.example2_optimal import optimal_sampler, stretches
+from neuralfe.estimators.weights import KEPT
 from neuralfe.result import Array
 
-PLAIN_STEPS, CONTROLLED_STEPS, RUNS = 500, 64, 10
+CONTROLLED_STEPS, RUNS = 64, 10
 PAPER_WORK = dict(zip(product((0.3, 0.6), (1.0, 0.6, 0.3)), (0.29, 0.05, -0.13, 2.14, 1.22, 0.46), strict=True))
 COLUMNS = {
     "kappa": ("κ", ""),
@@ -54,10 +55,21 @@ def exact(at: Any, kappa: float = 0.6) -> Array:
     return exact_profile(torch.as_tensor(at, dtype=torch.float64), kappa).numpy()
 
 
-def outcome(result: nfe.Result, kappa: float, tau: float, control: str, **known: float) -> Outcome:
-    parts = np.array_split(-BETA * result.record.forward, RUNS)
-    runs = np.array([math.log(len(part)) - logsumexp(part) for part in parts]) / BETA
-    mean = float(np.exp(-BETA * result.record.forward).mean())
+def in_runs(estimate: Callable[..., nfe.Result], paths: int, seed: int) -> tuple[nfe.Result, Array]:
+    """All paths' result, and each run's ΔF. Runs are parts of one call, as long as its record can hold them all."""
+    if RUNS * paths <= KEPT:
+        result = estimate(paths=RUNS * paths, seed=seed)
+        parts = np.array_split(-BETA * result.record.forward, RUNS)
+        return result, np.array([math.log(len(part)) - logsumexp(part) for part in parts]) / BETA
+    results = [estimate(paths=paths, seed=RUNS * seed + run) for run in range(RUNS)]
+    merged, first = nfe.merge(results), results[0]
+    kept = {"record": first.record, "diagnostics": first.diagnostics, "profile": merged.profile or first.profile}
+    work = float(np.mean([result.mean_work for result in results]))
+    return replace(merged, mean_work=work, **kept), np.array([result.delta_f for result in results])
+
+
+def outcome(result: nfe.Result, runs: Array, kappa: float, tau: float, control: str, **known: float) -> Outcome:
+    mean = float(np.exp(-BETA * runs).mean())
     row = dict.fromkeys(COLUMNS) | known
     row |= {
         "kappa": kappa,
@@ -76,19 +88,20 @@ def outcome(result: nfe.Result, kappa: float, tau: float, control: str, **known:
     return Outcome(f"τ = {tau}" if control == "none" else control, result, row, runs)
 
 
-def uncontrolled(paths: int, seed: int) -> Iterator[Outcome]:
+def uncontrolled(paths: int, steps: int, seed: int) -> Iterator[Outcome]:
     for index, ((kappa, tau), work) in enumerate(PAPER_WORK.items()):
-        result = nfe.jarzynski(example2(kappa, tau), paths=paths, steps=PLAIN_STEPS, weight="paper", seed=seed + index)
+        found = in_runs(partial(nfe.jarzynski, example2(kappa, tau), steps=steps, weight="paper"), paths, seed + index)
         solution = nfe.solve_pde(radial_system(kappa, tau))
         spread = solution.spread().weight_sd * math.exp(-BETA * solution.delta_f)
-        yield outcome(result, kappa, tau, "none", paper_work=work, exact_sd_i=spread)
+        yield outcome(*found, kappa, tau, "none", paper_work=work, exact_sd_i=spread)
 
 
 def controlled(paths: int, seconds: float, seed: int) -> Iterator[Outcome]:
     system = example2()
 
     def measured(control: str, sampler: nfe.Sampler, spent: float) -> Outcome:
-        return outcome(nfe.estimate(sampler, paths=paths, seed=seed + 1), 0.6, 1.0, control, training_seconds=spent)
+        found = in_runs(partial(nfe.estimate, sampler), paths, seed + 1)
+        return outcome(*found, 0.6, 1.0, control, training_seconds=spent)
 
     solution, spent = timed(partial(nfe.solve_pde, radial_system()))
     optimal = optimal_sampler(system, solution, CONTROLLED_STEPS)
@@ -135,15 +148,16 @@ def draw_work(axes: Axes, outcomes: list[Outcome]) -> None:
 
 @click.command(help=__doc__)
 @click.option("--quick", is_flag=True, help="Only the paper's rows.")
-@click.option("--paths", type=click.IntRange(10, 20_000), default=5000, help="In each of a row's 10 runs: 5000.")
+@click.option("--paths", type=click.IntRange(10), default=5000, help="In each of 10 runs: 5000; the paper's, 500000.")
+@click.option("--steps", type=click.IntRange(1), default=500, help="Without a control: 500; the paper's, 10000.")
 @click.option("--seconds", type=click.FloatRange(1), default=40, show_default=True, help="To train each network.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="runs/example2", show_default=True)
 @click.option("--json", "as_json", is_flag=True, help="Print the rows as a JSON list.")
-def main(quick: bool, paths: int, seconds: float, seed: int, out: Path, as_json: bool) -> None:
+def main(quick: bool, paths: int, steps: int, seconds: float, seed: int, out: Path, as_json: bool) -> None:
     out.mkdir(parents=True, exist_ok=True)
-    outcomes = list(uncontrolled(RUNS * paths, 100 * seed))
-    outcomes += [] if quick else controlled(RUNS * paths, seconds, 100 * seed + 10)
+    outcomes = list(uncontrolled(paths, steps, 100 * seed))
+    outcomes += [] if quick else controlled(paths, seconds, 100 * seed + 10)
     rows = [part.row for part in outcomes]
     answers = ", ".join(f"{exact(ANGLES[1], kappa):.7f} at κ = {kappa}" for kappa in (0.3, 0.6))
     click.echo(json.dumps(rows, indent=1) if as_json else f"{as_table(rows, COLUMNS)}\n\nExact ΔF: {answers}")

@@ -51,7 +51,15 @@ def test_run_estimate_and_merge_on_a_users_file(system, tmp_path, short_training
     assert (out / "profile.csv").read_text().startswith("at,delta_f,stderr\n0.0,")
 
     events = EventAccumulator(str(out / "tensorboard")).Reload()
-    assert set(events.Tags()["scalars"]) == {"loss", "phi", "delta_f", "ess", "weight_sd", "gradient_norm"}
+    assert set(events.Tags()["scalars"]) == {
+        "loss",
+        "phi",
+        "delta_f",
+        "ess",
+        "weight_sd",
+        "gradient_norm",
+        "learning_rate",
+    }
     assert set(events.Tags()["histograms"]) == {"work", "weights"}
     assert events.Scalars("delta_f")[-1].value == pytest.approx(EXACT, abs=0.01)
 

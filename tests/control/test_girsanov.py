@@ -11,8 +11,9 @@ import neuralfe as nfe
 from neuralfe.catalog import built_in, example2
 from neuralfe.catalog.example2_optimal import optimal_sampler
 from neuralfe.catalog.small import harmonic, ring
-from neuralfe.control import girsanov
+from neuralfe.control.divergences import DIVERGENCES
 from neuralfe.control.paths import PathSource
+from neuralfe.control.pool import simulated
 from neuralfe.control.preparation import design, prepare
 from neuralfe.mcmc.exploration import explore
 from neuralfe.runtime.run import Run
@@ -26,7 +27,6 @@ class Nearby(PathSource):
 
     def __init__(self, sampler, ends):
         self.sampler, self.ends, self.generator, self.drawn = sampler, ends, torch.Generator().manual_seed(0), []
-        self.show = lambda paths: None
 
     def draw(self, count, reverse=False, **options):
         starts = self.ends[int(reverse)].repeat(count, 1)
@@ -58,22 +58,22 @@ def test_pooled_paths_have_the_weights_that_they_were_simulated_with(name):
     for parameter in sampler.parameters():
         parameter += 0.03 * torch.randn(parameter.shape, generator=generator)
     source = Nearby(sampler, ends)
-    pool = girsanov._simulated(source, 32, with_profile=True)
-    log_weights = pool.plain + girsanov._girsanov(sampler, pool.states)
+    pool = simulated(source, 32, "cross-entropy", with_profile=True)
+    log_weights = pool.plain + pool.girsanov(sampler)
     forward, reverse = source.drawn
-    simulated = torch.cat([sampler.default_log_weight(forward), -sampler.default_log_weight(reverse)])
+    drawn = torch.cat([sampler.default_log_weight(forward), -sampler.default_log_weight(reverse)])
     assert forward.girsanov.std() > 0.05
-    assert torch.allclose(log_weights[-1], simulated, atol=2e-3)
+    assert torch.allclose(log_weights[-1], drawn, atol=2e-3)
     assert torch.allclose(log_weights[:-1, :16], sampler.replay(forward.trajectory)[0][:-1], atol=2e-3)
 
 
 def test_the_losses_are_the_two_divergences_of_gaussians_and_have_their_gradients():
-    """P* = N(0, 1) and P̄ = N(0, s²), by quadrature. The weights have an unknown factor."""
+    """P* = N(0, 1) and P̄ = N(0, s²), by quadrature. The weights have the mean e³."""
     x, s = torch.linspace(-8, 8, 400).double(), torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
     log_target, log_weights = (-x * x / 2).log_softmax(0), 3 - x * x / 2 + (x / s) ** 2 / 2 + s.log()
     exact = {"cross-entropy": s.log() + (s**-2 - 1) / 2, "phi": -s.log() + (s**2 - 1) / 2}
     for name, divergence in exact.items():
-        loss = girsanov._LOSSES[name](log_weights, log_target)
+        loss = DIVERGENCES[name](log_weights, log_target, log_target - log_weights) + 3 * (name == "phi")
         slopes = [torch.autograd.grad(part, s, retain_graph=True)[0].item() for part in (loss, divergence)]
         assert (loss.item(), slopes[0]) == pytest.approx((divergence.item(), slopes[1]), rel=1e-6)
 
@@ -89,7 +89,7 @@ def test_before_any_update_the_force_is_the_optimal_one_of_a_dragged_trap():
 
 
 def test_a_profile_is_learned_only_on_request_and_at_a_cost_to_the_end(short_training):
-    short_training(60)
+    short_training(120)
     system, variances = harmonic(distance=3.0, stiffening=1.0).system, {}
     system.max_heat = 1
     for profile in (None, True):
