@@ -12,8 +12,9 @@ from neuralfe.control.cooling import cooling_losses
 from neuralfe.control.girsanov import girsanov_losses
 from neuralfe.control.objectives import OBJECTIVES, Batch
 from neuralfe.control.paths import Ends, PathSource
+from neuralfe.control.pool import simulated
 from neuralfe.control.preparation import design, prepare
-from neuralfe.control.tracking import Tracker
+from neuralfe.control.tracking import Score, Tracker, score_of
 from neuralfe.control.trial import Trial, try_out
 from neuralfe.mcmc.exploration import Exploration
 from neuralfe.runtime.budget import Budget
@@ -24,6 +25,7 @@ from neuralfe.samplers.kinds.base import Stage
 from neuralfe.samplers.sampler import Sampler
 
 _GOOD_ENOUGH = 20.0  # A flow whose weights have a variance below this is not set against a bridge.
+_COLD_PATHS = 256
 STAGES = {name: kind.stages for name, kind in KINDS.items()}
 
 
@@ -50,9 +52,21 @@ def train_stages(sampler: Sampler, exploration: Exploration, budget: Budget, obj
 
 
 def fit_stages(sampler: Sampler, ends: Ends, budget: Budget, objective: str) -> None:
-    """For a physical control, which is judged on its own pools of paths."""
-    for stage, begin in _stages_left(sampler):
-        fit_stage(sampler, ends, budget.part(0.98 * stage.fraction), stage, objective, begin)
+    """For a physical control, which is judged on its own pools of paths.
+
+    Those of a stage that cools are hot, so what that gains is judged by Φ on cold paths, before and after.
+    """
+
+    def phi() -> Score:
+        return score_of(sampler, simulated(PathSource(sampler, ends, "cold"), _COLD_PATHS, "phi"), "phi")
+
+    left = _stages_left(sampler)
+    before = phi() if left[0][0].losses == "cooling" else None
+    for stage, begin in left:
+        if not ends.run.training.is_over:
+            fit_stage(sampler, ends, budget.part(0.98 * stage.fraction), stage, objective, begin)
+    if before is not None:
+        sampler.progress["improved"] = ends.run.ranks.agree(phi().beats(before, 1))
 
 
 def train_stage(

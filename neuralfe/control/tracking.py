@@ -26,6 +26,17 @@ class Score(NamedTuple):
         return self.value + errors * math.hypot(self.error, other.error) < other.value
 
 
+@torch.no_grad()
+def score_of(sampler: Sampler, fresh: Pool | None, objective: str) -> Score:
+    """Infinite if hardly any paths have a weight."""
+    if fresh is None:
+        return Score(math.inf, 0.0)
+    girsanov = fresh.simulated[None] if len(fresh.plain) == 1 else fresh.girsanov(sampler)
+    blocks = torch.stack([fresh.loss(objective, girsanov, slice(k, None, _BLOCKS)).cpu() for k in range(_BLOCKS)])
+    score = Score(float(fresh.loss(objective, girsanov)), float(blocks.std()) / _BLOCKS**0.5)
+    return score if math.isfinite(sum(score)) else Score(math.inf, 0.0)
+
+
 class Tracker:
     """Called after each update. It offers the sampler for a checkpoint, and now and then measures it on a few paths."""
 
@@ -45,31 +56,27 @@ class Tracker:
         self._offered = [*self._offered[-_OFFERED // len(paths) :], columns[:, log_odds.isfinite()]]
         self._x = paths.states["x"]
 
-    @torch.no_grad()
-    def judge(self, fresh: Pool, objective: str) -> Score:
+    def judge(self, fresh: Pool | None, objective: str) -> Score:
         """Scores the present parameters on paths that they have not been trained on, and keeps them if they lead."""
-        girsanov = (
-            fresh.simulated.expand_as(fresh.plain) if len(fresh.plain) == 1 else fresh.girsanov(self.source.sampler)
-        )
-        blocks = torch.stack([fresh.loss(objective, girsanov, slice(k, None, _BLOCKS)).cpu() for k in range(_BLOCKS)])
-        score = Score(float(fresh.loss(objective, girsanov)), float(blocks.std()) / _BLOCKS**0.5)
-        score = self.source.run.ranks.agree(score if math.isfinite(sum(score)) else Score(math.inf, 0.0))
+        score = score_of(self.source.sampler, fresh, objective)
         self._first = self._first or score
         if self._best is None or sum(score) < sum(self._best[0]):
             self._best = score, {name: value.clone() for name, value in self.sampler.state_dict().items()}
         return score
 
     def settle(self, objective: str, with_profile: bool) -> bool:
-        """Goes back to the best parameters if the last are clearly worse. Returns whether training has gained."""
-        if self._first is None or self._best is None:
-            return False
-        first, (best, state) = self._first, self._best
-        fresh = simulated(self.source, 4 * self._affordable, objective, with_profile)
-        last = Score(math.inf, 0.0) if fresh is None else self.judge(fresh, objective)
-        if best.beats(last, 2):
-            self.sampler.load_state_dict(state)
-            last = best
-        return last.beats(first, 1)
+        """Goes back to the best parameters if the last are clearly worse. Returns whether training has gained.
+
+        Ranks renew their pools at different updates, so each judges alone, and the leader's choice counts.
+        """
+        last = self.judge(simulated(self.source, 4 * self._affordable, objective, with_profile), objective)
+        assert self._first is not None and self._best is not None
+        ranks, (best, state) = self.source.run.ranks, self._best
+        goes_back = best.beats(last, 2)
+        goes_back, gained = ranks.agree((goes_back, (best if goes_back else last).beats(self._first, 1)))
+        if goes_back:
+            self.sampler.load_state_dict(ranks.agree({name: value.cpu() for name, value in state.items()}))
+        return gained
 
     def __call__(self, update: Update) -> None:
         sampler, monitor = self.sampler, self.source.run.monitor

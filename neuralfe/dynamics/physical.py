@@ -107,8 +107,11 @@ class PhysicalKernel(GaussianKernel):
 
     @property
     def _informed(self) -> InformedControl | None:
+        """The control, if it was made for this system or for a heated copy of it."""
         control = self.control
-        return control if isinstance(control, InformedControl) and control.system.energy is self.system.energy else None
+        return (
+            control if isinstance(control, InformedControl) and control.system.between is self.system.between else None
+        )
 
     def adopt(self, state: PathState, u: Tensor) -> Tensor:
         """A control's value, (paths, control_size), as a state keeps it. Linear in u."""

@@ -34,8 +34,6 @@ class AxisControl(MovingControl, InformedControl):
         dim, inputs = system.dim, 4 + _TIMES
         self.system, self.cost = system, width + hidden * dim // 4
         self.trunk = Trunk(dim, width, dim, depth=3 if dim <= 3 else 1)
-        times = torch.linspace(0, system.duration, 1025, dtype=torch.float64)
-        self.lam = Timetable(times, system.schedule(times), system.dtype)
         self.register_buffer("axes", (torch.eye(dim) if dim <= LARGEST_DENSE else torch.ones(dim)).to(system.dtype))
         self.register_buffer("sizes", torch.ones(3, dim, dtype=system.dtype))
         gains = torch.tensor([1.5, 0.5, 0.5, 1.0] + [0.4] * _TIMES)
@@ -45,6 +43,12 @@ class AxisControl(MovingControl, InformedControl):
         self.linear = nn.Parameter(torch.zeros(1 + dim, 3, POLYNOMIALS))
         for parameter in self.parameters():
             parameter.data = parameter.data.float()
+        self.follow_protocol()
+
+    def follow_protocol(self) -> None:
+        """Tabulates the system's λ(t), for calls from outside a path."""
+        times = torch.linspace(0, self.system.duration, 1025, dtype=torch.float64)
+        self.lam = Timetable(times, self.system.schedule(times), self.system.dtype).to(self.axes.device)
 
     def turned(self, x: Tensor, back: bool = False) -> Tensor:
         return transform(x, self.axes, transposed=back)

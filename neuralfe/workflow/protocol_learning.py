@@ -14,6 +14,7 @@ from neuralfe.dynamics.processes import physical_kernel
 from neuralfe.errors import InputError, one_of, whole
 from neuralfe.runtime.run import Device
 from neuralfe.runtime.threads import on_free_cores
+from neuralfe.samplers.axis_control import AxisControl
 from neuralfe.samplers.kinds.physical import usual_start_map
 from neuralfe.samplers.sampler import Sampler
 from neuralfe.systems import fields
@@ -58,6 +59,8 @@ def learn_protocol(
     else:
         sampler = Sampler(physical_kernel(system, steps or stable_steps(exploration, 128, 1024))).to(run.device)
     system.protocol = train_protocol(sampler, exploration, run.budget.part(0.98), objective, limits)
+    if isinstance(sampler.control, AxisControl):
+        sampler.control.follow_protocol()
     sampler.progress["seed"] = run.seed
     return sampler
 

@@ -32,7 +32,7 @@ CASES = {
     "steered-wells-10": (("free_energy",), 100, 60),
     "crossing": (("free_energy", "splitting"), 200, 60),
 }
-PATHS, PARTICLES, KILLED = 10_000, 20_000, 0.5
+PATHS, PARTICLES, KILLED, SPEED = 10_000, 5000, 0.5, 2.6  # The last is the best of four that were tried.
 
 
 def figures(result: nfe.Result, exact: float) -> dict:
@@ -61,7 +61,7 @@ def trained(name: str, objective: str, seed: int) -> Iterator[tuple[str, dict]]:
 def split_once(system: nfe.PathFunctional, generator: torch.Generator) -> float:
     """Adaptive multilevel splitting (Bréhier, Gazeau, Goudenège, Lelièvre and Rousset, Ann. Appl. Probab. 26, 3559).
 
-    The score is the height of x above the start, less 2(t/T)²: a plain height would favour paths that are too late.
+    The score is the height of x above the start, but 0 where the rest of the way would take over SPEED in a duration.
     """
     steps, dt = system.steps, system.duration / system.steps
     x, sd = system.examples[0].expand(steps + 1, PARTICLES).clone(), math.sqrt(2 * dt / system.beta)
@@ -77,7 +77,7 @@ def split_once(system: nfe.PathFunctional, generator: torch.Generator) -> float:
 
     x, log_chance = run_on(x, torch.zeros(PARTICLES)), 0.0
     while True:
-        scores = torch.where(x >= 1, 3.0, x + 1 - 2 * lateness.square())
+        scores = torch.where(x >= 1, 3.0, (x + 1) * (x >= 1 - (1 - lateness) * SPEED))
         level = scores.amax(0).quantile(KILLED)
         if level >= 3 or not (alive := scores.amax(0) > level).any():
             return math.exp(log_chance) * float((x[-1] >= 1).double().mean())

@@ -157,3 +157,14 @@ def test_a_trained_control_is_the_same_function_alone_as_within_a_path():
 def test_bad_input_is_named(options, words):
     with pytest.raises(nfe.InputError, match=words):
         nfe.simulate(trap(), **{"paths": 8, "steps": 4} | options)
+
+
+def test_the_built_in_control_trains_where_the_default_dtype_is_float64():
+    torch.set_default_dtype(torch.float64)
+    try:
+        system = trap()
+        sampler = nfe.train(system, kind="physical", steps=8, updates=40, seed=0)
+        found = nfe.simulate(system, sampler.control, paths=2000, steps=8, start=sampler.start_map, seed=0)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert_mean(found.log_weight.detach().exp(), 1.0, cap=0.01)
