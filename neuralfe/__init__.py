@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from neuralfe.errors import InputError as InputError
     from neuralfe.files.results import load_result as load_result
     from neuralfe.plots.work import work_figure as work_figure
+    from neuralfe.posteriors.posterior import Posterior as Posterior
     from neuralfe.result import Result as Result
     from neuralfe.samplers.ansatz import Basis as Basis
     from neuralfe.samplers.checkpoints import load as load
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from neuralfe.workflow.analyze import analyze as analyze
     from neuralfe.workflow.anneal import anneal as anneal
     from neuralfe.workflow.ansatz import fit_ansatz as fit_ansatz
+    from neuralfe.workflow.bayes_factor import bayes_factor as bayes_factor
     from neuralfe.workflow.compare import compare as compare
     from neuralfe.workflow.estimate import estimate as estimate
     from neuralfe.workflow.fluctuation import fluctuation_theorem as fluctuation_theorem
@@ -49,6 +51,7 @@ _HOMES = {
     "ODEProtocol": "systems.protocols",
     "PathFunctional": "systems.functional",
     "Paths": "workflow.simulate",
+    "Posterior": "posteriors.posterior",
     "Result": "result",
     "Sampler": "samplers.sampler",
     "Samples": "systems.starts",
@@ -56,6 +59,7 @@ _HOMES = {
     "System": "systems.alchemical",
     "analyze": "workflow.analyze",
     "anneal": "workflow.anneal",
+    "bayes_factor": "workflow.bayes_factor",
     "black_box": "systems.black_box",
     "compare": "workflow.compare",
     "estimate": "workflow.estimate",

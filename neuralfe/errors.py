@@ -4,13 +4,33 @@ import math
 import operator
 import os
 import tempfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause, then the remedy."""
+
+
+class NoForcesError(InputError):
+    """A derivative was asked of an energy that has none."""
+
+
+class MissingExtraError(InputError, ImportError):
+    """Bad input to the command line, and a failed import to whoever probes for the package."""
+
+
+@contextmanager
+def extra(name: str, need: str) -> Iterator[None]:
+    """Around the imports that the extra `name` provides. `need` says who needs what."""
+    try:
+        yield
+    except ImportError as error:
+        raise MissingExtraError(
+            f'{need}, which cannot be imported ({error}). In a clone of neuralfe, run: pip install ".[{name}]"'
+        ) from error
 
 
 def positive(name: str, value: Any, meaning: str = "") -> float:

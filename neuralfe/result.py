@@ -1,6 +1,7 @@
 """What every estimator returns."""
 
 import copy
+import inspect
 import math
 import pickle
 import textwrap
@@ -11,7 +12,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from neuralfe.errors import InputError, extra, whole
+
 Array = NDArray[np.float64]
+_ROWS_SHOWN = 24
 
 
 def _digits(value: float, width: float, least: int) -> int:
@@ -36,6 +40,34 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
     digits = max(math.floor(math.log10(max(abs(value), error))) - last, 1)
     return f"{value:.{digits}e} ± {error:.1e}"
+
+
+def resampled(weights: Any, count: int, seed: int | None) -> NDArray[np.intp]:
+    """Rows in a random order, each within 1 of `count` times its weight in number."""
+    noise, sums = np.random.default_rng(seed), np.cumsum(np.asarray(weights, dtype=float))
+    return np.searchsorted(sums, (noise.permutation(count) + noise.random()) / count * sums[-1], side="right")
+
+
+def columns(values: dict[str, Any]) -> dict[str, Array]:
+    """Each number of named arrays (count, ...), under a label such as theta[2]."""
+    return {
+        name + (f"[{','.join(map(str, index))}]" if index else ""): np.asarray(value)[:, *index]
+        for name, value in values.items()
+        for index in np.ndindex(tuple(value.shape[1:]))
+    }
+
+
+def _table(parameters: dict[str, list[float | None]]) -> list[str]:
+    """Each row to the third digit of its spread."""
+    rows = [["", "mean", "SD", "2.5%", "median", "97.5%"]]
+    for label, figures in list(parameters.items())[:_ROWS_SHOWN]:
+        numbers = [math.nan if figure is None else figure for figure in figures]
+        width = (numbers[4] - numbers[2]) / 4
+        rows.append([label, *(f"{number:.{_digits(number, width, 2)}g}" for number in numbers)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    hidden = len(parameters) - _ROWS_SHOWN
+    return lines + [f"  and {hidden:,} more, in diagnostics['parameters']"] * (hidden > 0)
 
 
 @dataclass(frozen=True)
@@ -75,7 +107,10 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class WeightedSamples:
-    """Configurations `x`, (paths, *shape), that follow the end state's equilibrium under `weights`, which sum to 1."""
+    """Configurations `x`, (paths, *shape), that follow the end state's equilibrium under `weights`, which sum to 1.
+
+    For a `Posterior`, `x` is a dict of such tensors by name.
+    """
 
     x: Any
     weights: Any
@@ -134,6 +169,30 @@ class Result:
         """ln Z = −βF of a state or a path functional, or ln(Z₁/Z₀) of two. Its standard error is β·`stderr`."""
         return -self.diagnostics["beta"] * self.delta_f + 0.0
 
+    def draws(self, count: int, seed: int | None = None) -> Any:
+        """Equally weighted draws of `samples`, as an array (count, ...); for a `Posterior`, a dict of them by name.
+
+        They repeat where more are asked for than the result holds.
+        """
+        if self.samples is None:
+            raise InputError("This result holds no samples. Take one from free_energy, or a Posterior's saved folder.")
+        x, seed = self.samples.x, None if seed is None else whole("seed", seed, 0)
+        rows = resampled(self.samples.weights, whole("count", count, 1), seed)
+        return {name: np.asarray(x[name])[rows] for name in x} if isinstance(x, dict) else np.asarray(x)[rows]
+
+    def to_arviz(self) -> Any:
+        """ArviZ data with one chain of `draws`, as many as the samples are worth, and ln Z among its attributes."""
+        with extra("posteriors", "to_arviz needs ArviZ"):
+            import arviz
+        worth = 1 if self.samples is None else round(1 / float(np.square(np.asarray(self.samples.weights)).sum()))
+        draws = self.draws(min(worth, 4000), self.seed)
+        group = {name: value[None] for name, value in (draws if isinstance(draws, dict) else {"x": draws}).items()}
+        by_keyword = "posterior" in inspect.signature(arviz.from_dict).parameters  # Before ArviZ 1.
+        data = arviz.from_dict(posterior=group) if by_keyword else arviz.from_dict({"posterior": group})
+        error = self.diagnostics["beta"] * self.stderr
+        data.posterior.attrs.update(log_z=self.log_z, log_z_stderr=error, reliable=int(self.reliable))
+        return data
+
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"sampler": None}
         with suppress(Exception):  # The user's objects may raise anything.
@@ -159,10 +218,20 @@ class Result:
         unit = f" {self.unit}" if self.unit else ""
         verdict = "reliable" if self.reliable else "NOT RELIABLE"
         seed = "" if self.seed is None else f", seed {self.seed}"
-        lines = [
+        parameters = self.diagnostics.get("parameters")
+        head = [
             f"{'F' if with_log_z else 'ΔF'} = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
             f"  95% interval: {from_to(*self.interval)}",
             *([f"  ln Z = {with_error(self.log_z, self.diagnostics['beta'] * self.stderr)}"] if with_log_z else []),
+        ]
+        if parameters is not None:
+            head = [
+                f"ln Z = {with_error(self.log_z, self.stderr)}  ({verdict})",
+                f"  95% interval: {from_to(-self.interval[1], -self.interval[0])}",
+                *(_table(parameters) if parameters else ()),
+            ]
+        lines = [
+            *head,
             f"  {self.method}: {self.paths:,} paths, ESS {self.ess_fraction:.1%}, weight SD {self.weight_sd:.3g}{seed}",
             *(f"  {note}" for note in self.diagnostics.get("notes", ())),
             *(f"  check, {name}: {estimate}" for name, estimate in self.cross_checks.items()),

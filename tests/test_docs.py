@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from checks import assert_right
 from click.testing import CliRunner
+from scipy.stats import multivariate_t
 
 from neuralfe.cli import main
 from neuralfe.diagnostics.audit import CHECKS
@@ -60,11 +61,18 @@ def test_the_readmes_work_files_give_their_free_energy(monkeypatch):
     assert result["reliable"] and abs(result["delta_f"] - 10) < 4 * result["stderr"] < 1
 
 
-def test_the_bayes_factor_is_the_closed_forms(example):
-    names = example("docs/evidence.md")
-    for model in ("line", "parabola"):
-        assert_right(names[model], -names[f"exact_{model}"], cap=0.01)
-    assert abs(names["log_factor"] - names["exact_parabola"] + names["exact_line"]) < 4 * names["error"]
+def test_the_bayes_factor_is_the_closed_forms_in_every_way_of_writing_the_model():
+    names, (first, *others) = {}, re.findall(r"```python\n(.*?)```", read("docs/evidence.md"), re.DOTALL)
+    exec(first, names)
+    designs = (np.vander(names["t"], terms) for terms in (2, 3))
+    line, parabola = (multivariate_t(shape=(np.eye(30) + x @ x.T) / 2, df=4).logpdf(names["y"]) for x in designs)
+    assert_right(names["line"], -line, cap=0.01)
+    assert_right(names["parabola"], -parabola, cap=0.01)
+    assert abs(names["factor"].log_factor - parabola + line) < 4 * names["factor"].stderr
+    assert len(others) == 3
+    for block in others:
+        exec(block, names)
+        assert_right(names.pop("result"), -parabola, cap=0.01)
 
 
 def test_the_guides_saved_sampler_gives_the_gaussian_integral(example):

@@ -100,7 +100,7 @@ class Bridge:
         for done, target in enumerate(self.targets):
             own, before = budget.part(1 / (len(self.targets) - done)), self.learnings[0].modes.chains if done else None
             if exploration is None:
-                start = from_start(target, self.run, before, own.part(0.28))
+                start = from_start(target, self.run, before, own.part(0.28 if self.system.tempered is None else 0.5))
             else:
                 start = from_exploration(target, exploration)
             given = None if self.given is None else self.given.model_at(target.ends[0])

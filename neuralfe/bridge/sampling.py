@@ -14,7 +14,6 @@ from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups
 from neuralfe.estimators.weights import WeightSums
 from neuralfe.mcmc.chains import GROUPS, Chains
-from neuralfe.mcmc.hamiltonian import hamiltonian
 from neuralfe.mcmc.modes import heights
 from neuralfe.mcmc.schedules import Schedule
 from neuralfe.mcmc.tempering import smc
@@ -171,7 +170,7 @@ class Sampling:
 
         def move(moving: Chains, stage: int) -> None:
             if stage < self.steps:
-                hamiltonian(moving, False)
+                moving.tuning.moves[0](moving, False)
 
         leg = smc(chains, (begin, 1), (1 - begin, 1), Schedule(1 / self.steps), None, move)
         return leg.stops[-1].x, leg.log_weights

@@ -67,7 +67,7 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
     if system.model is not None:
         yield system.model.fitted(system, end, modes.samples)
         return
-    x = modes.samples[: int(min(max(sizes.evaluations / 50, 32), 4096))]
+    x = modes.samples[: int(min(max(sizes.evaluations / 50, 32), 4096)) if system.has_forces else 4096]
     wells = [well for well in modes.wells if well.log_mass > modes.wells[0].log_mass - NEGLIGIBLE]
     # One narrow well may outweigh a wide region that has no minimum of its own, and that holds most samples.
     beside = len(wells) == 1 and wells[0].squares(x).median() > chdtri(system.dim, _ASTRAY)
@@ -76,7 +76,8 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
     elif len(wells) == 1:
         yield Gaussian(system, end).to(x.device).placed(wells[0].centre[None], wells[0].root[None])
     for kind in MODELS:
-        if kind.fitting_evaluations * system.dim < sizes.evaluations / 20 and kind.suits_state(system, end, x):
+        fitting = kind.fitting_evaluations * system.dim * system.force_price
+        if fitting < sizes.evaluations / 20 and kind.suits_state(system, end, x):
             model = kind.fitted(system, end, x)
             yield Mixture.split(model, x) if type(model) is Autoregressive and not model.complete else model
             # A first regression would overfit so few samples, so draws of the Gaussian fitted to forces are added.

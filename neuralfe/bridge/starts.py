@@ -11,13 +11,16 @@ from neuralfe.mcmc.confinement import UnconfinedError, check_flat_directions, es
 from neuralfe.mcmc.exploration import Exploration
 from neuralfe.mcmc.initial import placed_chains
 from neuralfe.mcmc.modes import Modes, shuffled, warm_up
+from neuralfe.mcmc.prior import anneal_from_prior
 from neuralfe.mcmc.tempering import anneal_leg
 from neuralfe.mcmc.wells import populated
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import uniform
 from neuralfe.runtime.run import Run
+from neuralfe.systems.starts import Samples
 
 _PROBING = 0.04  # The most of the evaluations that the tests for an infinite Z may take.
+_FOR_A_COORDINATE = 50  # The fewest distinct draws that a first model is fitted to.
 
 
 class Start(NamedTuple):
@@ -50,7 +53,14 @@ def _longest(target: Target, chains: Chains) -> int:
 @torch.no_grad()
 def from_start(target: Target, run: Run, before: Chains | None, budget: Budget) -> Start:
     """`before` are the chains of the first end, where this is the second."""
-    system, probes = target.system, 200 + 14 * target.system.dim < _PROBING * target.sizes.evaluations
+    system = target.system
+    if system.tempered is not None and not isinstance(system.start, Samples):
+        return _from_prior(target, run, budget)
+    # A proper prior confines the state.
+    probes = (
+        system.tempered is None
+        and 200 + (12 + 2 * system.force_price) * system.dim < _PROBING * target.sizes.evaluations
+    )
     if probes and before is None:
         check_flat_directions(system, run.device)
     chains = before or placed_chains(system, run, target.sizes.chains)
@@ -65,7 +75,25 @@ def from_start(target: Target, run: Run, before: Chains | None, budget: Budget) 
     if system.bounds is not None and system.bounds.both.any():
         anywhere = uniform(chains.x.shape, chains.x, chains.generator).logit(1e-6)
         elsewhere = torch.cat([elsewhere, torch.where(system.bounds.both.to(anywhere.device), anywhere, chains.x)])
-    return Start(chains, elsewhere)
+    return Start(chains, elsewhere, _given(chains, run))
+
+
+def _given(chains: Chains, run: Run) -> Modes | None:
+    """Where evaluations are dear, a user's draws stand for the first search. The audit still makes its own."""
+    system = chains.system
+    if not (system.absolute and isinstance(system.start, Samples) and chains.geometry.euclidean and run.costly):
+        return None
+    x = system.flatten(system.start.tensor).unique(dim=0).to(chains.x)
+    x = x[torch.randperm(len(x), generator=chains.generator, device=x.device)]
+    return Modes(chains.clone("given"), x[:4096]) if len(x) >= _FOR_A_COORDINATE * system.dim else None
+
+
+def _from_prior(target: Target, run: Run, budget: Budget) -> Start:
+    system, count = target.system, target.sizes.chains
+    annealed, on_the_way = anneal_from_prior(system, run, count, budget, "prior")
+    chains = annealed.moved_to(system, system.between[1], annealed.x[:count], "chains")
+    chains.longest = _longest(target, chains)
+    return Start(warm_up(chains, budget), torch.cat([on_the_way, annealed.x]))
 
 
 def _some(x: Tensor, count: int) -> Tensor:

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from neuralfe.bridge.target import nudge, weigh_chains
 from neuralfe.mcmc.chains import Chains
-from neuralfe.mcmc.hamiltonian import hamiltonian
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
 
@@ -48,7 +47,7 @@ def mass_above_cap(
     chains.state, sums, found = chains.evaluate(x[picks]), list[Tensor](), -math.inf
     while len(sums) < _MOST_MOVES and like.run.evaluations_left > 4 * count * (chains.longest + 1):
         before = chains.state
-        hamiltonian(chains, False)
+        chains.tuning.moves[0](chains, False)
         chains.accept(before, torch.where(weigh_chains(model, chains) < floor, 0.0, -math.inf))
         above = (nudge(chains, model, divergence, floor)[-1] - log_cap).sigmoid()
         sums.append(torch.stack([above.pow(4).mean(), (1 - above).mean() + 1 / count]))

@@ -1,17 +1,15 @@
 """`neuralfe crystal`."""
 
 import hashlib
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 
+from neuralfe.cli.evaluations import KeptEvaluations
 from neuralfe.cli.job import FOLDER, Job, job_options
 from neuralfe.cli.output import json_option
 from neuralfe.errors import InputError
-
-_JOB, _LOG = "crystal.json", "evaluations-{rank}.bin"
 
 
 @click.command()
@@ -32,11 +30,9 @@ def crystal(
     """
     job = Job(out, **options)
 
-    from neuralfe.crystals.calculator import EvaluationLog
     from neuralfe.crystals.state import Crystal
     from neuralfe.crystals.structure import read_structure
     from neuralfe.files.folder import RESULT_FILES
-    from neuralfe.runtime.storage import write_atomically
     from neuralfe.workflow.free_energy import free_energy_in
 
     atoms = read_structure(structure)
@@ -44,40 +40,14 @@ def crystal(
     state = Crystal(atoms, temperature)
     arrays = (atoms.numbers, atoms.positions, atoms.cell.array)
     known_by = {"structure": hashlib.sha256(b"".join(map(bytes, arrays))).hexdigest(), "temperature": temperature}
-    resumes = out is not None and _resumes(job, out, known_by)
+    kept = None if out is None else KeptEvaluations(job, out, "crystal", known_by)
     with job.running(state, RESULT_FILES) as run:
-        if out is not None:
-            log = out / _LOG.format(rank=run.ranks.rank)
-            if not resumes:
-                log.unlink(missing_ok=True)
-            if job.leads:
-                write_atomically(out / _JOB, json.dumps({"format_version": 1, "seed": run.seed} | known_by).encode())
-            state.calculations.log = EvaluationLog(log, len(atoms))
-            if state.calculations.log.count:
-                click.echo(f"Resuming, with {state.calculations.log.count:,} evaluations from {log}", err=True)
+        if kept is not None:
+            kept.begin(run, state.calculations.keep_in)
         result = free_energy_in(run, state)
-    if state.calculations.log is not None and (unused := len(state.calculations.log.unused)):
-        reason = "the budget, the processor or the number of threads differs"
-        click.echo(f"{unused:,} of the saved evaluations were not asked for again, since {reason}.", err=True)
+    if kept is not None:
+        kept.end()
     job.finish(result, as_json, {"structure": str(structure), "calculator": calculator, "temperature": temperature})
-
-
-def _resumes(job: Job, out: Path, known_by: dict[str, Any]) -> bool:
-    """Whether `out` holds the evaluations of this very job. It then takes that job's seed."""
-    from neuralfe.runtime.storage import read_versioned
-
-    if not (out / _JOB).is_file():
-        return False
-    saved = read_versioned(out / _JOB, "crystal job", 1)
-    wanted = known_by | ({} if job.seed is None else {"seed": job.seed})
-    changed = [name for name, value in wanted.items() if saved.get(name) != value]
-    if changed and not job.overwrite:
-        raise InputError(
-            f"{out} holds the evaluations of a job with another {changed[0]}. Choose another folder, or replace them "
-            "with --overwrite."
-        )
-    job.seed = job.seed if changed else saved.get("seed")
-    return not changed
 
 
 def _calculator(name: str) -> Any:

@@ -56,7 +56,7 @@ class Job:
         self.out, self.seed, self.device, self.overwrite = out, seed, device, overwrite
         self.seconds = None if seconds is None else positive("--seconds", seconds)
         self.evaluations = evaluations
-        self.leads = True
+        self.leads, self.keeps_evaluations = True, False
         self.command: tuple[str | None, dict[str, Any]] = (None, {})  # Its name and options.
         context = click.get_current_context(silent=True)
         if context is not None and Job.of(context) is None:

@@ -20,6 +20,8 @@ def how_to_go_on(context: click.Context) -> str:
     same = [word for word in words if word != "--overwrite"]
     if job.out is None:
         return "Nothing is kept without --out DIR."
+    if name == "crystal" or job.keeps_evaluations:  # With --overwrite too, it keeps those of the same job.
+        return f"Go on from the evaluations so far with:{_line(words)}"
     if name == "train" and (options["resume"] or job.has_checkpoint):
         return f"Go on from the checkpoint with:{_line([*(word for word in same if word != '--resume'), '--resume'])}"
     if name == "run" and job.has_checkpoint:
@@ -30,8 +32,6 @@ def how_to_go_on(context: click.Context) -> str:
             f"Go on from the checkpoint with:{_line(['train', system, '--out', out, '--resume', *seconds, *device])}"
             f"{_line(['estimate', out, '--system', system, '--out', out, *device])}"
         )
-    if name == "crystal":  # With --overwrite too, it keeps the evaluations of the same job.
-        return f"Go on from the evaluations so far with:{_line(words)}"
     if name == "solvate" and Path(options["topology"]).is_dir():
         # Until the first row is written, the folder holds the table that --overwrite was to replace.
         return f"Go on from the molecules so far with:{_line(same if job.has_written else words)}"

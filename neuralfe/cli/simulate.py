@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from neuralfe.cli.evaluations import KeptEvaluations
 from neuralfe.cli.job import FOLDER, Job, job_options
 from neuralfe.cli.output import json_option
 from neuralfe.errors import InputError, whole
 
 if TYPE_CHECKING:
+    from neuralfe.posteriors.posterior import Posterior
+    from neuralfe.result import Result
     from neuralfe.systems.problem import Problem
 
 
@@ -64,23 +67,53 @@ def _axis(system: "Problem") -> str:
 @click.option("--out", type=FOLDER, metavar="DIR", help="Write the result, checkpoint, logs and a figure here.")
 @json_option
 def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -> None:
-    """ΔF of SYSTEM, or its F and ln Z if it is a State.
+    """ΔF of SYSTEM, or its F and ln Z if it is a State or a Posterior.
 
-    SYSTEM is FILE.py:NAME, or a built-in name such as example1. An unknown name lists them all.
+    SYSTEM is FILE.py:NAME, or a built-in name such as example1. An unknown name lists them all. With --out, the same
+    command resumes a Posterior whose likelihood takes one point.
     """
     job = Job(**options)
     from neuralfe.files.folder import RESULT_FILES, TRAINING_FILES
+    from neuralfe.posteriors.posterior import Posterior
     from neuralfe.workflow.free_energy import free_energy_in
 
     result, settings = None, {"command": "run", "system": name, "target_stderr": target_stderr}
     try:
-        with _named(name) as system, job.running(system, RESULT_FILES + TRAINING_FILES) as call:
-            result = free_energy_in(call, system, target_stderr)
-            if result.sampler is not None:
-                call.monitor.checkpoint(result.sampler)
+        with _named(name) as system:
+            if isinstance(system, Posterior) and system.density.pointwise and job.out is not None:
+                result = _resumable(job, job.out, system, target_stderr)
+                return
+            with job.running(system, RESULT_FILES + TRAINING_FILES) as call:
+                result = free_energy_in(call, system, target_stderr)
+                if result.sampler is not None:
+                    call.monitor.checkpoint(result.sampler)
     finally:
         if result is not None:  # Also if the last checkpoint found no room.
             job.finish(result, as_json, settings, _axis(system))
+
+
+def _resumable(job: Job, out: Path, posterior: "Posterior", target_stderr: float | None) -> "Result":
+    """A job that follows a clock would not ask for the same points again, so its seconds are turned into a count."""
+    from neuralfe.files.folder import RESULT_FILES
+    from neuralfe.workflow.free_energy import free_energy_in
+    from neuralfe.workflow.opening import open_run
+    from neuralfe.workflow.plan import USUAL, cost_of
+
+    pointwise, asked = posterior.density.pointwise, [job.seconds, job.evaluations]
+    assert pointwise is not None
+    parameters = [[name, *parameter.shape] for name, parameter in posterior.density.parameters.items()]
+    kept = KeptEvaluations(job, out, "posterior", {"set of parameters": parameters})
+    if kept.saved.get("asked") == asked:
+        job.evaluations = kept.saved.get("evaluations")
+    elif job.seconds is not None or job.evaluations is None:
+        timed = open_run(posterior, job.seconds, job.seed, job.device, job.evaluations)
+        job.evaluations = int(cost_of(posterior, timed, USUAL["cheap"]).evaluations) + posterior.probe_evaluations + 20
+    job.seconds = None
+    with job.running(posterior, RESULT_FILES) as call:
+        kept.begin(call, pointwise.keep_in, asked=asked, evaluations=job.evaluations)
+        result = free_energy_in(call, posterior, target_stderr)
+    kept.end()
+    return result
 
 
 @click.command()

@@ -1,10 +1,8 @@
 """Calls of an ASE calculator: checked, and remembered on disk where a job may have to resume."""
 
-import hashlib
 import io
-import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NoReturn
 
@@ -15,7 +13,7 @@ from ase import Atoms
 
 from neuralfe.errors import InputError
 from neuralfe.result import Array
-from neuralfe.runtime.storage import append
+from neuralfe.runtime.evaluation_log import EvaluationLog
 
 FAILED = "failed.extxyz"
 _GRID = 1e-8  # Å. Configurations that round to the same multiples of it are the same.
@@ -32,8 +30,16 @@ class Calculations:
         self.log: EvaluationLog | None = None
 
     def __call__(self, positions: Array) -> tuple[Array, Array]:
-        rows = np.stack([self._one(x) if self.log is None else self.log.get(x, self._one) for x in positions])
+        rows = np.stack([*self._each(positions)]) if self.log is None else self.log.rows(positions, self._each)
         return rows[:, 0], rows[:, 1:].reshape(positions.shape)
+
+    def keep_in(self, path: Path) -> EvaluationLog:
+        """A row of the log holds the energy, then the forces."""
+        self.log = EvaluationLog(path, 1 + 3 * len(self.atoms), "calculator", _GRID)
+        return self.log
+
+    def _each(self, positions: Array) -> Iterator[Array]:
+        return map(self._one, positions)
 
     @torch.enable_grad()  # A machine-learned calculator finds its forces by autograd, whatever mode it is called in.
     def _one(self, positions: Array) -> Array:
@@ -89,38 +95,3 @@ class Calculations:
         raise InputError(
             f"The calculator {type(self.calculator).__name__} {what}\n{saved} very close, lower the temperature.{kept}"
         ) from cause
-
-
-class EvaluationLog:
-    """An append-only file of records: 16 bytes of the positions' hash, then the energy and forces in float64.
-
-    A job that starts again with its seed asks for the same configurations, and so runs through them at no cost.
-    """
-
-    def __init__(self, path: Path, atoms: int) -> None:
-        self.path = path
-        self._record = np.dtype([("key", "V16"), ("row", "<f8", (1 + 3 * atoms,))])
-        path.touch()
-        count = path.stat().st_size // self._record.itemsize
-        os.truncate(path, count * self._record.itemsize)  # The last one may be half written.
-        keys = np.memmap(path, self._record, "r")["key"] if count else ()
-        self._places = {key.tobytes(): place for place, key in enumerate(keys)}
-        self.count, self.unused = count, set(range(count))
-        self._trusted = count == 0
-
-    def get(self, positions: Array, calculate: Callable[[Array], Array]) -> Array:
-        key = hashlib.blake2b(np.round(positions / _GRID).astype("<i8").tobytes(), digest_size=16).digest()
-        if key not in self._places:
-            row = calculate(positions)
-            append(self.path, key + row.astype("<f8").tobytes())
-            self._places[key], self.count = self.count, self.count + 1
-            return row
-        row = np.fromfile(self.path, self._record, 1, offset=self._places[key] * self._record.itemsize)["row"][0]
-        if not self._trusted and not np.allclose(calculate(positions), row, rtol=1e-6, atol=1e-4):
-            raise InputError(
-                f"The calculator no longer gives the energy and forces that {self.path} holds. Choose another folder, "
-                "or delete that file."
-            )
-        self._trusted = True
-        self.unused.discard(self._places[key])
-        return row

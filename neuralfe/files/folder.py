@@ -9,16 +9,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from neuralfe.errors import InputError
+from neuralfe.errors import InputError, MissingExtraError
 from neuralfe.files.lock import locked
-from neuralfe.files.results import save_profile, save_result
+from neuralfe.files.results import DRAWS, save_draws, save_profile, save_result
 from neuralfe.result import Array, Result
 from neuralfe.runtime.monitor import Monitor
 from neuralfe.runtime.run import Run
 from neuralfe.runtime.storage import write_atomically
 from neuralfe.samplers import checkpoints
 
-RESULT_FILES = ("result.json", "profile.csv", "summary.png")
+RESULT_FILES = ("result.json", "profile.csv", "summary.png", DRAWS, "corner.png")
 TRAINING_FILES = (checkpoints.INDEX, "tensorboard")
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _PICTURES = 0.03  # The most of the time that they take.
@@ -134,6 +134,14 @@ def write_result(result: Result, folder: Path, settings: dict[str, Any], axis: s
         (folder / name).unlink(missing_ok=True)
     if result.profile is not None:
         save_profile(result.profile, folder / "profile.csv")
+    if result.diagnostics.get("parameters") and result.samples is not None:
+        save_draws(result.samples, folder / DRAWS)
+        try:
+            from neuralfe.plots.corner import corner_figure
+
+            save_figure(corner_figure(result), folder / "corner.png")
+        except MissingExtraError as error:
+            print(error, file=sys.stderr)
 
     from neuralfe.plots.summary import summary_figure
 

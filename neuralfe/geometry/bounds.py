@@ -52,6 +52,13 @@ class Bounds:
         kinds = ((mask.nonzero()[:, 0], mask is self.both) for mask in (self.both, self.one) if mask.any())
         self._kinds = [(axes, self.edges[:, axes], self.anchor[axes], self.factor[axes], both) for axes, both in kinds]
 
+    @classmethod
+    def of_unbounded(cls, edges: Tensor) -> "Bounds":
+        """For a problem that is given in u already, and only needs its density `continued` beyond these `edges`."""
+        bounds = cls((None, None), edges.new_zeros(1, edges.shape[1]))
+        bounds.edges = edges
+        return bounds
+
     def unbounded(self, x: Tensor) -> Tensor:
         """u, for flat x."""
         low, high, anchor, inside = (part.to(x.device) for part in (self.low, self.high, self.anchor, self.inside))

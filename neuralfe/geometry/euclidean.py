@@ -86,6 +86,13 @@ class Geometry:
         force = zero_unless_finite(-self.system.beta * gradient)
         return {"x": x, "energy": self.system.beta * value.double(), "force": self.pull(force)}
 
+    def as_chains_need(self, x: Tensor, node: Node) -> PathState:
+        """`evaluate`, but with a force of 0 where the true one would take differences."""
+        if self.system.has_forces:
+            return self.evaluate(x, node)
+        with torch.no_grad():
+            return {"x": x, "energy": self.system.reduced(x, node["lam"]), "force": torch.zeros_like(x)}
+
     def tangent(self, state: PathState, vector: Tensor) -> Tensor:
         return vector
 

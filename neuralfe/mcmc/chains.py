@@ -69,7 +69,10 @@ class Chains:
         return twin
 
     def evaluate(self, x: Tensor, node: Node | None = None) -> PathState:
-        return self.geometry.evaluate(x, node or self.node)
+        return self.geometry.as_chains_need(x, node or self.node)
+
+    def with_forces(self, x: Tensor) -> PathState:
+        return self.geometry.evaluate(x, self.node)
 
     def log_density(self, state: PathState, inverse_temperature: float | None = None) -> Tensor:
         factor = self.inverse_temperature if inverse_temperature is None else inverse_temperature

@@ -32,7 +32,7 @@ def descend(chains: Chains, x: Tensor, budget: Budget, tolerance: float = 0.005)
 
     Only rows that still move are evaluated. A step that raises the energy is shortened, with no line search.
     """
-    state, (count, dim) = chains.evaluate(x), x.shape
+    state, (count, dim) = chains.with_forces(x), x.shape
     found = Descents(
         x.clone(), state["energy"].nan_to_num(math.inf, math.inf, math.inf), x.new_zeros(count).bool(), x.clone()
     )
@@ -46,7 +46,7 @@ def descend(chains: Chains, x: Tensor, budget: Budget, tolerance: float = 0.005)
             break
         step = (inverse @ force[..., None])[..., 0]
         step = step * (fraction * (reach / step.norm(dim=-1)).clamp(max=1.0))[:, None]
-        tried = chains.evaluate(x + chains.geometry.stretch(step.nan_to_num(0.0, 0.0, 0.0).to(x)))
+        tried = chains.with_forces(x + chains.geometry.stretch(step.nan_to_num(0.0, 0.0, 0.0).to(x)))
         lower, change = (tried["energy"] < energy) & tried["energy"].isfinite(), force - tried["force"]
         inverse = _updated(inverse, step, change, lower)
         x = torch.where(lower[:, None], tried["x"], x)
@@ -89,7 +89,7 @@ def local_roots(chains: Chains, centres: Tensor) -> Tensor:
     rows = torch.arange(len(centres), device=centres.device)
     for done in range(_REFINEMENTS):
         steps = torch.cat([roots[rows].mT, -roots[rows].mT], 1) / 2
-        state = chains.evaluate((centres[rows, None] + steps).to(centres).flatten(0, 1))
+        state = chains.with_forces((centres[rows, None] + steps).to(centres).flatten(0, 1))
         ahead, behind = (state["force"].double().view(-1, 2 * dim, dim) @ to_gradient @ roots[rows]).chunk(2, 1)
         allowed = state["energy"].isfinite().view(-1, 2, dim).all(1)
         change = (ahead - behind).nan_to_num().clamp(-1e8, 1e8)  # Forces may overflow where the energy does not.

@@ -46,7 +46,7 @@ def leapfrog(
 
 def hamiltonian(chains: "Chains", adapt: bool) -> None:
     """With `adapt`, the step follows the acceptance, and the path lengthens for as long as it runs nearly straight."""
-    (sizes, usual), start = _step_sizes(chains), chains.x
+    (sizes, usual), start = step_sizes(chains), chains.x
     local = chains.geometry.euclidean
     if local:
         offset = _SPREAD * normal(usual.shape, start, chains.generator)
@@ -79,10 +79,8 @@ def hamiltonian(chains: "Chains", adapt: bool) -> None:
     found = [chances.sum() / usual.sum().clamp(min=1), (~(near > -math.inf)).any(), near.isposinf().any(), *distances]
     # The one wait for the device in a move.
     acceptance, undefined, wall, *travelled = torch.stack([part.double() for part in found]).tolist()
-    if undefined and chains.inverse_temperature == 1:
-        raise InputError(
-            f"The energy is NaN or −inf near where the system goes, at {chains.node['lam'].tolist()}. {NAN_REMEDY}"
-        )
+    if undefined:
+        refuse_undefined(chains)
     chains.met_wall = chains.met_wall or bool(wall)
     if adapt:
         chains.step *= math.exp(acceptance - _ACCEPTANCE) if acceptance > 0.1 else 0.3
@@ -96,6 +94,14 @@ def hamiltonian(chains: "Chains", adapt: bool) -> None:
         )
 
 
+def refuse_undefined(chains: "Chains") -> None:
+    """Unless the chains are heated, and so far from equilibrium."""
+    if chains.inverse_temperature == 1:
+        raise InputError(
+            f"The energy is NaN or −inf near where the system goes, at {chains.node['lam'].tolist()}. {NAN_REMEDY}"
+        )
+
+
 def _log_softness(chains: "Chains", state: PathState) -> Tensor:
     """ln of the factor on the step at each chain, from the mean square force, which estimates the local curvature.
 
@@ -105,7 +111,7 @@ def _log_softness(chains: "Chains", state: PathState) -> Tensor:
     return -((squares + _CALM) / (chains.system.dim + _CALM)).log().nan_to_num(40.0, 40.0) / 2
 
 
-def _step_sizes(chains: "Chains") -> tuple[Tensor, Tensor]:
+def step_sizes(chains: "Chains") -> tuple[Tensor, Tensor]:
     """Most near the tuned step; the rest up to 100 times shorter, or 30 times longer. Also, which are near it."""
     pick, within = uniform((2, len(chains)), chains.x, chains.generator)
     shorter, longer = pick < 0.1, pick > 1 - chains.tuning.long_steps

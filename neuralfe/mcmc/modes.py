@@ -11,6 +11,7 @@ from neuralfe.geometry.euclidean import PathState
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.confinement import check_bounded
 from neuralfe.mcmc.descent import LARGEST, descend, local_roots
+from neuralfe.mcmc.prior import anneal_from_prior
 from neuralfe.mcmc.wells import NEGLIGIBLE, Well, find_wells, populated
 from neuralfe.models.charts import in_any_order
 from neuralfe.runtime.budget import Budget
@@ -71,13 +72,18 @@ def find_modes(
     """Heats and cools copies of the tuned chains `cold`, and descends from them and from far around.
 
     Nothing is resampled, so that a light mode keeps the chains that have found it. The other arguments are those of
-    `find_wells`. With `max_heat` = 1 the chains only move on.
+    `find_wells`. With `max_heat` = 1 the chains only move on. Where there is a prior, a search for what is `overlooked`
+    anneals from that instead of heating.
     """
     system, chains, hot_steps, count = cold.system, cold.clone(cold.stream), 0, len(cold)
     heat, earlier, wells = system.search_heat, list[PathState](), known or []
     # Descent from scattered atoms ends in strained forms, which no chain leaves, and which a region does not exclude.
     lasting, descends = None, heat > 1 and chains.geometry.euclidean and system.region is None
-    if heat > 1:
+    if heat > 1 and system.tempered is not None and overlooked is not None:
+        annealed = anneal_from_prior(system, cold.run, count, budget.part(0.55), cold.stream).chains
+        cooled = cold.moved_to(system, cold.node["lam"], annealed.x[:count], cold.stream)
+        chains = _joined(cold, cooled)
+    elif heat > 1:
         cooled, earlier, hot_steps = _heat_and_cool(cold, heat, budget.part(0.4 if descends else 0.85))
         chains = _joined(cold, cooled)
     if descends:
@@ -116,8 +122,9 @@ def shuffled(chains: Chains, x: Tensor) -> Tensor:
 
 
 def heights(state: PathState) -> Tensor:
-    """Each chain's energy and its squared force, (2, chains)."""
-    return torch.stack([state["energy"], state["force"].double().square().sum(-1)])
+    """Each chain's energy and its squared force, (2, chains). Without forces, the energy twice."""
+    squares = state["force"].double().square().sum(-1)
+    return torch.stack([state["energy"], squares if squares.any() else state["energy"]])
 
 
 def _heat_and_cool(cold: Chains, heat: float, budget: Budget) -> tuple[Chains, list[PathState], int]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from neuralfe.geometry.euclidean import Geometry
 from neuralfe.mcmc.hamiltonian import hamiltonian
 from neuralfe.mcmc.jumps import GROUPS, level_jump, population_jump, system_jumps
+from neuralfe.mcmc.walk import random_walk
 
 if TYPE_CHECKING:
     from neuralfe.mcmc.chains import Chains
@@ -18,7 +19,7 @@ Move = Callable[["Chains", bool], None]  # Keeps the chains' equilibrium. With T
 
 @dataclass(frozen=True)
 class Tuning:
-    moves: tuple[Move, ...]
+    moves: tuple[Move, ...]  # The first is the local one.
     leapfrog_steps: tuple[int, int]  # The fewest and the most.
     long_steps: float  # The fraction of steps that are far longer than the tuned one.
     chains: int  # The most that pay on a CPU.
@@ -31,7 +32,7 @@ class Tuning:
 
 def tuning_for(geometry: Geometry) -> Tuning:
     far: tuple[Move, ...] = () if geometry.drifts else (level_jump if geometry.constrained else population_jump,)
-    moves = (hamiltonian, *far, system_jumps)
+    moves = (hamiltonian if geometry.system.has_forces else random_walk, *far, system_jumps)
     projections = 3 if geometry.constrained else 1
     if geometry.symmetric:  # Stiff bonds and contacts limit the step, so particles need many to get anywhere.
         return Tuning(moves, (16, 16), 0.0, 512, 24 * projections)

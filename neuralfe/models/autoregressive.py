@@ -119,6 +119,8 @@ class Autoregressive(Model):
         def energy(at: Tensor) -> Tensor:
             return system.reduced(chart.decode(at), lam) + chart.log_det(at)
 
+        if not system.has_forces:  # Each force is dear, and their number follows that of the samples.
+            y = y[: max(3 * chart.size, 24)]
         found = couplings(energy, y, torch.where(angular, y.cos(), y))
         axes, (strength, complete) = (not angular.any() and sparser_axes(energy, y, found)) or (None, found)
         order, parents, truncated = elimination(strength, _PARENTS)

@@ -47,11 +47,12 @@ class Gaussian(Model):
         if model.periodic:
             return model
         y = model.encode(x)[0]
-        lam = system.end(end, x)
+        lam, (centre, root) = system.end(end, x), moments(y)
+        if not system.has_forces:
+            return model.placed(centre[None], root[None])
         energy, gradient = value_and_gradient(
             lambda at: system.reduced(model.chart.decode(at), lam) + model.chart.log_det(at), y, through=False
         )
-        centre, root = moments(y)
         z = torch.linalg.solve_triangular(root, (y - centre).T, upper=False).T
         gradient = gradient.double().nan_to_num(0.0, 0.0, 0.0) @ root
         hessian = torch.linalg.lstsq(z.cpu(), (gradient - gradient.mean(0)).cpu()).solution.to(z)

@@ -42,6 +42,7 @@ class GeometricPath(Problem):
             max_heat=state.max_heat,
         )
         self.source, self.state, self.meter = model, state, state.meter
+        self.has_forces = state.has_forces
 
     def energy_at(self, positions: Tensor, lam: Tensor) -> Tensor:
         return self.potential(self.flatten(positions), lam)

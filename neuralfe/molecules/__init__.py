@@ -1,17 +1,9 @@
 """Real molecules, in nm, kJ/mol, daltons and radians. This package needs OpenMM, from the `molecules` extra."""
 
-try:
+from neuralfe.errors import extra
+
+with extra("molecules", "Molecules need OpenMM"):
     import openmm  # noqa: F401
-except ImportError as error:
-    from neuralfe.errors import InputError
-
-    class MissingExtraError(InputError, ImportError):
-        """Bad input to the command line, and a failed import to whoever probes for the package."""
-
-    raise MissingExtraError(
-        f"Molecules need OpenMM, which cannot be imported ({error}). "
-        'In a clone of neuralfe, run: pip install ".[molecules]"'
-    ) from error
 
 from neuralfe.molecules.charges import scale_charges
 from neuralfe.molecules.coordinates import Angle, Dihedral, Distance

@@ -53,12 +53,17 @@ def work_figure(result: Result) -> Figure:
 
 
 def quantity(result: Result) -> str:
+    if "parameters" in result.diagnostics:
+        return "−ln Z"
     return "F" if result.diagnostics.get("absolute") else "ΔF"
 
 
 def headline(result: Result) -> str:
     estimate = f"{with_error(result.delta_f, result.stderr)} {result.unit or ''}".strip()
-    return f"{quantity(result)} = {estimate} ({'reliable' if result.reliable else 'NOT RELIABLE'})"
+    said = f"{quantity(result)} = {estimate}"
+    if "parameters" in result.diagnostics:
+        said = f"ln Z = {with_error(result.log_z, result.stderr)}"
+    return f"{said} ({'reliable' if result.reliable else 'NOT RELIABLE'})"
 
 
 def _span(values: Array) -> tuple[float, float]:

@@ -97,7 +97,7 @@ class System(Problem):
         lams = torch.stack([self.between[0], self.between.mean(0), self.between[1]]).to(x)
         energies = [self.probed(lam) for lam in lams]
         for energy in energies:
-            probes.check_output(energy, x, "energy(x, lam)", [()])
+            self.has_forces &= probes.has_forces(energy, x, "energy(x, lam)")
         probes.check_start_distribution(self, self.examples)
         with torch.no_grad():
             if not self.potential(self.examples, lams[0]).isfinite().all():
@@ -105,4 +105,5 @@ class System(Problem):
         nearby = probes.near_start(self, count).reshape(x.shape)
         for energy in energies:
             probes.check_paths_are_separate(energy, nearby, "energy(x, lam)")
-            probes.check_gradient(energy, nearby, "energy(x, lam)")
+            if self.has_forces:
+                probes.check_gradient(energy, nearby, "energy(x, lam)")

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 
 def map_paths(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, lam: Tensor) -> Tensor:
@@ -66,3 +68,25 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor, *, throu
             value, point, torch.ones_like(value), create_graph=through, materialize_grads=True
         )
     return (value if through else value.detach()), gradient
+
+
+class Differenced(torch.autograd.Function):
+    """`apply(f, x, steps)` is f(x), (paths,). Its gradient is by forward differences, and is paid for only if used."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> Tensor:
+        ctx.function, value = function, function(x)
+        ctx.save_for_backward(x, steps, value)
+        return value
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor, None]:
+        x, steps, value = ctx.saved_tensors
+        gradient, rows = torch.zeros_like(x), value.isfinite().nonzero()[:, 0]
+        for part in rows.split(max(2**20 // x.shape[1] ** 2, 1)) if len(rows) else ():
+            ahead = x[part] + torch.maximum(steps, 64 * torch.finfo(x.dtype).eps * x[part].abs())
+            moved = torch.where(torch.eye(x.shape[1], device=x.device).bool(), ahead[:, None], x[part, None])
+            change = ctx.function(moved.flatten(0, 1)).view(len(part), -1) - value[part, None]
+            gradient[part] = (change / (ahead - x[part])).nan_to_num(0.0, 0.0, 0.0).to(x)
+        return None, (upstream[:, None] * gradient).to(x), None

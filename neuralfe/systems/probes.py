@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from neuralfe.errors import InputError
+from neuralfe.errors import InputError, NoForcesError
 from neuralfe.runtime.noise import normal
 from neuralfe.systems.calculus import value_and_gradient
 
@@ -21,8 +21,8 @@ NAN_REMEDY = (
 )
 _NOT_DIFFERENTIABLE = (
     "{label} cannot be differentiated with respect to the positions: {cause}. Write it in PyTorch operations alone, "
-    "with no NumPy, .item(), .detach() or torch.no_grad(). An energy that computes its own forces can be wrapped in "
-    "neuralfe.black_box."
+    "with no NumPy, .item(), .detach() or torch.no_grad(). An energy that computes its own forces, or has none, can "
+    "be wrapped in neuralfe.black_box."
 )
 
 
@@ -57,10 +57,21 @@ def check_output(function: Callable[[Tensor], Tensor], x: Tensor, label: str, ta
             point = x.clone().requires_grad_()
             value = function(point)
             gradient = torch.autograd.grad(value.sum(), point, allow_unused=True)[0] if value.requires_grad else None
+    except NoForcesError:
+        raise
     except Exception as error:
         raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause=str(error).rstrip("."))) from error
     if gradient is None:
         raise InputError(_NOT_DIFFERENTIABLE.format(label=label, cause="its result is detached from them"))
+
+
+def has_forces(energy: Callable[[Tensor], Tensor], x: Tensor, label: str) -> bool:
+    """`check_output` for an energy, which may hold a black box that has no forces."""
+    try:
+        check_output(energy, x, label, [()])
+    except NoForcesError:
+        return False
+    return True
 
 
 @torch.no_grad()

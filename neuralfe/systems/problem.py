@@ -15,11 +15,11 @@ from torch.distributions import Distribution
 
 from neuralfe.errors import InputError, positive
 from neuralfe.geometry.bounds import Bounds
-from neuralfe.geometry.euclidean import Geometry, zero_unless_finite
+from neuralfe.geometry.euclidean import Geometry, needs_graph, zero_unless_finite
 from neuralfe.result import Result
 from neuralfe.runtime.budget import Meter
 from neuralfe.systems import probes
-from neuralfe.systems.calculus import value_and_gradient
+from neuralfe.systems.calculus import Differenced, value_and_gradient
 from neuralfe.systems.particles import Particles
 from neuralfe.systems.protocols import Linear, as_protocol
 from neuralfe.systems.starts import Samples, Start, as_positions, examples_of
@@ -46,6 +46,8 @@ class Problem(ABC):
     name: str | None = None  # Set for built-in systems, which a checkpoint may name.
     absolute = False  # Whether it is one state, whose own F is wanted. Both ends are then that state.
     has_equilibrium = True  # Whether it is about states at all, and not about paths alone.
+    has_forces = True  # If not, a gradient is taken by differences, at the price of `dim` more evaluations.
+    tempered: "Problem | None" = None  # prior·likelihood^λ, in the same flat coordinates, with the prior as its start.
     model: Any = None  # A subclass of `Model`, where the system knows one that suits it.
     region: "Region | None" = None
     ends_alike = False  # Whether one model can serve both ends.
@@ -105,6 +107,9 @@ class Problem(ABC):
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
         """V, (paths,), for flat x. Every call of the energy passes through here, and is counted."""
         bounds = self.bounds
+        if not self.has_forces and needs_graph(x):
+            steps = torch.finfo(x.dtype).eps ** (1 / 3) * self.widths.nan_to_num(posinf=1.0).to(x)
+            return Differenced.apply(lambda at: self.potential(at, lam), x, steps)
 
         def within(at: Tensor) -> Tensor:
             self.meter.charge(at.shape[0])
@@ -114,6 +119,11 @@ class Problem(ABC):
         if bounds is None or lam.ndim == self.between.ndim:  # Paths that each have their own λ cannot be picked out.
             return within(x)
         return bounds.continued(within, x)
+
+    @property
+    def force_price(self) -> int:
+        """The evaluations that one energy with its force takes."""
+        return 1 if self.has_forces else 1 + self.dim
 
     def probed(self, lam: Tensor) -> Callable[[Tensor], Tensor]:
         """The energy alone, of flat coordinates in the user's shape, for the checks of `probes`."""
@@ -191,6 +201,13 @@ class Problem(ABC):
 
     def end(self, index: int, like: Tensor) -> Tensor:
         return self.between[index].to(like)
+
+    def observed(self, observable: Callable[[Any], Any]) -> Callable[[Tensor], Any]:
+        """The user's observable, as a function of positions."""
+        return observable
+
+    def axis_name(self, axis: int) -> str:
+        return f"coordinate {axis}"
 
     def describe(self, result: Result) -> Result:
         """`result` with whatever this kind of system adds to it."""

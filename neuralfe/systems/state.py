@@ -65,11 +65,12 @@ class State(Problem):
 
     def _probe(self) -> None:
         count, energy = probes.probe_size(self), self.probed(self.end(0, self.examples))
-        probes.check_output(energy, self.probe_rows(count), "energy(x)", [()])
+        self.has_forces = probes.has_forces(energy, self.probe_rows(count), "energy(x)")
         with torch.no_grad():
             values = self.potential(self.examples[:count], self.end(0, self.examples))
         if not values.isfinite().all():
             raise InputError("energy(x) is infinite at the start. Start where the state allows.")
         nearby = probes.near_start(self, count).reshape(count, *self.shape)
         probes.check_paths_are_separate(energy, nearby, "energy(x)")
-        probes.check_gradient(energy, nearby, "energy(x)")
+        if self.has_forces:
+            probes.check_gradient(energy, nearby, "energy(x)")

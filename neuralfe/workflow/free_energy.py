@@ -41,6 +41,7 @@ def free_energy_in(
     run: Run, system: Problem, target_stderr: float | None = None, observable: Observable | None = None
 ) -> Result:
     target = None if target_stderr is None else positive("target_stderr", target_stderr) * system.beta
+    observable = system.observed(observable) if callable(observable) else observable
     check_observable(observable, system)
     share = 1.0 if target is None or run.budget.seconds is None else _TOWARDS_A_TARGET
     result = run_methods(plan(system, run, observable, share), system, run, target, share)

@@ -36,7 +36,7 @@ def judge_samples(result: Result, system: Problem, run: Run) -> Result:
     own_count = min(1 / float(result.samples.weights.square().sum()), _MOST_DRAWS) / 2
     for index, (theirs, ours) in enumerate(zip(*columns, strict=True)):
         if (fault := _fault(theirs, np.sort(ours), own_count)) is not None:
-            what = f"coordinate {index - 1}" if index else "the energy"
+            what = system.axis_name(index - 1) if index else "the energy"
             warning = (
                 f"The draws given as start {fault} of {what}. They have missed a mode, or have not converged. "
                 "This result does not rest on them; use its `samples` instead."

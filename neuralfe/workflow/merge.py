@@ -63,7 +63,8 @@ def merge(results: Iterable[Result]) -> Result:
         weight_sd=weight_sd,
         energy_evaluations=sum(job.energy_evaluations for job in jobs),
         diagnostics={"beta": beta, "system": jobs[0].diagnostics["system"], "seeds": seeds}
-        | ({"absolute": True} if jobs[0].diagnostics.get("absolute") else {}),
+        | ({"absolute": True} if jobs[0].diagnostics.get("absolute") else {})
+        | ({"parameters": {}} if "parameters" in jobs[0].diagnostics else {}),
         unit=jobs[0].unit,
         mean_work=float(np.average(works, weights=paths)) if alike and len(works) == len(jobs) else None,
         cross_checks={f"job {number}": Estimate(job.delta_f, job.stderr) for number, job in enumerate(jobs, 1)},

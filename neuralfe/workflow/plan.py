@@ -45,6 +45,8 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
     evaluations = cost.evaluations
     if crystal:
         return [Windows(system, run, evaluations, observable, required=True)]
+    if (system.tempered is not None or not system.has_forces) and has_chart(system):
+        return [Bridge(system, run, cost, observable)]
 
     methods: list[Estimator] = []
     few, periodic = run.costly and evaluations < _FOR_A_COORDINATE * system.dim, cell_of(system) is not None
@@ -83,7 +85,7 @@ def bridge_for(system: Problem, run: Run, sampler: LearnedStart | None, observab
 
 
 def _explores(system: Problem, cost: Cost) -> bool:
-    return cost.evaluations >= _EXPLORING and not system.absolute and system.model is None
+    return cost.evaluations >= _EXPLORING and system.has_forces and not system.absolute and system.model is None
 
 
 def explorer(system: Problem, run: Run, fraction: float = 0.2) -> Callable[[], Exploration]:
@@ -121,7 +123,7 @@ def cost_of(system: Problem, run: Run, usual: float, share: float = 1.0) -> Cost
 
 
 def _seconds_an_evaluation(system: Problem, run: Run) -> tuple[float, float]:
-    """With its force, in the largest batch that is quick; and what one more costs, less the overhead of a call."""
+    """With any force, in the largest batch that is quick; and what one more costs, less the overhead of a call."""
     start, geometry = system.examples[:1].to(run.device), system.geometry()
     step, timings = 1e-2 * min(float(system.probe_widths.min()), 1.0), dict[int, float]()
     for count in (2, 16, _BATCH):
@@ -132,7 +134,7 @@ def _seconds_an_evaluation(system: Problem, run: Run) -> tuple[float, float]:
             break
         for _ in range(3):
             clock = Budget(None)
-            geometry.evaluate(x, {"lam": system.end(0, x)})["energy"].sum().item()
+            geometry.as_chains_need(x, {"lam": system.end(0, x)})["energy"].sum().item()
             timings[count] = min(timings.get(count, math.inf), clock.elapsed)
             if clock.elapsed > 0.5:
                 break

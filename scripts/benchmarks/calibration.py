@@ -9,30 +9,31 @@ already holds is skipped, so a job can be resumed. Use seeds that no change has 
 """
 
 import argparse
-import json
 import math
 import runpy
 import time
 from pathlib import Path
 
-from result_tables import save_table
+import torch
+from result_tables import append_row, read_rows, save_table
 
 import neuralfe as nfe
-
-
-def read(files: list[Path]) -> list[dict]:
-    return [json.loads(line) for file in files for line in file.read_text(encoding="utf-8").splitlines() if line]
 
 
 def run(options: argparse.Namespace) -> None:
     draw = runpy.run_path(str(options.states))["draw"]
     options.out.touch()
-    for seed in sorted(set(range(*options.seeds)) - {row["seed"] for row in read([options.out])}):
+    for seed in sorted(set(range(*options.seeds)) - {row["seed"] for row in read_rows([options.out])}):
         case, budget, began = draw(seed), options.budgets[seed % len(options.budgets)], time.perf_counter()
+        if case.start.numel() > options.largest:
+            continue
+        energy = case.energy
+        if options.no_forces:
+            energy = nfe.black_box(lambda x, energy=energy: energy(torch.from_numpy(x)).numpy(), forces=False)
         limit = {"seconds": float(budget[:-1])} if budget.endswith("s") else {"evaluations": int(budget)}
         row = {"seed": seed, "budget": budget, "size": case.start.numel(), "about": case.about}
         try:
-            result = nfe.free_energy(nfe.State(case.energy, start=case.start, **case.keywords), seed=seed, **limit)
+            result = nfe.free_energy(nfe.State(energy, start=case.start, **case.keywords), seed=seed, **limit)
             row |= {
                 "error": float(f"{result.log_z - case.log_z:.4g}"),
                 "stderr": float(f"{result.stderr:.4g}"),
@@ -42,8 +43,7 @@ def run(options: argparse.Namespace) -> None:
             }
         except nfe.InputError as error:
             row |= {"refused": str(error), "reliable": False, "holds": False}
-        with options.out.open("a", encoding="utf-8") as file:
-            print(json.dumps(row | {"seconds": round(time.perf_counter() - began, 1)}, ensure_ascii=False), file=file)
+        append_row(options.out, row | {"seconds": round(time.perf_counter() - began, 1)})
 
 
 def figures(rows: list[dict]) -> list[object]:
@@ -63,7 +63,7 @@ def figures(rows: list[dict]) -> list[object]:
 
 
 def report(options: argparse.Namespace) -> None:
-    rows = read(options.files)
+    rows = read_rows(options.files)
     seconds = {row["seed"]: float(row["budget"][:-1]) for row in rows if row["budget"].endswith("s")}
     groups = {
         "under 10 s": [row for row in rows if seconds.get(row["seed"], math.inf) < 10],
@@ -74,10 +74,10 @@ def report(options: argparse.Namespace) -> None:
         "all": rows,
     }
     save_table(
-        "calibration",
-        "Calibration on random states",
+        "calibration" + "_no_forces" * options.no_forces,
+        "Calibration on random states" + ", without forces" * options.no_forces,
         ["", "runs", "reliable", "of those, interval holds", "over 4 errors off", "median error", "flagged: holds"],
-        [[name, *figures(group)] for name, group in groups.items()],
+        [[name, *figures(group)] for name, group in groups.items() if group],
         note=options.note,
     )
 
@@ -90,10 +90,13 @@ def main() -> None:
     runs.add_argument("--out", type=Path, required=True, help="a JSON-lines file")
     runs.add_argument("--seeds", type=int, nargs=2, required=True, metavar=("FIRST", "END"))
     runs.add_argument("--budgets", nargs="+", default=["3s", "10s", "20000"])
+    runs.add_argument("--no-forces", action="store_true", help="hide the gradient in a black box")
+    runs.add_argument("--largest", type=float, default=math.inf, help="skip states of more coordinates")
     runs.set_defaults(command=run)
     tables = commands.add_parser("report", help="write the table to scripts/results/")
     tables.add_argument("files", type=Path, nargs="+")
     tables.add_argument("--note", default="")
+    tables.add_argument("--no-forces", action="store_true", help="the runs were made so")
     tables.set_defaults(command=report)
     options = parser.parse_args()
     options.command(options)

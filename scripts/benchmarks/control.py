@@ -7,7 +7,6 @@ A run that the file already holds is skipped.
 """
 
 import argparse
-import json
 import math
 import time
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from pathlib import Path
 from statistics import median
 
 import torch
-from result_tables import save_table
+from result_tables import append_row, read_rows, save_table
 from torch import Tensor
 
 import neuralfe as nfe
@@ -101,7 +100,7 @@ def run(options: argparse.Namespace) -> None:
     for seed, name in product(options.seeds, options.names):
         for method in options.methods or CASES[name][0]:
             key = {"system": name, "method": method, "seed": seed}
-            if any(key.items() <= row.items() for row in read([options.out])):
+            if any(key.items() <= row.items() for row in read_rows([options.out])):
                 continue
             if method == "free_energy":
                 result = nfe.free_energy(built_in(name).system, seconds=CASES[name][2], seed=seed)
@@ -109,17 +108,12 @@ def run(options: argparse.Namespace) -> None:
             else:
                 rows = iter([(method, splitting(name, seed))]) if method == "splitting" else trained(name, method, seed)
             for label, row in rows:
-                with options.out.open("a", encoding="utf-8") as file:
-                    print(json.dumps(key | {"method": label} | row, ensure_ascii=False), file=file)
-
-
-def read(files: list[Path]) -> list[dict]:
-    return [json.loads(line) for file in files for line in file.read_text(encoding="utf-8").splitlines() if line]
+                append_row(options.out, key | {"method": label} | row)
 
 
 def report(options: argparse.Namespace) -> None:
     groups: dict[tuple[str, str], list[dict]] = {}
-    for row in sorted(read(options.files), key=lambda row: list(CASES).index(row["system"])):
+    for row in sorted(read_rows(options.files), key=lambda row: list(CASES).index(row["system"])):
         groups.setdefault((row["system"], row["method"]), []).append(row)
     table = []
     for (name, method), rows in groups.items():

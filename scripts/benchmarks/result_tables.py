@@ -13,6 +13,16 @@ from pathlib import Path
 SCRIPTS = Path(__file__).resolve().parents[1]
 
 
+def read_rows(files: Iterable[Path]) -> list[dict]:
+    """Of single runs, from JSON-lines files."""
+    return [json.loads(line) for file in files for line in file.read_text(encoding="utf-8").splitlines() if line]
+
+
+def append_row(file: Path, row: dict) -> None:
+    with file.open("a", encoding="utf-8") as lines:
+        print(json.dumps(row, ensure_ascii=False), file=lines)
+
+
 def save_table(
     name: str,
     title: str,
