@@ -59,6 +59,7 @@ class Bridge:
         groups = [(1,)] if exact else [(0, 1)] if system.ends_alike else [(0,), (1,)]
         sizes = Sizes.within(cost, sum(map(len, groups)), system.dim, run.device)
         self.targets = [Target(system, ends, sizes) for ends in groups]
+        self.shares = self.targets[0].shares
         self.learnings, self.samplings, self.mean = list[Learning](), list[Sampling](), WeightedMean(GROUPS)
         self.draws = math.inf  # The most of them.
         self.known = 0.0  # ln Z of a first end that needs no model.
@@ -73,10 +74,10 @@ class Bridge:
             if self._overlap < _POOR:
                 return False
         if self.given is None:
-            self.train(budget.part(0.52))
+            self.train(budget.part(self.shares.training))
         for done, learning in enumerate(self.learnings):
             share = 1 / (len(self.learnings) - done)
-            learning.audit(budget.part(0.22 * share), self.given is None, self._curves)
+            learning.audit(budget.part(self.shares.auditing * share), self.given is None, self._curves)
         self._hold_models()
         self.samplings = [
             Sampling(learning, self._steps(learning), self._observer(learning), self.counted)
@@ -96,11 +97,11 @@ class Bridge:
         if isinstance(self.system.start, Distribution):
             self.known = start_log_z(self.system)
         whole = self._limited(budget, fraction)
-        budget = whole.part(0.26)
+        budget = whole.part(self.shares.choosing)
         for done, target in enumerate(self.targets):
             own, before = budget.part(1 / (len(self.targets) - done)), self.learnings[0].modes.chains if done else None
             if exploration is None:
-                start = from_start(target, self.run, before, own.part(0.28 if self.system.tempered is None else 0.5))
+                start = from_start(target, self.run, before, own.part(0.28))
             else:
                 start = from_exploration(target, exploration)
             given = None if self.given is None else self.given.model_at(target.ends[0])

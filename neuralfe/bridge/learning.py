@@ -35,8 +35,9 @@ class Learning:
         self.whole, choosing = whole, budget.left and 0.3 * budget.left
         self.target, self.cold, self.elsewhere, self.searches = target, start.cold, start.elsewhere, 1
         self.blind = self.unseen = 0.0  # As in `BridgeSeen`, by the last audit.
+        searching, cold = budget.part(0.7), self.cold.clone(f"search {target.ends}")
         self.modes = start.modes or find_modes(
-            self.cold.clone(f"search {target.ends}"), budget.part(0.7), self.elsewhere, overtime=self._overtime()
+            cold, searching, self.elsewhere, overtime=self._overtime(), evaluations=self._evaluations_in(searching)
         )
         self.audited = self.modes
         self.trainer = Trainer(target, self.modes.chains, self.modes.samples[: 4 * target.sizes.draws])
@@ -46,6 +47,9 @@ class Learning:
             self.model = given
             for _ in range(3):
                 self.trainer.round(given, moves=1)
+
+    def _evaluations_in(self, budget: Budget) -> float:
+        return self.target.sizes.evaluations * min((budget.seconds or 1.0) / (self.whole.seconds or 1.0), 1.0)
 
     def _overtime(self) -> Budget | None:
         return None if self.whole.used(0, 1) > _LATEST else self.whole.part(0.3)
@@ -63,10 +67,12 @@ class Learning:
         for retries in range(_RETRIES, -1, -1):
             self.searches += 1
             overlooked = self.trainer.overlooks(self.model)
-            cold = self.cold.clone(f"audit {self.target.ends} {self.searches}")
+            # Random steps are slow to spread, so without forces the search is centred on training's chains.
+            cold = self.cold if self.target.system.has_forces else self.trainer.chains[0]
+            cold, own = cold.clone(f"audit {self.target.ends} {self.searches}"), budget.of(seconds)
             cold.state = cold.evaluate(cold.x)  # A bias may have changed the energy.
             self.audited = found = find_modes(
-                cold, budget.of(seconds), self.elsewhere, self.audited.wells, overlooked, self._overtime()
+                cold, own, self.elsewhere, self.audited.wells, overlooked, self._overtime(), self._evaluations_in(own)
             )
             log_z, strays = float(self.trainer.fit.log_z[0]), overlooked(found.witnesses)
             self.blind, self.unseen = (

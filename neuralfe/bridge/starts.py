@@ -89,11 +89,13 @@ def _given(chains: Chains, run: Run) -> Modes | None:
 
 
 def _from_prior(target: Target, run: Run, budget: Budget) -> Start:
-    system, count = target.system, target.sizes.chains
-    annealed, on_the_way = anneal_from_prior(system, run, count, budget, "prior")
-    chains = annealed.moved_to(system, system.between[1], annealed.x[:count], "chains")
+    system, first = target.system, target.system.examples[0].to(run.device)
+    assert system.tempered is not None
+    evaluations = 0.2 * target.shares.choosing * target.sizes.evaluations
+    found = anneal_from_prior(system.tempered, run, first, system.widths, evaluations, budget.part(0.8), "prior")
+    chains = found.in_state(system, system.end(1, first), target.sizes.chains, "chains")
     chains.longest = _longest(target, chains)
-    return Start(warm_up(chains, budget), torch.cat([on_the_way, annealed.x]))
+    return Start(warm_up(chains, budget), found.on_the_way)
 
 
 def _some(x: Tensor, count: int) -> Tensor:

@@ -54,6 +54,14 @@ class Sizes:
         return cls(evaluations, chains, steps, chains * max(int(draws / chains), 2), UPDATES)
 
 
+class Shares(NamedTuple):
+    """The part of what is left that each stage takes. The rest is for sampling."""
+
+    choosing: float
+    training: float
+    auditing: float
+
+
 @dataclass(frozen=True)
 class Target:
     """One or two `ends` of a system.
@@ -65,6 +73,11 @@ class Target:
     ends: tuple[int, ...]
     sizes: Sizes
     reshape: Callable[[Draws, Tensor], Tensor | None] | None = None
+
+    @property
+    def shares(self) -> Shares:
+        """Without forces a search is slower by the number of coordinates, and learning from draws is not."""
+        return Shares(0.26, 0.52, 0.22) if self.system.has_forces else Shares(0.36, 0.33, 0.42)
 
     @torch.no_grad()
     def log_p(self, x: Tensor, ends: Sequence[int] | None = None) -> Tensor:

@@ -11,9 +11,9 @@ from neuralfe.geometry.euclidean import PathState
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.confinement import check_bounded
 from neuralfe.mcmc.descent import LARGEST, descend, local_roots
-from neuralfe.mcmc.prior import anneal_from_prior
+from neuralfe.mcmc.prior import anneal_from_prior, widened
 from neuralfe.mcmc.wells import NEGLIGIBLE, Well, find_wells, populated
-from neuralfe.models.charts import in_any_order
+from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import integers, normal
 
@@ -21,6 +21,7 @@ _USUAL_MOVES = 24  # In one stage, where there is no clock.
 _FEWEST_MOVES, _MOST_MOVES, _KEPT_NUMBERS = 3, 200, 2**20
 _TUNING_MOVES = 8  # Enough where there is no metric to learn, and only a step to tune.
 _MOST_COOLINGS, _MOVES_A_COOLING = 12, 40
+_ANNEALING = 0.6  # Of a search's budget.
 
 
 @dataclass(frozen=True)
@@ -68,27 +69,31 @@ def find_modes(
     known: list[Well] | None = None,
     overlooked: Callable[[Tensor], Tensor] | None = None,
     overtime: Budget | None = None,
+    evaluations: float = math.inf,
 ) -> Modes:
     """Heats and cools copies of the tuned chains `cold`, and descends from them and from far around.
 
     Nothing is resampled, so that a light mode keeps the chains that have found it. The other arguments are those of
-    `find_wells`. With `max_heat` = 1 the chains only move on. Where there is a prior, a search for what is `overlooked`
-    anneals from that instead of heating.
+    `find_wells`. With `max_heat` = 1 the chains only move on.
+
+    Where there is a prior, or no force, annealing takes the place of heat. About so many `evaluations` are in `budget`.
     """
     system, chains, hot_steps, count = cold.system, cold.clone(cold.stream), 0, len(cold)
     heat, earlier, wells = system.search_heat, list[PathState](), known or []
     # Descent from scattered atoms ends in strained forms, which no chain leaves, and which a region does not exclude.
     lasting, descends = None, heat > 1 and chains.geometry.euclidean and system.region is None
-    if heat > 1 and system.tempered is not None and overlooked is not None:
-        annealed = anneal_from_prior(system, cold.run, count, budget.part(0.55), cold.stream).chains
-        cooled = cold.moved_to(system, cold.node["lam"], annealed.x[:count], cold.stream)
-        chains = _joined(cold, cooled)
+    if heat > 1 and (system.tempered is not None or (not system.has_forces and has_chart(system))):
+        cold, cooled, annealed = _annealed(cold, heat, _ANNEALING * evaluations, budget.part(_ANNEALING))
+        chains, earlier = _joined(cold, cooled), [annealed]
+        elsewhere = annealed["x"] if elsewhere is None else torch.cat([elsewhere, annealed["x"]])
     elif heat > 1:
         cooled, earlier, hot_steps = _heat_and_cool(cold, heat, budget.part(0.4 if descends else 0.85))
         chains = _joined(cold, cooled)
     if descends:
         rest = None if budget.left is None else 0.25 * budget.left
         starts, batch = torch.cat([cold.x, cooled.x]), max(count // (2 if system.dim <= 16 else 4), 8)
+        if not system.has_forces:  # It is better that a few descents end than that many begin.
+            batch = int(min(max(0.15 * evaluations / (system.force_price * (20 + 2 * system.dim)), 2), batch))
         wells, thermal = find_wells(cold, starts, budget.part(0.75), batch, elsewhere, wells, overlooked, overtime)
         budget, lasting = budget.of(rest), chains.x
         for well in wells:  # A cooled chain has met its well as surely as a descent has.
@@ -145,6 +150,21 @@ def _heat_and_cool(cold: Chains, heat: float, budget: Budget) -> tuple[Chains, l
             break
         samples += [_joined(cold, cooled).state]
     return cooled, samples, steps
+
+
+def _annealed(cold: Chains, heat: float, evaluations: float, budget: Budget) -> tuple[Chains, Chains, PathState]:
+    """`cold`, less those that the annealed chains show to lie far too high; as many of the annealed; and all those."""
+    system, lam = cold.system, cold.node["lam"]
+    path, scale = (system.tempered, system.widths) if system.tempered else (widened(cold, heat), cold.geometry.scale)
+    assert scale is not None
+    found = anneal_from_prior(path, cold.run, cold.x[0], scale, evaluations, budget, cold.stream)
+    cooled, cold = found.in_state(system, lam, len(cold), cold.stream), cold.clone(cold.stream)
+    assert cooled.geometry.scale is not None
+    high = cold.state["energy"] > cooled.state["energy"].quantile(0.9) + 2 * system.dim + NEGLIGIBLE
+    cold.rescale(cooled.geometry.scale)
+    cold.step = cooled.step
+    cold.accept(cooled.state, torch.where(high, 0.0, -math.inf))
+    return cold, cooled, found.chains.state
 
 
 def _joined(cold: Chains, cooled: Chains) -> Chains:

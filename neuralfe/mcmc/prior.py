@@ -1,4 +1,4 @@
-"""Annealing from a prior, as a search. It gives no estimate, so all chains are one population."""
+"""Annealing from a prior or a wide Gaussian, as a search. It gives no estimate, so the chains are one population."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from neuralfe.mcmc.chains import GROUPS, Chains
+from neuralfe.models.gaussian import Gaussian, moments
+from neuralfe.models.path import GeometricPath
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import integers, uniform
 from neuralfe.runtime.run import Run
@@ -16,24 +18,53 @@ from neuralfe.systems.problem import Problem
 from neuralfe.systems.starts import sample
 
 _KEPT, _HURRIED = 0.5, 0.1  # The effective fraction of the chains that a stage leaves; the second, when time is up.
-_CROWD, _MOST = 4, 2048  # The chains, over those that are asked for; and the most in all.
+_FEWEST, _MOST = 16, 2048  # Chains.
+_WIDE_TAILS = 0.25
 _STEPS, _MOST_MOVES, _MOST_STAGES = 4, 24, 200
 
 
 class Annealed(NamedTuple):
-    chains: Chains  # In the state, and in a random order.
+    chains: Chains  # At the path's end, in a random order.
     on_the_way: Tensor  # Points of every stage, from the prior on.
+
+    def in_state(self, system: Problem, lam: Tensor, count: int, stream: str) -> Chains:
+        rows = torch.arange(count, device=lam.device) % len(self.chains)
+        return self.chains.moved_to(system, lam, self.chains.x[rows], stream)
 
 
 @torch.no_grad()
-def anneal_from_prior(system: Problem, run: Run, least: int, budget: Budget, stream: str) -> Annealed:
-    """At `least` so many chains go through prior·likelihood^λ, in stages that each leave half of them effective."""
-    path, generator = system.tempered, run.stream(stream)
-    assert path is not None
-    count = max(min(least * max(round(_CROWD * min(8 / system.dim, 2)), 1), _MOST), least, GROUPS)
+def widened(cold: Chains, heat: float) -> Problem:
+    """The way to the state of these chains from a Gaussian with `heat` times their covariance.
+
+    Random steps would take longer to spread that far than to come back.
+    """
+    system, end = cold.system, int(torch.equal(cold.node["lam"], cold.system.end(1, cold.x)))
+    model = Gaussian(system, end, tails=_WIDE_TAILS).to(cold.x.device).requires_grad_(False)
+    if not model.periodic:
+        assert cold.geometry.scale is not None
+        (centre, root), steps = moments(model.encode(cold.x)[0]), cold.geometry.scale.double()
+        steps = steps if steps.ndim == 2 else steps.diag()
+        # The metric has seen earlier states too, so it has width where few chains have none.
+        covariance = root @ root.T + (steps @ steps.T / 8 if system.geometry().euclidean else 0.0)
+        model.placed(centre[None], torch.linalg.cholesky(heat * covariance)[None])
+    return GeometricPath(model)
+
+
+@torch.no_grad()
+def anneal_from_prior(
+    path: Problem, run: Run, known: Tensor, scale: Tensor, evaluations: float, budget: Budget, stream: str
+) -> Annealed:
+    """Chains go through prior·likelihood^λ, in stages that each leave half of them effective.
+
+    `known` is a point that is possible, and `scale` a first metric. `evaluations` are about those of the `budget`. The
+    stages, and the steps that each needs, both grow with the number of coordinates; the rest pays for chains.
+    """
+    generator = run.stream(stream)
+    count = int(min(max(evaluations / ((4 + path.dim) * (5 + path.dim)), _FEWEST), _MOST))
+    count = count if count < 2 * GROUPS else count // (2 * GROUPS) * (2 * GROUPS)
     drawn, log_likelihood = _from_prior(path, count, budget, generator)
     if not log_likelihood.isfinite().any():
-        drawn, log_likelihood = system.examples[:1].to(drawn), log_likelihood.new_zeros(1)
+        drawn, log_likelihood = known[None].to(drawn), log_likelihood.new_zeros(1)
     power, chains, visited = 0.0, None, list[Tensor]()
     while power < 1:
         log_likelihood = log_likelihood.nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -42,12 +73,12 @@ def anneal_from_prior(system: Problem, run: Run, least: int, budget: Budget, str
         before, power = power, _next_power(log_likelihood, power, kept) if len(visited) < _MOST_STAGES else 1.0
         x = drawn[_resampled((power - before) * log_likelihood, count, generator)]
         if chains is None:
-            chains = Chains(path, run, x, x.new_tensor(power), system.widths.to(x), compiled=False).clone(stream)
+            chains = Chains(path, run, x, x.new_tensor(power), scale.to(x), compiled=False).clone(stream)
         else:
             chains = chains.moved_to(path, x.new_tensor(power), x, stream)
         chains.longest = _STEPS
         # Near a mode, λ grows by about the same factor in every stage.
-        stages = 2 - math.log(power) / math.log(max(power / before, 1.1) if before else 1 + 3 / math.sqrt(system.dim))
+        stages = 2 - math.log(power) / math.log(max(power / before, 1.1) if before else 1 + 3 / math.sqrt(path.dim))
         own = budget.part(1 / stages)
         for done in range(_MOST_MOVES):
             if done % 3 == 0:

@@ -48,6 +48,8 @@ class GeometricPath(Problem):
         return self.potential(self.flatten(positions), lam)
 
     def potential(self, x: Tensor, lam: Tensor) -> Tensor:
+        if not (self.has_forces or lam.any()):  # Such an energy is dear.
+            return -self.source.log_prob(x) / self.beta
         energy = self.state.potential(x, self.state.end(self.source.end, x))
         # A model reaches behind walls, and to where the energy overflows.
         allowed = energy < math.inf

@@ -1,14 +1,14 @@
 """A PyMC model, batched and differentiated by PyTensor."""
 
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import LKJCholesky
 
 from neuralfe.errors import InputError, extra
 from neuralfe.posteriors.compiled import CompiledDensity
@@ -21,12 +21,13 @@ with extra("pymc", "from_pymc needs PyMC"):
     import pytensor.tensor as pt
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
-    from pytensor.graph import rewrite_graph, vectorize_graph
+    from pytensor.graph import rewrite_graph
     from pytensor.graph.rewriting.basic import in2out
+
+    from neuralfe.posteriors.pytensor_batches import batched, quietly
 
 _EDGES = {"log": edges_between(0, math.inf), "logodds": edges_between(0, 1), "simplex": (-FARTHEST / 4, FARTHEST / 4)}
 _UNCOMPILED = pytensor.compile.Mode("py", "fast_compile")  # For what is called a few times.
-_ROWS = 256
 
 
 class PyMCModel(CompiledDensity):
@@ -43,20 +44,21 @@ class PyMCModel(CompiledDensity):
         if any(type(variable.owner.op).__name__.startswith("MinibatchRandom") for variable in model.observed_RVs):
             raise InputError("The model takes minibatches, so the likelihood is random. Use all data.")
         self.model, self.parameters = model, {}
-        with _quietly():
+        with quietly(), pytensor.config.change_flags(cxx=""):
             point = model.initial_point(random_seed=0)
             values = [model.rvs_to_values[variable] for variable in model.free_RVs]
             for variable, value in zip(model.free_RVs, values, strict=True):
                 self._add(variable, point[value.name].shape)
             shown = model.replace_rvs_by_values([*model.free_RVs, *model.deterministics])
-            terms = [model.logp(model.free_RVs), pt.as_tensor(model.datalogp), *shown]
+            lacking = sum(self._lacking_constant(variable) for variable in model.free_RVs)
+            terms = [model.logp(model.free_RVs) + lacking, pt.as_tensor(model.datalogp), *shown]
             (prior, likelihood, *self._shown), self._u = join_nonshared_inputs(point, terms, values)
             self._power = pt.dscalar()
             total = prior + pt.switch(self._power > 0, self._power * likelihood, 0.0)
             total = rewrite_graph(total, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch))
             self._total = rewrite_pregrad(total)
             try:
-                self._gradient = pytensor.grad(self._total, self._u)
+                self._gradient = pt.specify_shape(pytensor.grad(self._total, self._u), len(self.of_each_axis()))
             except (NotImplementedError, pytensor.gradient.NullTypeGradError):
                 self.has_forces = False
         self._first = joined([point[value.name][None] for value in values])
@@ -71,17 +73,32 @@ class PyMCModel(CompiledDensity):
                 "of the model as written; for K ordered components with one prior, add ln K!.",
             )
 
+    def _lacking_constant(self, variable: Any) -> float:
+        """PyMC 5 has the constant of the LKJ densities with the wrong sign, so they are compared with PyTorch's.
+
+        That is done at the identity, where u is 0 and no form of the matrix has a Jacobian.
+        """
+        node, transform = variable.owner, self.model.rvs_to_transforms[variable]
+        if "LKJ" not in type(node.op).__name__ or transform is None:
+            return 0.0
+        size, eta, *scales = node.op.dist_params(node)
+        identity = transform.backward(pt.zeros(self.parameters[variable.name].shape), *node.inputs)
+        theirs = pm.logp(variable, identity) - sum(pm.logp(each, pt.ones_like(each)).sum(-1) for each in scales)
+        size, eta, theirs = pm.draw([size, eta, theirs], mode=_UNCOMPILED)
+        ours = LKJCholesky(size.item(), torch.tensor(eta).double()).log_prob(torch.eye(size.item()).double())
+        return float((ours.numpy() - theirs).sum())
+
     @cached_property
     def _evaluate(self) -> Callable[..., list[Array]]:
-        return _batched([self._u], [self._total], [self._power])
+        return batched([self._u], [self._total], [self._power])
 
     @cached_property
     def _differentiate(self) -> Callable[..., list[Array]]:
-        return _batched([self._u], [self._total, self._gradient], [self._power])
+        return batched([self._u], [self._total, self._gradient], [self._power])
 
     @cached_property
     def _values(self) -> Callable[..., list[Array]]:
-        return _batched([self._u], self._shown, mode=_UNCOMPILED)
+        return batched([self._u], self._shown)
 
     @cached_property
     def _unbounded(self) -> list[Any]:
@@ -90,7 +107,7 @@ class PyMCModel(CompiledDensity):
 
     @cached_property
     def _draw(self) -> Callable[[], list[Array]]:
-        with _quietly():
+        with quietly(), pytensor.config.change_flags(cxx=""):
             return pm.compile([], self._unbounded, random_seed=0, mode=_UNCOMPILED)
 
     def evaluate(self, u: Array, power: float) -> Array:
@@ -106,7 +123,7 @@ class PyMCModel(CompiledDensity):
             if isinstance(generator.get_value(borrow=True), np.random.Generator):
                 generator.set_value(noise.spawn(1)[0], borrow=True)
         try:
-            with _quietly():
+            with quietly():
                 u = np.concatenate([joined([np.asarray(part)[None] for part in self._draw()]) for _ in range(count)])
         except NotImplementedError:
             raise improper(self._undrawable(), "cannot be drawn from, as an improper one cannot") from None
@@ -126,39 +143,5 @@ class PyMCModel(CompiledDensity):
         return dict(zip(names, (part.astype(float) for part in self._values([u.detach().cpu().numpy()])), strict=True))
 
     def coordinates(self, values: Mapping[str, Array]) -> Tensor:
-        inverse = _batched(self.model.free_RVs, self._unbounded, mode=_UNCOMPILED)
+        inverse = batched(self.model.free_RVs, self._unbounded)
         return torch.tensor(joined(inverse([values[name] for name in self.parameters])))
-
-
-def _batched(
-    inputs: Sequence[Any], outputs: Sequence[Any], numbers: Sequence[Any] = (), mode: Any = None
-) -> Callable[..., list[Array]]:
-    """`outputs` for each row of the `inputs`. Where PyTensor cannot vectorise the graph, the rows are taken in turn."""
-    batches = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in inputs]
-    options = {"mode": mode, "on_unused_input": "ignore", "allow_input_downcast": True}
-    with _quietly():
-        try:
-            graph = vectorize_graph(list(outputs), dict(zip(inputs, batches, strict=True)))
-            function, whole = pytensor.function([*batches, *numbers], graph, **options), True
-        except Exception:  # Each operation that has no rule raises its own kind.
-            function, whole = pytensor.function([*inputs, *numbers], list(outputs), **options), False
-
-    def call(arrays: Sequence[Array], *values: float) -> list[Array]:
-        parts, size = [], _ROWS if whole else 1
-        with np.errstate(all="ignore"):
-            for first in range(0, len(arrays[0]), size):
-                rows = [array[first : first + size] for array in arrays]
-                found = function(*(rows if whole else [row[0] for row in rows]), *values)
-                shapes = [
-                    (len(rows[0]), *np.shape(one)[np.ndim(one) - out.ndim :])
-                    for one, out in zip(found, outputs, strict=True)
-                ]
-                parts.append([np.broadcast_to(one, shape) for one, shape in zip(found, shapes, strict=True)])
-        return [np.concatenate(column) for column in zip(*parts, strict=True)]
-
-    return call
-
-
-def _quietly() -> Any:
-    """Far points overflow, which is no news to the user."""
-    return warnings.catch_warnings(action="ignore", category=RuntimeWarning)

@@ -6,6 +6,7 @@ Nelson et al. 2020), and posteriordb's `radon_mn.json` and `kilpisjarvi_mod.json
 
 import json
 import math
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -157,6 +158,7 @@ def _homes(data: Path) -> tuple[np.ndarray, ...]:
 
 def in_pymc(name: str, data: Path) -> nfe.Posterior:
     """The schools are not centred, and the counties are."""
+    sys.modules.setdefault("coverage", None)  # Numba would take the script beside this one for that package.
     import pymc as pm
 
     with pm.Model() as model:

@@ -61,6 +61,14 @@ def test_a_model_as_it_stands_gives_its_evidence_and_takes_its_draws_back(build)
     assert not again.warnings
 
 
+@pytest.mark.parametrize("with_scales", [False, True])
+def test_pymcs_priors_of_a_correlation_integrate_to_one(with_scales):
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("c", n=2, eta=3, sd_dist=pm.Gamma.dist(9, 2)) if with_scales else pm.LKJCorr("c", n=3, eta=3)
+    assert_right(nfe.free_energy(nfe.Posterior.from_pymc(model), evaluations=8000, seed=0), 0.0, 0.03)
+
+
 def test_pymc_models_without_an_evidence_are_refused_by_name():
     pm = pytest.importorskip("pymc")
     for make, said in (

@@ -84,7 +84,7 @@ def test_a_pool_changes_nothing_but_where_the_calls_are_made(tmp_path):
 
     with ThreadPoolExecutor(2) as threads:
         posteriors = [nfe.Posterior.from_unit_cube(noted, wide, 2, pool=pool) for pool in (None, 2, threads)]
-        assert len({nfe.free_energy(one, evaluations=2500, seed=0).log_z for one in posteriors}) == 1
+        assert len({nfe.free_energy(one, evaluations=5000, seed=0).log_z for one in posteriors}) == 1
     assert len(list(tmp_path.iterdir())) == 3
 
 
