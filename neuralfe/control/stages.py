@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import dropwhile, islice
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from neuralfe.control.bridges import bridge_losses
 from neuralfe.control.cooling import cooling_losses
@@ -22,10 +22,12 @@ from neuralfe.runtime.optimiser import optimise
 from neuralfe.runtime.training import Training
 from neuralfe.samplers.kinds import KINDS
 from neuralfe.samplers.kinds.base import Stage
+from neuralfe.samplers.maps import Coupling
 from neuralfe.samplers.sampler import Sampler
 
 _GOOD_ENOUGH = 20.0  # A flow whose weights have a variance below this is not set against a bridge.
 _COLD_PATHS = 256
+_COUPLED = 8  # Dimensions, up to which couplings learn at the full rate.
 STAGES = {name: kind.stages for name, kind in KINDS.items()}
 
 
@@ -110,9 +112,17 @@ def fit_stage(sampler: Sampler, ends: Ends, budget: Budget, stage: Stage, object
         begin=begin,
         least=stage.least_rate,
         after_update=tracker,
+        paces=_paces(sampler) if stage.losses == "girsanov" else None,
     )
     if stage.losses == "girsanov":
         sampler.progress["improved"] = tracker.settle(objective, with_profile)
+
+
+def _paces(sampler: Sampler) -> dict[nn.Parameter, float]:
+    """A whole path is only one example for the start's couplings, whose weights grow as the square of the dimension."""
+    couplings = (module for module in sampler.start_map.modules() if isinstance(module, Coupling))
+    pace = min(_COUPLED / sampler.system.dim, 1.0) ** 2
+    return {parameter: pace for coupling in couplings for parameter in coupling.parameters()}
 
 
 def _updates(sampler: Sampler, stage: Stage, begin: float, asked: Training) -> int:

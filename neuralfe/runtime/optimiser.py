@@ -1,7 +1,7 @@
 """The one training loop."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from neuralfe.runtime.training import MakeOptimizer, Update
 _WARM_UP = 30
 
 
-def _adam(parameters: list[nn.Parameter]) -> Callable[[Tensor, float], None]:
+def _adam(parameters: list[nn.Parameter], paces: Mapping[nn.Parameter, float]) -> Callable[[Tensor, float], None]:
     """One step from a flat gradient and a rate. The class `torch.optim.Adam` would import the compiler, for 1.5 s."""
     sizes = [parameter.numel() for parameter in parameters]
     means, squares = ([torch.zeros_like(parameter) for parameter in parameters] for _ in range(2))
@@ -23,11 +23,16 @@ def _adam(parameters: list[nn.Parameter]) -> Callable[[Tensor, float], None]:
     # The fused kernel reads memory in order.
     fused = all(parameter.is_contiguous() for parameter in parameters)
     fixed = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
+    groups: dict[float, list[int]] = {}
+    for index, parameter in enumerate(parameters):
+        groups.setdefault(paces.get(parameter, 1.0), []).append(index)
 
     @torch.no_grad()
     def step(gradient: Tensor, rate: float) -> None:
         parts = [part.view(like.shape).to(like) for part, like in zip(gradient.split(sizes), parameters, strict=True)]
-        adam(list(parameters), parts, means, squares, [], counts, fused=fused, lr=rate, **fixed)  # type: ignore[arg-type]
+        for pace, group in groups.items():
+            *tensors, steps = ([each[k] for k in group] for each in (parameters, parts, means, squares, counts))
+            adam(*tensors, [], steps, fused=fused, lr=rate * pace, **fixed)  # type: ignore[arg-type,misc]
 
     return step
 
@@ -63,18 +68,20 @@ def optimise(
     begin: float = 0.0,
     least: float = 0.002,
     after_update: Callable[[Update], None] = lambda update: None,
+    paces: Mapping[nn.Parameter, float] | None = None,
 ) -> None:
     """Adam on a stream of losses, until `budget` is spent, or for `updates` steps where it has no clock.
 
     The learning rate warms up, then falls along a cosine from the point `begin`, to `least` times `rate`. Gradients
     are clipped and averaged over the ranks, and an update that is not finite is skipped. Only `parameters` get one.
+    `paces` are factors on the rate of some of them.
 
     `run.training` may name another optimiser, whose rate is left alone, and may end the loop early.
     """
     parameters, asked = [parameter for parameter in parameters if parameter.requires_grad], run.training
     if not parameters or asked.is_over:
         return
-    step, own = _adam(parameters), asked.optimizer and _users(asked.optimizer, parameters)
+    step, own = _adam(parameters, paces or {}), asked.optimizer and _users(asked.optimizer, parameters)
     done, spent, usual_norm, now = 0, 0.0, math.inf, 0.0
     while spent < 1 and not asked.is_over:
         with torch.enable_grad():

@@ -36,9 +36,11 @@ def fit_frame(x: Tensor, gradient: Callable[[Tensor], Tensor]) -> tuple[Tensor, 
         covariance = inner.T @ inner / count
         points = y[:: count // _POINTS + 1]
         hessians = hessians_at(lambda at: gradient((centre + spread * at).to(like)) * spread, points)
-        noise, lowest = 0.05 + 2 * dim * dim / count + 0.05 * int(heavy.sum()), _cost(y, best)
-        for unmixing in _candidates(hessians, covariance):
-            if (cost := _cost(y, unmixing)) < lowest - noise:
+        noise, lowest = 0.05 + 0.05 * int(heavy.sum()), _cost(y, best)
+        # The last candidate owes nothing to the samples' covariance, so it cannot overfit that.
+        overfits = (2 * dim * dim / count,) * 2 + (2 * math.sqrt(dim / count),)
+        for unmixing, overfit in zip(_candidates(hessians, covariance), overfits, strict=True):
+            if (cost := _cost(y, unmixing)) < lowest - noise - min(overfit, overfits[0]):
                 best, lowest = unmixing / (y @ unmixing.T).std(0)[:, None], cost
     return centre, spread[:, None] * torch.linalg.inv(best)
 

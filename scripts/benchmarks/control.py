@@ -25,7 +25,7 @@ from neuralfe.samplers.general_basis import Polynomials
 # The methods, the steps and the seconds.
 CASES = {
     "turned-wells-20": (("cross-entropy", "phi", "log-variance"), 64, 60),
-    "turned-wells-50": (("log-variance",), 128, 300),
+    "turned-wells-50": (("cross-entropy",), 128, 300),
     "ring-20": (("log-variance",), 64, 60),
     "steered-well": (("free_energy",), 100, 60),
     "steered-wells-10": (("free_energy",), 100, 60),
