@@ -21,8 +21,8 @@ class PlainKernel(PhysicalKernel):
         if torch.is_grad_enabled() or is_tracing() or not (noise.is_cpu and len(noise)):
             return super().step(state, noise, here, there, reverse)
         system, lam, sd = self.system, there["lam"], float(here["sd_behind" if reverse else "sd_ahead"])
-        change = system.potential(state["x"], lam).to(torch.float64, copy=True).mul_(system.beta).sub_(state["energy"])
-        work = torch.add(state["work"], change, alpha=1 / system.beta, out=change)
+        work = system.potential(state["x"], lam).to(torch.float64, copy=True)
+        work.sub_(state["energy"], alpha=1 / system.beta).add_(state["work"])
         move = torch.add(noise, _tamed(state["force"], sd)[0], alpha=sd / 2)
         x = torch.add(state["x"], move, alpha=sd)
         with torch.enable_grad():
