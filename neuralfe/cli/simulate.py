@@ -1,5 +1,6 @@
 """`neuralfe run`, `train`, `estimate`, `compare` and `merge`."""
 
+import hashlib
 import secrets
 import shlex
 import sys
@@ -81,7 +82,7 @@ def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -
     try:
         with _named(name) as system:
             if isinstance(system, Posterior) and system.density.pointwise and job.out is not None:
-                result = _resumable(job, job.out, system, target_stderr)
+                result = _resumable(job, job.out, name, system, target_stderr)
                 return
             with job.running(system, RESULT_FILES + TRAINING_FILES) as call:
                 result = free_energy_in(call, system, target_stderr)
@@ -92,7 +93,7 @@ def run(name: str, target_stderr: float | None, as_json: bool, **options: Any) -
             job.finish(result, as_json, settings, _axis(system))
 
 
-def _resumable(job: Job, out: Path, posterior: "Posterior", target_stderr: float | None) -> "Result":
+def _resumable(job: Job, out: Path, name: str, posterior: "Posterior", target_stderr: float | None) -> "Result":
     """A job that follows a clock would not ask for the same points again, so its seconds are turned into a count."""
     from neuralfe.files.folder import RESULT_FILES
     from neuralfe.workflow.free_energy import free_energy_in
@@ -101,8 +102,11 @@ def _resumable(job: Job, out: Path, posterior: "Posterior", target_stderr: float
 
     pointwise, asked = posterior.density.pointwise, [job.seconds, job.evaluations]
     assert pointwise is not None
-    parameters = [[name, *parameter.shape] for name, parameter in posterior.density.parameters.items()]
-    kept = KeptEvaluations(job, out, "posterior", {"set of parameters": parameters})
+    parameters = [[key, *parameter.shape] for key, parameter in posterior.density.parameters.items()]
+    source = hashlib.sha256(Path(name if name.endswith(".py") else name.rpartition(":")[0]).read_bytes()).hexdigest()
+    # An edited file may resume, as after a mended error, unless the user asks to replace the job.
+    known_by = {"set of parameters": parameters} | ({"source": source} if job.overwrite else {})
+    kept = KeptEvaluations(job, out, "posterior", known_by)
     if kept.saved.get("asked") == asked:
         job.evaluations = kept.saved.get("evaluations")
     elif job.seconds is not None or job.evaluations is None:
@@ -110,7 +114,7 @@ def _resumable(job: Job, out: Path, posterior: "Posterior", target_stderr: float
         job.evaluations = int(cost_of(posterior, timed, USUAL["cheap"]).evaluations) + posterior.probe_evaluations + 20
     job.seconds = None
     with job.running(posterior, RESULT_FILES) as call:
-        kept.begin(call, pointwise.keep_in, asked=asked, evaluations=job.evaluations)
+        kept.begin(call, pointwise.keep_in, asked=asked, source=source, evaluations=job.evaluations)
         result = free_energy_in(call, posterior, target_stderr)
     kept.end()
     return result

@@ -49,7 +49,7 @@ def _numbers(value: Any) -> Array:
 class _Flat(Distribution):
     """A density of 1 between bounds."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, name: str, shape: tuple[int, ...], bounds: Any) -> None:
         super().__init__(torch.Size(shape), validate_args=False)
@@ -97,12 +97,13 @@ def density_of_draws(
     if not named:
         columns = values["x"].reshape(len(values["x"]), -1).T
         values, log_density = {f"x[{k}]": column for k, column in enumerate(columns)}, partial(_of_row, log_density)
+        sides = (None, None) if bounds is None else bounds
         try:
-            low, high = (np.broadcast_to(np.array(side, dtype=object), len(columns)) for side in bounds or (None, None))
+            low, high = (np.broadcast_to(np.array(side, dtype=object), len(columns)) for side in sides)
         except (TypeError, ValueError):
             raise InputError(f"bounds is {bounds!r}. Give (low, high), each one number or {len(columns)}.") from None
         bounds = dict(zip(values, zip(low, high, strict=True), strict=True))
-    if not isinstance(bounds := bounds or {}, Mapping) or not set(bounds) <= set(values):
+    if not isinstance(bounds := {} if bounds is None else bounds, Mapping) or not set(bounds) <= set(values):
         raise InputError(f"bounds is {bounds!r}. Give a dict from some of {list(values)} to (low, high).")
     prior = {name: _Flat(name, value.shape[1:], bounds.get(name, (None, None))) for name, value in values.items()}
     return (Named if named else Unnamed)(log_density, prior, vectorized, pool, values), values

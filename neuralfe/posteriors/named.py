@@ -13,9 +13,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from neuralfe.errors import InputError
+from neuralfe.posteriors.batched import Batched
 from neuralfe.posteriors.density import Density, Parameter, improper
 from neuralfe.posteriors.pointwise import Pointwise
-from neuralfe.posteriors.supports import Support, in_float64
+from neuralfe.posteriors.supports import Support, check_precision, in_float64
 from neuralfe.result import Array
 from neuralfe.runtime.noise import seeded_globally
 
@@ -28,13 +29,15 @@ _BATCHES = (
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
-    """Otherwise one far point of a batch, where a scale underflows, raises for all."""
-    before = Distribution._validate_args
+    """Otherwise one far point of a batch, where a scale underflows, raises for all. New tensors are in float64."""
+    validates, dtype = Distribution._validate_args, torch.get_default_dtype()
     Distribution.set_default_validate_args(False)
+    torch.set_default_dtype(torch.float64)
     try:
         yield
     finally:
-        Distribution.set_default_validate_args(before)
+        Distribution.set_default_validate_args(validates)
+        torch.set_default_dtype(dtype)
 
 
 class Named(Density):
@@ -54,43 +57,42 @@ class Named(Density):
             raise InputError(f"prior is {prior!r}. Give a dict from each parameter's name to a torch Distribution.")
         if vectorized and pool is not None:
             raise InputError("A pool calls the likelihood at one point at a time. Give vectorized=False, or no pool.")
-        self.log_likelihood, self.has_prior = log_likelihood, examples is None
+        self.log_likelihood, self.has_prior = Batched(log_likelihood), examples is None
         self.priors = {name: _fixed_or_function(name, one, [*prior][:k]) for k, (name, one) in enumerate(prior.items())}
         self.parameters, self._batched, self.shapes = {}, dict.fromkeys(prior, True), dict[str, tuple[int, ...]]()
         with seeded_globally(0), unvalidated():
-            self._inspect(examples)
+            trials: list[dict[str, Tensor]] = [{} for _ in _TRIALS]
+            for name in prior:
+                try:
+                    self._inspect(name, trials, examples)
+                except InputError:
+                    raise
+                except Exception as error:
+                    remedy = "" if isinstance(prior[name], Distribution) else f"\n{_BATCHES}"
+                    raise InputError(f"The prior of {name!r} raised {type(error).__name__}: {error}{remedy}") from error
+                check_precision(name, prior[name], trials[-1][name])
         self._fixed = {name: Support(name, one) for name, one in self.priors.items() if isinstance(one, Distribution)}
         self.has_forces = self.in_pytorch = vectorized
         if not vectorized:
             self.pointwise = Pointwise(log_likelihood, partial(_by_name, self.shapes), pool)
 
-    def _inspect(self, examples: Mapping[str, Array] | None) -> None:
-        trials: list[dict[str, Tensor]] = [{} for _ in _TRIALS]
-        for name in self.priors:
+    def _inspect(self, name: str, trials: list[dict[str, Tensor]], examples: Mapping[str, Array] | None) -> None:
+        """Adds the parameter to `parameters`, and draws of it to the `trials`."""
+        priors = [self._prior(name, earlier) for earlier in trials]
+        shapes = [prior.batch_shape + prior.event_shape for prior in priors]
+        self._batched[name] = shapes[0] != shapes[1]
+        if self._batched[name] and (tuple(shape[0] for shape in shapes) != _TRIALS or shapes[0][1:] != shapes[1][1:]):
+            raise InputError(f"The prior of {name!r} has shape {tuple(shapes[0])} for a batch of 7. {_BATCHES}")
+        for prior, earlier, count in zip(priors, trials, _TRIALS, strict=True):
+            support = Support(name, prior)
             try:
-                priors = [self._prior(name, earlier) for earlier in trials]
-            except InputError:
-                raise
-            except Exception as error:
-                raise InputError(f"The prior of {name!r} raised {type(error).__name__}: {error}\n{_BATCHES}") from error
-            shapes = [prior.batch_shape + prior.event_shape for prior in priors]
-            self._batched[name] = shapes[0] != shapes[1]
-            if self._batched[name] and (
-                tuple(p.batch_shape[0] for p in priors) != _TRIALS or shapes[0][1:] != shapes[1][1:]
-            ):
-                raise InputError(f"The prior of {name!r} has shape {tuple(shapes[0])} for a batch of 7. {_BATCHES}")
-            for prior, earlier, count in zip(priors, trials, _TRIALS, strict=True):
-                support = Support(name, prior)
-                try:
-                    value = (
-                        self._drawn(name, prior, count) if examples is None else torch.tensor(examples[name][:count])
-                    )
-                except NotImplementedError:
-                    raise improper(name, "cannot be drawn from, as an improper one cannot") from None
-                if not value.isfinite().any():
-                    raise improper(name)
-                self.parameters[name], self.shapes[name] = support.describe(value), tuple(value.shape[1:])
-                earlier[name] = support.value(_held(support.coordinates(value), self.parameters[name]))[0]
+                value = self._drawn(name, prior, count) if examples is None else torch.tensor(examples[name][:count])
+            except NotImplementedError:
+                raise improper(name, "cannot be drawn from, as an improper one cannot") from None
+            if not value.isfinite().any():
+                raise improper(name)
+            self.parameters[name], self.shapes[name] = support.describe(value), tuple(value.shape[1:])
+            earlier[name] = support.value(_held(support.coordinates(value), self.parameters[name]))[0]
 
     def _prior(self, name: str, earlier: dict[str, Tensor]) -> Distribution:
         prior = self.priors[name]
@@ -124,16 +126,8 @@ class Named(Density):
         return torch.where(log_prior > -math.inf, log_prior + power * found, -math.inf)
 
     def likelihood(self, values: dict[str, Tensor]) -> Tensor:
-        like = next(iter(values.values()))
         with unvalidated():
-            found = self.log_likelihood(values)
-        if not isinstance(found, Tensor | np.ndarray) or found.shape != like.shape[:1]:
-            got = f"shape {tuple(found.shape)}" if hasattr(found, "shape") else f"a {type(found).__name__}"
-            raise InputError(
-                f"log_likelihood returned {got} for a batch of {len(like)}; it must return one number for each. Sum "
-                "over the data alone, as in .sum(-1). If it takes one point, give vectorized=False."
-            )
-        return torch.as_tensor(found).to(like)
+            return self.log_likelihood(values)
 
     def draw(self, count: int) -> Tensor:
         values, parts = dict[str, Tensor](), []

@@ -18,6 +18,8 @@ with extra("numpyro", "from_numpyro needs NumPyro"):
     import jax.numpy as jnp
     from numpyro import distributions, handlers
     from numpyro.distributions import biject_to, constraints
+    from numpyro.infer.util import constrain_fn, potential_energy
+    from numpyro.primitives import Messenger
 
 _SMALL, _LARGE = 32, 256  # Batches are padded to these sizes, since JAX compiles once for each.
 
@@ -26,16 +28,19 @@ class NumPyroModel(CompiledDensity):
     def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> None:
         if not callable(model):
             raise InputError(f"model is a {type(model).__name__}. Give the function that calls numpyro.sample.")
-        self.model, self.args, self.kwargs, self.parameters = model, args, kwargs, {}
+        self.model, self.args, self.kwargs = model, args, kwargs
         try:
             with jax.enable_x64(True):
-                sites = self._trace(self._inspect, 0)
+                sites = self._trace(_refuse_unfit, 0)
         except InputError:
             raise
         except Exception as error:
             raise InputError(
                 f"The model raised {type(error).__name__}: {error}\nGive its data too: from_numpyro(model, x, y=y)."
             ) from error
+        with jax.enable_x64(True):
+            latent = (site for site in sites.values() if site["type"] == "sample" and not site["is_observed"])
+            self.parameters = {site["name"]: _parameter(site) for site in latent}
         if not self.parameters:
             raise InputError("The model has no parameter: none of its numpyro.sample calls is without obs.")
         if not any(site.get("is_observed") for site in sites.values()):
@@ -48,58 +53,17 @@ class NumPyroModel(CompiledDensity):
         model = handlers.substitute(handlers.seed(self.model, seed), substitute_fn=substitute)
         return handlers.trace(model).get_trace(*self.args, **self.kwargs)
 
-    def _inspect(self, site: dict) -> None:
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise InputError(
-                f"The plate {site['name']!r} takes a subsample, so the likelihood is random. Use all data."
-            )
-        if site["type"] != "sample" or site["is_observed"]:
-            return
-        name, prior, support = site["name"], site["fn"], site["fn"].support
-        if support.is_discrete:
-            raise discrete(name)
-        shape = tuple(biject_to(support).inverse_shape(tuple(site["kwargs"]["sample_shape"]) + prior.shape()))
-        while prior is not None:
-            masked = isinstance(prior, distributions.MaskedDistribution) and not np.all(prior._mask)
-            if masked or isinstance(prior, distributions.ImproperUniform):
-                raise improper(name)
-            prior = getattr(prior, "base_dist", None)
-        while hasattr(support, "base_constraint"):
-            support = support.base_constraint
-        lows, highs = np.broadcast_arrays(
-            getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-        )
-        lower, upper = zip(*map(edges_between, lows.ravel().tolist(), highs.ravel().tolist()), strict=True)
-        edges = (-FARTHEST, 30.0) if isinstance(support, type(constraints.simplex)) else (max(lower), min(upper))
-        self.parameters[name] = Parameter(shape, edges)
-
-    def _run(self, u: Any) -> tuple[dict[str, dict], Any]:
-        """The sites at one point, and ln of the Jacobian."""
-        ends = np.cumsum([parameter.size for parameter in self.parameters.values()])
-        parts, jacobians = dict(zip(self.parameters, jnp.split(u, ends[:-1]), strict=True)), []
-
-        def value(site: dict) -> Any:
-            if site["type"] != "sample" or site["name"] not in parts:
-                return None
-            onto, part = biject_to(site["fn"].support), parts[site["name"]].reshape(self.parameters[site["name"]].shape)
-            jacobians.append(jnp.sum(onto.log_abs_det_jacobian(part, found := onto(part))))
-            return found
-
-        return self._trace(value, 0), sum(jacobians)
+    def _by_name(self, u: Any) -> dict[str, Any]:
+        parts = jnp.split(u, np.cumsum([parameter.size for parameter in self.parameters.values()])[:-1])
+        return {name: part.reshape(one.shape) for (name, one), part in zip(self.parameters.items(), parts, strict=True)}
 
     def _log_density(self, u: Any, power: Any) -> Any:
-        sites, total = self._run(u)
-        for name, site in sites.items():
-            if site["type"] == "sample":
-                term = jnp.sum(site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"]))
-                total += term if name in self.parameters else jnp.where(power > 0, power * term, 0.0)
-        return total
+        model = _Tempered(handlers.seed(self.model, 0), power)
+        return -potential_energy(model, self.args, self.kwargs, self._by_name(u))
 
     def _named(self, u: Any, _: Any) -> dict[str, Any]:
-        sites = self._run(u)[0].items()
-        return {
-            name: site["value"] for name, site in sites if name in self.parameters or site["type"] == "deterministic"
-        }
+        model = handlers.seed(self.model, 0)
+        return constrain_fn(model, self.args, self.kwargs, self._by_name(u), return_deterministic=True)
 
     def _unbounded(self, sites: dict[str, dict]) -> Any:
         return jnp.concatenate(
@@ -128,6 +92,48 @@ class NumPyroModel(CompiledDensity):
 
     def coordinates(self, values: Mapping[str, Array]) -> Tensor:
         return torch.tensor(joined([self._inverse({name: values[name] for name in self.parameters})]))
+
+
+class _Tempered(Messenger):
+    """Raises the likelihood to a power. NumPyro's Jacobians are factors too, which their names tell."""
+
+    def __init__(self, model: Callable[..., Any], power: Any) -> None:
+        super().__init__(model)
+        self.power = power
+
+    def process_message(self, site: dict) -> None:
+        if site["type"] == "sample" and site["is_observed"] and not site["name"].endswith("_log_det"):
+            site["fn"] = site["fn"].mask(self.power > 0)
+            site["scale"] = self.power * (1.0 if site["scale"] is None else site["scale"])
+
+
+def _refuse_unfit(site: dict) -> None:
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise InputError(f"The plate {site['name']!r} takes a subsample, so the likelihood is random. Use all data.")
+    if site["type"] != "sample" or site["is_observed"]:
+        return
+    name, prior = site["name"], site["fn"]
+    if prior.support.is_discrete:
+        raise discrete(name)
+    while prior is not None:
+        masked = isinstance(prior, distributions.MaskedDistribution) and not np.all(prior._mask)
+        if masked or isinstance(prior, distributions.ImproperUniform):
+            raise improper(name)
+        prior = getattr(prior, "base_dist", None)
+
+
+def _parameter(site: dict) -> Parameter:
+    if site["scale"] is not None and np.any(site["scale"] != 1):
+        raise improper(site["name"], "is scaled")
+    support = site["fn"].support
+    shape = tuple(biject_to(support).inverse_shape(jnp.shape(site["value"])))
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if isinstance(support, type(constraints.simplex)):
+        return Parameter(shape, (-FARTHEST, 30.0))
+    sides = np.broadcast_arrays(getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf))
+    lower, upper = zip(*map(edges_between, *(side.ravel().tolist() for side in sides)), strict=True)
+    return Parameter(shape, (max(lower), min(upper)))
 
 
 def _batched(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:

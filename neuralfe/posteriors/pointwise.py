@@ -15,6 +15,8 @@ from neuralfe.result import Array
 from neuralfe.runtime.evaluation_log import EvaluationLog
 from neuralfe.runtime.workers import Workers
 
+_RECHECKED = 50  # A user who edits a likelihood may change it in one region alone.
+
 
 class Pointwise:
     """`function(prepare(row))` for each row of a batch. Both run in the `pool`."""
@@ -29,7 +31,7 @@ class Pointwise:
         return torch.from_numpy(np.reshape(found, -1)).to(points)
 
     def keep_in(self, path: Path) -> EvaluationLog:
-        self.log = EvaluationLog(path, 1, "likelihood")
+        self.log = EvaluationLog(path, 1, "likelihood", spacing=_RECHECKED)
         return self.log
 
     def _each(self, rows: Array) -> Iterator[Array]:

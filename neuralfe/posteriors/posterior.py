@@ -14,12 +14,12 @@ from torch.nn.functional import logsigmoid
 
 from neuralfe.errors import InputError
 from neuralfe.geometry.bounds import Bounds
-from neuralfe.posteriors.density import Density
+from neuralfe.posteriors.density import FARTHEST, Density
 from neuralfe.posteriors.given import density_of_draws, read_draws
 from neuralfe.posteriors.named import Named
 from neuralfe.posteriors.summary import summarised
 from neuralfe.posteriors.unit_cube import UnitCube
-from neuralfe.result import Array, Result
+from neuralfe.result import Array, Result, WeightedSamples
 from neuralfe.runtime.compiler import is_tracing
 from neuralfe.runtime.noise import integers, seeded_globally
 from neuralfe.systems import probes
@@ -120,7 +120,8 @@ class Posterior(State):
         vars(self).pop("probe_widths", None)
         super().__init__(self._energy, start=start)
         self.tempered = _Tempered(self) if density.has_prior else None
-        self.probe_evaluations, self._undefined, self._calls = self._calls, 0, 0
+        trials = 2 * _FIRST_DRAWS * density.in_pytorch  # Those of `Batched`.
+        self.probe_evaluations, self._undefined, self._calls = self._calls + trials, 0, 0
         return self
 
     @torch.no_grad()
@@ -171,12 +172,29 @@ class Posterior(State):
                 f"log_likelihood gave values {float((first - again).abs()):.3g} apart at one point. It must not be "
                 "random: fix the seed of any simulation in it."
             )
+        if not self.density.has_prior:
+            self._check_all_enter(x[:1])
         self.has_forces = self.density.has_forces and self._is_differentiable(x)
         if self.density.in_pytorch:
             nearby, energy = probes.near_start(self, len(x)), self.probed(self.end(0, x))
             probes.check_paths_are_separate(energy, nearby, "log_likelihood")
             if self.has_forces:
                 probes.check_gradient(energy, nearby, "log_likelihood")
+
+    @torch.no_grad()
+    def _check_all_enter(self, u: Tensor) -> None:
+        """ArviZ data also hold derived quantities. Over those the density would be flat, and Z infinite."""
+        names = [name for name, _ in self.density.of_each_axis()]
+        moved = torch.tensor([[name == other for other in names] for name in self.density.parameters])
+        shifts = moved * self.widths * torch.linspace(0.3, 0.7, self.dim)
+        rows = torch.cat([u, u + shifts])
+        log_likelihoods = self._guarded(rows) - self.log_density(rows, 0.0)
+        for (name, parameter), value in zip(self.density.parameters.items(), log_likelihoods[1:], strict=True):
+            if parameter.edges[1] >= FARTHEST and (value - log_likelihoods[0]).abs() < 1e-10:
+                raise InputError(
+                    f"log_density does not depend on {name!r}. If that is derived from the others, leave it out of the "
+                    "draws, as data.posterior[['a', 'b']] does. If its prior is uniform, give its bounds."
+                )
 
     def _is_differentiable(self, x: Tensor) -> bool:
         if not isinstance(self.density, Named):
@@ -232,6 +250,20 @@ class Posterior(State):
     def axis_name(self, axis: int) -> str:
         return repr(self.density.of_each_axis()[axis][0])
 
+    def _unstated_bound(self, samples: WeightedSamples) -> str | None:
+        """Draws that have missed a mode thin out before they end. At a bound they do not."""
+        if self.density.has_prior or not isinstance(self.start, Samples):
+            return None
+        given = self.start.tensor
+        for beyond in (samples.x - given.amax(0), given.amin(0) - samples.x):
+            shares = samples.weights @ ((beyond > 0) & (beyond < self.widths / 4)).to(samples.weights)
+            if shares.max() > 0.01 + 10 / len(given.unique(dim=0)):
+                return (
+                    f"The draws of {self.axis_name(int(shares.argmax()))} end where log_density goes on. If they have "
+                    "a bound there, give it in `bounds`: without it, ln Z is too high."
+                )
+        return None
+
     def describe(self, result: Result) -> Result:
         notes, warnings, reliable = list(self._notes), [*result.warnings, *self.density.caveats], result.reliable
         (undefined, calls), self._undefined, self._calls = (self._undefined, self._calls), 0, 0
@@ -242,7 +274,9 @@ class Posterior(State):
             warnings, reliable = [*warnings, f"{said} If they are, return -inf there. If not, ln Z is too low."], False
         elif undefined:
             notes.append(said)
-        if result.samples is not None and (fault := self.density.fault(result.samples.x, result.samples.weights)):
+        if (samples := result.samples) and (
+            fault := self.density.fault(samples.x, samples.weights) or self._unstated_bound(samples)
+        ):
             warnings, reliable = [*warnings, fault], False
         diagnostics = result.diagnostics | {"notes": notes, "parameters": {}}
         result = dataclasses.replace(result, warnings=tuple(warnings), reliable=reliable, diagnostics=diagnostics)

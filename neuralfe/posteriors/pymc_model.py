@@ -19,6 +19,7 @@ with extra("pymc", "from_pymc needs PyMC"):
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
+    from pymc.distributions.transforms import _default_transform
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
     from pytensor.graph import rewrite_graph
@@ -41,6 +42,8 @@ class PyMCModel(CompiledDensity):
                 raise discrete(variable.name)
             if isinstance(variable.owner.op, (pm.Flat.rv_type, pm.HalfFlat.rv_type)):
                 raise improper(variable.name)
+            if isinstance(variable.owner.op, pm.Censored.rv_type):
+                raise improper(variable.name, "is censored, so it has mass at a point and no density")
         if any(type(variable.owner.op).__name__.startswith("MinibatchRandom") for variable in model.observed_RVs):
             raise InputError("The model takes minibatches, so the likelihood is random. Use all data.")
         self.model, self.parameters = model, {}
@@ -61,16 +64,17 @@ class PyMCModel(CompiledDensity):
                 self._gradient = pt.specify_shape(pytensor.grad(self._total, self._u), len(self.of_each_axis()))
             except (NotImplementedError, pytensor.gradient.NullTypeGradError):
                 self.has_forces = False
-        self._first = joined([point[value.name][None] for value in values])
+        self._first = np.nan_to_num(joined([point[value.name][None] for value in values]), posinf=0.0, neginf=0.0)
 
     def _add(self, variable: Any, shape: tuple[int, ...]) -> None:
         kind = getattr(self.model.rvs_to_transforms[variable], "name", "")
+        usual = getattr(_default_transform(variable.owner.op, variable), "name", "")
         turn = (-math.pi, math.pi) if kind == "circular" else None
         self.parameters[variable.name] = Parameter(shape, _EDGES.get(kind, Parameter(()).edges), turn)
-        if kind in ("ordered", "chain", "sumto1"):
+        if kind not in ("", usual):
             self.caveats += (
-                f"The transform of {variable.name!r} cuts its prior, which PyMC does not normalise again. ln Z is that "
-                "of the model as written; for K ordered components with one prior, add ln K!.",
+                f"{variable.name!r} has a transform of your own. If that cuts its prior, PyMC does not normalise it "
+                "again, and ln Z is too low: by ln K! for K ordered components with one prior.",
             )
 
     def _lacking_constant(self, variable: Any) -> float:
@@ -126,7 +130,7 @@ class PyMCModel(CompiledDensity):
             with quietly():
                 u = np.concatenate([joined([np.asarray(part)[None] for part in self._draw()]) for _ in range(count)])
         except NotImplementedError:
-            raise improper(self._undrawable(), "cannot be drawn from, as an improper one cannot") from None
+            raise improper(self._undrawable(), "cannot be drawn from; a CustomDist needs random=") from None
         # A draw need not obey a transform such as `ordered`.
         return torch.tensor(np.where(np.isfinite(u), u, self._first + noise.normal(size=u.shape)))
 

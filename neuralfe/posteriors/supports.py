@@ -2,6 +2,7 @@
 
 import copy
 import math
+import weakref
 from typing import Any, ClassVar
 
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 from torch.distributions import (
     Distribution,
     Independent,
+    MixtureSameFamily,
     TransformedDistribution,
+    Uniform,
     VonMises,
     biject_to,
     constraints,
@@ -21,7 +24,7 @@ from neuralfe.posteriors.density import FARTHEST, Parameter, discrete, edges_bet
 
 
 class _Wrapped(Distribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, base: Distribution, event_axes: int) -> None:
         while isinstance(base, Independent):
@@ -45,6 +48,11 @@ class Ordered(_Wrapped):
 
     def __init__(self, base: Distribution) -> None:
         super().__init__(base, 1)
+        if type(self.base) is TransformedDistribution or isinstance(self.base, Periodic) or _is_circular(self.base):
+            raise InputError(
+                f"Ordered got {base!r}. Angles have no order; and of a transformed distribution, order the base: "
+                "TransformedDistribution(Ordered(base), transforms)."
+            )
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return self.base.sample(sample_shape).sort(-1).values
@@ -67,19 +75,45 @@ class Periodic(_Wrapped):
         return self.base.log_prob(value)
 
 
-def in_float64(thing: Any) -> Any:
-    """A copy of a distribution, with all its parameters in float64."""
-    if isinstance(thing, Tensor):
-        return thing.double() if thing.is_floating_point() else thing
+def in_float64(thing: Any, copies: dict[int, Any] | None = None) -> Any:
+    """A copy of a distribution, with all its parameters in float64. `copies` gets what was replaced, by its id."""
+    copies = {} if copies is None else copies
+    if id(thing) in copies:  # A transform and its inverse refer to each other.
+        return copies[id(thing)]
+    if isinstance(thing, Tensor) and thing.is_floating_point() and thing.dtype != torch.float64:
+        return copies.setdefault(id(thing), thing.double())
     if type(thing) in (list, tuple):
-        return type(thing)(map(in_float64, thing))
+        return type(thing)(in_float64(part, copies) for part in thing)
     if not isinstance(thing, Distribution | transforms.Transform):
         return thing
-    twin = copy.copy(thing)
-    vars(twin).update({name: in_float64(value) for name, value in vars(thing).items()})
+    twin = copies[id(thing)] = copy.copy(thing)
+    # A weak reference to the original's inverse is left out.
+    vars(twin).update(
+        {
+            key: None if isinstance(value, weakref.ref) else in_float64(value, copies)
+            for key, value in vars(thing).items()
+        }
+    )
     if isinstance(twin, Distribution):
         twin._validate_args = False
     return twin
+
+
+def check_precision(name: str, prior: Any, draws: Tensor) -> None:
+    """PyTorch has rounded Python's numbers to float32 already, which ruins a narrow prior far from 0, as of a date."""
+    in_float64(prior, copies := dict[int, Any]())
+    rounding = torch.finfo(torch.float32).eps * draws.abs().amin(0)
+    narrow = (rounding > 1e-2 * (draws.amax(0) - draws.amin(0))) & (draws != draws[0]).any(0)
+    if narrow.any() and any(isinstance(part, Tensor) for part in copies.values()):
+        raise InputError(
+            f"The prior of {name!r} is in float32, which cannot resolve its width so far from 0. Give its numbers as "
+            "torch.tensor(number, dtype=torch.float64), or subtract an origin."
+        )
+
+
+def _is_circular(prior: Any) -> bool:
+    inner = getattr(prior, "base", None) or getattr(prior, "component_distribution", None)
+    return isinstance(prior, VonMises) or (inner is not None and _is_circular(inner))
 
 
 class Support:
@@ -104,7 +138,17 @@ class Support:
         while hasattr(support, "base_constraint"):
             support = support.base_constraint
         self.constraint, self.ordered, self.turn = support, isinstance(self.prior, Ordered), None
-        if isinstance(self.prior, VonMises | Periodic):
+        if hasattr(support, "lower_bound") and hasattr(support, "upper_bound"):
+            low, high = self._limits()
+            if (
+                isinstance(self.prior, MixtureSameFamily)
+                and low.ndim
+                and isinstance(self.prior.component_distribution, Uniform)
+            ):
+                low, high = low.amin(-1), high.amax(-1)
+            support = constraints.greater_than(low) if high.isposinf().all() else constraints.interval(low, high)
+            self.constraint = support
+        if isinstance(self.prior, Periodic) or _is_circular(self.prior):
             self.turn = self._turn()
         try:
             self.onto = biject_to(constraints.real if self.turn else support)
@@ -119,12 +163,12 @@ class Support:
     def _limits(self) -> tuple[Tensor, Tensor]:
         sides = (("lower_bound", -math.inf), ("upper_bound", math.inf))
         low, high = (torch.as_tensor(getattr(self.constraint, side, end), dtype=torch.float64) for side, end in sides)
-        return low.detach(), high.detach()
+        return low, high
 
     def _turn(self) -> tuple[float, float]:
-        if isinstance(getattr(self.prior, "base", self.prior), VonMises):
+        if _is_circular(self.prior):
             return -math.pi, math.pi
-        low, high = (side.unique() for side in self._limits())
+        low, high = (side.detach().unique() for side in self._limits())
         if len(low) + len(high) > 2 or not (high - low).isfinite():
             raise InputError(f"The periodic prior of {self.name!r} must lie on one fixed interval, as Uniform does.")
         return float(low), float(high)

@@ -27,7 +27,7 @@ def log_likelihood(p):
         file.write(b".")
     if calls > int(os.environ.get("LAST_CALL", 10**9)):
         raise KeyboardInterrupt
-    return -p["$x_$"] ** 2 - p["w/0"] @ p["w/0"] + float(os.environ.get("CONSTANT", 0))
+    return -p["$x_$"] ** 2 - p["w/0"] @ p["w/0"] + float(os.environ.get("STEP", 0)) * (p["$x_$"] < -1)
 
 prior = {"$x_$": Normal(0.0, 1.0), "w/0": Uniform(-9.0, 9.0).expand([2])}
 model = nfe.Posterior(log_likelihood, prior, vectorized=False)
@@ -78,13 +78,13 @@ def test_a_stopped_job_resumes_without_paying_again_and_saves_its_draws(tmp_path
     words = ["run", "model.py:model", "--evaluations", "5000", "--out", "job", "--json"]
     stopped = CliRunner().invoke(main, words, env={"LAST_CALL": "3000"})
     assert stopped.exit_code and "Go on from the evaluations so far" in stopped.stderr
-    changed = CliRunner().invoke(main, words, env={"CONSTANT": "1"})
+    changed = CliRunner().invoke(main, words, env={"STEP": "1"})
     assert changed.exit_code and "no longer gives" in changed.stderr
 
     (tmp_path / "calls").unlink()
     resumed = CliRunner().invoke(main, words)
     assert resumed.exit_code == 0 and "not asked for again" not in resumed.stderr, resumed.output
-    assert (tmp_path / "calls").stat().st_size < 2100
+    assert (tmp_path / "calls").stat().st_size < 2200
     result = nfe.load_result("job")
     assert result.log_z == -json.loads(resumed.stdout)["delta_f"]
     assert abs(result.log_z - math.log(math.pi / 18**2 / 3**0.5)) < 4 * result.stderr < 0.1

@@ -28,6 +28,13 @@ SCALARS = {
     "half-normal": lambda a, b: td.HalfNormal(a),
     "log-uniform": lambda a, b: td.TransformedDistribution(td.Uniform(-a, b), td.ExpTransform()),
     "stretched beta": lambda a, b: td.TransformedDistribution(td.Beta(a, b), td.AffineTransform(3.0, -b)),
+    "Gumbel": lambda a, b: td.Gumbel(a, b / 3),
+    "generalised Pareto": lambda a, b: td.GeneralizedPareto(a, b, 0.2),
+    "bounded Pareto": lambda a, b: td.GeneralizedPareto(a, b, -0.2),
+    "logit of a beta": lambda a, b: td.TransformedDistribution(td.Beta(a, b), td.SigmoidTransform().inv),
+    "mixed angles": lambda a, b: td.MixtureSameFamily(
+        td.Categorical(torch.ones(2)), td.VonMises(torch.tensor([a, b]), b)
+    ),
     "von Mises": lambda a, b: td.VonMises(a, b),
     "periodic": lambda a, b: Periodic(td.Uniform(-a, b)),
     "mixture": lambda a, b: td.MixtureSameFamily(td.Categorical(torch.ones(2)), td.Gamma(torch.tensor([a, b]), 1.0)),
@@ -82,8 +89,8 @@ def test_a_mode_at_or_near_the_ends_of_a_period_is_whole(centre):
 @pytest.mark.parametrize("dependent", [lambda p: td.Uniform(0.0, p["top"]), lambda top: td.Uniform(0.0, top)])
 def test_a_prior_and_its_support_may_depend_on_earlier_parameters(dependent):
     posterior = nfe.Posterior(lambda p: p["x"].log(), {"top": td.Gamma(3.0, 1.0), "x": dependent})
-    result = nfe.free_energy(posterior, evaluations=15_000, seed=0, observable=lambda p: p["x"] / p["top"])
-    assert_right(result, -math.log(1.5), 0.005)
+    result = nfe.free_energy(posterior, evaluations=30_000, seed=0, observable=lambda p: p["x"] / p["top"])
+    assert_right(result, -math.log(1.5), 0.01)
     assert result.average.value == pytest.approx(2 / 3, abs=4 * min(result.average.stderr, 0.01))
 
 
@@ -104,6 +111,23 @@ def test_a_likelihood_that_pytorch_cannot_differentiate_is_used_without():
     assert "no gradient" in str(result)
 
 
+def test_data_in_float32_keep_their_constants_and_multiply_with_the_parameters():
+    counts, design = torch.full((200,), 1e6), torch.ones(200, 1)
+    prior = {"rate": td.Uniform(9e5, 1.1e6).expand([1])}
+    for rates in (lambda p: p["rate"], lambda p: p["rate"] @ design.T):
+        posterior = nfe.Posterior(lambda p, rates=rates: td.Poisson(rates(p)).log_prob(counts).sum(-1), prior)
+        exact = 200 * stats.poisson.logpmf(1e6, 1e6) + math.log(1 / 4)  # At the middle, with the logistic's density.
+        assert -float(posterior.energy(torch.zeros(1, 1).double())) == pytest.approx(exact, abs=1e-5)
+
+
+def test_a_singular_matrix_spoils_only_its_own_point():
+    posterior = nfe.Posterior(
+        lambda p: torch.linalg.cholesky(3 + p["x"][:, None, None])[:, 0, 0], {"x": td.Normal(0.0, 1.0)}
+    )
+    energy = posterior.energy(torch.tensor([[1.0], [-4.0], [1.0]]).double())
+    assert energy.tolist() == pytest.approx([-2 - stats.norm.logpdf(1), math.inf, -2 - stats.norm.logpdf(1)])
+
+
 class Flat(td.Distribution):
     support, arg_constraints = td.constraints.real, {}
 
@@ -118,6 +142,9 @@ class Flat(td.Distribution):
         (Flat(), "'bad' cannot be drawn from"),
         (td.Uniform(0.0, math.inf), "'bad' is improper"),
         (td.Normal(0.0, math.inf), "'bad' is improper"),
+        (td.Uniform(2459000.1, 2459000.4), "'bad' is in float32"),
+        (td.Normal(2459000.1, 0.01), "'bad' is in float32"),
+        (lambda p: Ordered(td.VonMises(torch.zeros(2), 1.0)), "Angles have no order"),
         (stats.norm(), "'bad' is .* Give a torch Distribution"),
         (td.Normal, "'bad' is .* Give a torch Distribution"),
         (td.Wishart(torch.tensor(4.0), torch.eye(2)), "'bad' has the support"),

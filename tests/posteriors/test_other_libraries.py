@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from checks import assert_right
 from scipy import special, stats
 
@@ -80,6 +81,32 @@ def test_pymc_models_without_an_evidence_are_refused_by_name():
             pm.Normal("y", make("bad"), 1, observed=0.0)
         with pytest.raises(nfe.InputError, match=f"'bad' {said}"):
             nfe.Posterior.from_pymc(model)
+
+
+def test_a_numpyro_scan_has_its_steps_as_parameters():
+    numpyro = pytest.importorskip("numpyro")
+    from numpyro.contrib.control_flow import scan
+
+    def model():
+        def step(level, seen):
+            level = numpyro.sample("level", numpyro.distributions.LogNormal(level, 1))
+            numpyro.sample("seen", numpyro.distributions.Normal(level, 1), obs=seen)
+            return level, None
+
+        scan(step, 0.0, HEIGHTS)
+
+    u = np.array([0.1, -0.2, 0.3, 0.0])
+    exact = stats.norm.logpdf(u, np.append(0, np.exp(u[:-1]))).sum() + stats.norm.logpdf(HEIGHTS, np.exp(u)).sum()
+    assert -float(nfe.Posterior.from_numpyro(model).energy(torch.tensor(u[None]))) == pytest.approx(exact)
+
+
+def test_a_pymc_transform_that_may_cut_the_prior_is_said():
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        pm.Normal("cut", transform=pm.distributions.transforms.log)
+    result = nfe.free_energy(nfe.Posterior.from_pymc(model), evaluations=5000, seed=0)
+    assert_right(result, math.log(2), 0.02)
+    assert "'cut' has a transform of your own" in result.warnings[0]
 
 
 def test_numpyro_models_without_an_evidence_are_refused_by_name():

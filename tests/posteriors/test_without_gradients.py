@@ -144,9 +144,18 @@ def test_given_draws_and_a_log_density_give_the_evidence(form):
         draws, bounds, function = np.stack([rate, mu], 1), ([0, None], None), lambda x: log_density(*x.numpy().T)
     else:
         draws, bounds, function = {"rate": rate, "mu": mu}, {"rate": (0, None)}, lambda p: log_density(**p)
-    result = nfe.free_energy(nfe.Posterior.from_draws(draws, function, bounds=bounds), evaluations=5000, seed=0)
+    result = nfe.free_energy(nfe.Posterior.from_draws(draws, function, bounds=bounds), evaluations=10_000, seed=0)
     assert_right(result, -7.0, 0.01)
     assert not result.warnings
+
+
+def test_given_draws_with_a_forgotten_bound_or_a_derived_quantity_are_told_so():
+    half = np.abs(np.random.default_rng(0).normal(size=2000))
+    posterior = nfe.Posterior.from_draws({"sd": half}, lambda p: -(p["sd"] ** 2) / 2)
+    result = nfe.free_energy(posterior, evaluations=5000, seed=0)
+    assert not result.reliable and "give it in `bounds`" in result.warnings[-1]
+    with pytest.raises(nfe.InputError, match="does not depend on 'variance'"):
+        nfe.Posterior.from_draws({"sd": half, "variance": half**2}, lambda p: -(p["sd"] ** 2) / 2)
 
 
 def test_given_draws_that_missed_a_mode_are_told_so():
