@@ -133,9 +133,12 @@ def against_reverse(evidence: Evidence, exact_start: bool) -> tuple[list[Compari
     # lag. Reverse weights may have a heavy tail while the forward ones are fine, and count only where they have none.
     lagging = exact_start and 0 < both.delta_f - delta_f < LARGEST_UNSEEN
     light, backwards = reverse.ess > 4 * FEWEST_EFFECTIVE and not reverse.pareto_k > 0.5, mean_weight(reverse, forward)
+    # n paths leave about 1/n of their law unseen, which their scatter cannot show. That rules where weights are even.
+    of_both = math.hypot(both.stderr, 1 / len(forward.kept), 1 / len(reverse.kept))
+    of_reverse = math.hypot(backwards.stderr, 1 / reverse.count)
     return [
-        Comparison("Bennett's ratio", Estimate(both.delta_f, both.stderr), None if lagging else MISSED),
-        Comparison("the reverse direction", Estimate(-backwards.delta_f, backwards.stderr), MISSED if light else None),
+        Comparison("Bennett's ratio", Estimate(both.delta_f, of_both), None if lagging else MISSED),
+        Comparison("the reverse direction", Estimate(-backwards.delta_f, of_reverse), MISSED if light else None),
     ], figures
 
 
