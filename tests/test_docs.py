@@ -116,7 +116,7 @@ def test_the_readmes_loss_is_the_largest_one():
     rows = [
         ["won", "2", "0.001 / 0.001 (5)", "0.5 / 0.1 (1)"],
         ["close", "2", "0.2 / 0.1 (5)", "0.1 / 0.1 (1)"],
-        ["lost *", "2", "0.03 / 0.1 (5)", "0.001 / 0.1 (1)"],
+        ["lost", "2", "0.03 / 0.1 (5)", "0.001 / 0.1 (1)"],
         ["mean seconds", "", "30", "0.1"],
     ]
     table = {"columns": ["system", "size", "free_energy", "nautilus"], "rows": rows}

@@ -19,5 +19,3 @@ SUITE: dict[str, Target] = {
     "bent-chain": statistics.BentChain(),
     "group-means": statistics.GroupMeans(),
 }
-# Methods are designed on these. The others are held out, and only reported.
-DESIGN = ("phi4-ladder", "angle-chain", "dyson-gas", "jointed-chain", "regression", "bent-chain", "group-means")

@@ -63,10 +63,10 @@ def run_ours(method: str, name: str, seconds: float, seed: int, as_state: bool) 
 def run(options: argparse.Namespace) -> None:
     if options.package:
         use_package(options.package)
-    from neuralfe.catalog.coupled import DESIGN, SUITE
+    from neuralfe.catalog.coupled import SUITE
     from neuralfe.catalog.traps import FAULTS
 
-    groups = {"suite": SUITE, "design": DESIGN, "held-out": [n for n in SUITE if n not in DESIGN], "faults": FAULTS}
+    groups = {"suite": SUITE, "faults": FAULTS}
     names = [name for word in options.systems for name in groups.get(word, [word])]
     known = [*SUITE] if options.state or options.method in PEERS else [*SUITE, *FAULTS]
     if unknown := [name for name in names if name not in known]:
@@ -103,7 +103,7 @@ def main() -> None:
     runs = commands.add_parser("run", help="append runs of one method to a file")
     runs.add_argument("method", choices=["free_energy", "anneal", *PEERS])
     runs.add_argument("--out", type=Path, required=True, help="a JSON-lines file")
-    runs.add_argument("--systems", nargs="+", default=["suite"], help="names, or suite, design, held-out, faults")
+    runs.add_argument("--systems", nargs="+", default=["suite"], help="names, or suite, faults")
     runs.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
     runs.add_argument("--seconds", type=float, nargs="+", default=[30.0])
     runs.add_argument("--package", type=Path, help="a checkout of a release, to run in place of this one")

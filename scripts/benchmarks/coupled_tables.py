@@ -6,7 +6,7 @@ from statistics import fmean, geometric_mean
 
 from result_tables import save_table
 
-from neuralfe.catalog.coupled import DESIGN, SUITE
+from neuralfe.catalog.coupled import SUITE
 
 Runs = list[dict]
 
@@ -32,9 +32,9 @@ def accuracy(runs: Runs) -> str:
     return f"{mean_square(runs, 'error') ** 0.5:.2g} / {mean_square(runs, 'stderr') ** 0.5:.2g} ({count})"
 
 
-def comparison(ours: dict[str, Runs], other: dict[str, Runs], names: list[str]) -> list[str] | None:
+def comparison(ours: dict[str, Runs], other: dict[str, Runs]) -> list[str] | None:
     """Ratios are the other method's over ours. A system on which either gave no number is in no mean."""
-    names = [name for name in names if name in ours and name in other]
+    names = [name for name in SUITE if name in ours and name in other]
     errors, variances = (
         {name: mean_square(other[name], key) / mean_square(ours[name], key) for name in names}
         for key in ("error", "stderr")
@@ -84,7 +84,7 @@ def save_tables(runs: Runs, ours: str, seconds: float, note: str) -> None:
         [
             *(
                 [
-                    name + " *" * (name not in DESIGN),
+                    name,
                     target.start.numel(),
                     *(accuracy(systems.get(name, [])) for systems in methods.values()),
                 ]
@@ -92,22 +92,23 @@ def save_tables(runs: Runs, ours: str, seconds: float, note: str) -> None:
             ),
             ["mean seconds", "", *(f"{fmean(run['seconds'] for run in timed[method]):.1f}" for method in methods)],
         ],
-        note=f"RMS error / RMS stated error, in kT (runs). * Held out from design. {peers}{note}".strip(),
+        note=f"RMS error / RMS stated error, in kT (runs). {peers}{note}".strip(),
     )
-    parts = {"all": list(SUITE), "held out": [name for name in SUITE if name not in DESIGN]}
+    unfinished = ["nautilus"] if not all(run["reliable"] for run in timed.get("nautilus", [])) else []
     rows = [
-        [method, part, *row]
+        [method, *row]
         for method in methods
-        for part, names in parts.items()
-        if method != ours and (row := comparison(methods.get(ours, {}), methods[method], names))
+        if method not in (ours, *unfinished) and (row := comparison(methods.get(ours, {}), methods[method]))
     ]
+    left_out = "".join(f"{peer} did not finish, so it has no ratio. " for peer in unfinished)
     if rows:
         save_table(
             "coupled_ratios",
             f"Other methods over {ours}, in {seconds:g} s",
-            ["method", "systems", "squared error", "stated variance", "least variance ratio", "our wins", "our losses"],
+            ["method", "squared error", "stated variance", "least variance ratio", "our wins", "our losses"],
             rows,
-            note=f"Geometric means over systems; above 1, {ours} is ahead. Wins are by squared error. {note}".strip(),
+            note=f"Geometric means over systems; above 1, {ours} is ahead. Wins are by squared error. "
+            f"{left_out}{note}".strip(),
         )
     today = [run for run in runs if run["method"].removesuffix(" (state)") in ("free_energy", "anneal")]
     if today:

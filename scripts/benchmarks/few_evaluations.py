@@ -45,23 +45,15 @@ def nautilus(name, seed):
 def report(runs):
     def summary(method, name):
         own = [run for run in runs if (run["method"], run["system"]) == (method, name)]
-        sizes = [math.sqrt(np.mean([run[key] ** 2 for run in own])) for key in ("stderr", "error")] if own else []
-        cells = [f"{size:.4f}" for size in sizes] + [f"{sum(run['reliable'] for run in own)} of {len(own)}"]
-        return sizes, cells if own else ["–"] * 3
+        if not own:
+            return ["–"] * 3
+        sizes = [math.sqrt(np.mean([run[key] ** 2 for run in own])) for key in ("stderr", "error")]
+        return [f"{size:.4f}" for size in sizes] + [f"{sum(run['reliable'] for run in own)} of {len(own)}"]
 
-    rows, ratios = [], []
-    for name in ["example1", *NAMES]:
-        (mine, left), (theirs, right) = summary("ours", name), summary("nautilus", name)
-        rows.append([name, *left, *right])
-        ratios += [np.square(np.divide(theirs, mine))] if theirs else []
+    rows = [[name, *summary("ours", name), *summary("nautilus", name)] for name in ["example1", *NAMES]]
     note = "In kT. Example 1 has 20,000 evaluations. Each includes a gradient, which nautilus does not use."
-    if ratios:
-        stated, actual = np.exp(np.log(ratios).mean(0))
-        note += f" In the geometric mean, its stated variance is {stated:.1f} times ours, and its squared error"
-        note += f" {actual:.1f} times. It has 500 live points, one network, and the prior."
-    else:
-        note += " It has not been run at this count."
-    methods = ("ours", "nautilus")[: 1 + bool(ratios)]
+    note += " It has 500 live points, one network and the prior, and is stopped at this count, so it has no ratio."
+    methods = ("ours", "nautilus")[: 1 + any(run["method"] == "nautilus" for run in runs)]
     columns = [f"{who}: {what}" for who in methods for what in ("stated error", "RMS error", "reliable")]
     rows = [row[: 1 + len(columns)] for row in rows]
     save_table("few_evaluations", "40,000 evaluations", ["system", *columns], rows, note=note)

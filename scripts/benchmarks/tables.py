@@ -78,7 +78,7 @@ PEERS = {
 
 def coupled(tables: Tables) -> Iterator[Row]:
     for row in records(tables, "coupled_ratios"):
-        if row["systems"] == "all" and row["method"] in PEERS:
+        if row["method"] in PEERS:
             task = f"{tables['coupled_errors']['title']}: squared error over ours, geometric mean"
             task += age(tables["coupled_ratios"])
             yield (
@@ -106,7 +106,7 @@ def crystals(tables: Tables) -> Iterator[Row]:
 def losses(tables: Tables) -> Iterator[Row]:
     """The coupled system on which a peer is furthest ahead, and then a loss that does not depend on the peers."""
     errors = [
-        (row["system"].removesuffix(" *"), peer, *(row[method].split()[0] for method in ("free_energy", peer)))
+        (row["system"], peer, *(row[method].split()[0] for method in ("free_energy", peer)))
         for row in records(tables, "coupled_errors")
         for peer in PEERS
         if row["size"] and row.get("free_energy") and row.get(peer)

@@ -9,7 +9,7 @@ from scipy import special
 from neuralfe.catalog import built_in, traps
 from neuralfe.catalog import coupled_physics as physics
 from neuralfe.catalog import coupled_statistics as statistics
-from neuralfe.catalog.coupled import DESIGN, SUITE
+from neuralfe.catalog.coupled import SUITE
 
 
 def on_a_grid(energy, shape, ranges, points):
@@ -80,7 +80,7 @@ def test_the_regressions_system_keeps_both_normalising_constants():
 @pytest.mark.parametrize("name", SUITE)
 def test_a_system_leads_from_a_normalised_reference_to_the_target(name):
     target, entry = SUITE[name], built_in(name)
-    assert entry.exact == -target.log_z and set(DESIGN) < set(SUITE)
+    assert entry.exact == -target.log_z
     if target.reference is not None:
         x = entry.system.unflatten(entry.system.examples[:5])
         first, last = (entry.system.energy(x, lam) for lam in torch.tensor([0.0, 1.0]))
