@@ -1,4 +1,4 @@
-"""The systems of the learned starts in fixtures/format-1/learned, each with its exact free energy.
+"""The systems of the checkpoints in fixtures/format-1/learned, each with its exact free energy.
 
 A checkpoint opens only for the energy that it was trained on, so none of these may change.
 """
@@ -84,6 +84,19 @@ def molecule_rotor():
 
 def molecule_ring():
     return _with_another_bond(built("FC1COCO1"), 0)
+
+
+def functional():
+    """At t = 1 the path is a standard normal, and the mean of e^{−(x − 3)²} over it is e^{−3}/√3."""
+    system = nfe.PathFunctional(
+        lambda x, t: x.new_zeros(len(x)),
+        beta=2.0,
+        start=torch.zeros(1),
+        duration=1.0,
+        steps=20,
+        terminal_cost=lambda x: (x - 3).square().sum(-1),
+    )
+    return system, (3 + math.log(3) / 2) / 2
 
 
 SYSTEMS = {

@@ -1,4 +1,4 @@
-"""Folders that the first release wrote: learned starts, and jobs to be resumed."""
+"""Folders that releases wrote: learned starts and controls, draws, and jobs to be resumed."""
 
 import csv
 import json
@@ -13,7 +13,7 @@ import torch
 from ase import units
 from checks import assert_right
 from click.testing import CliRunner
-from released_systems import KT, SYSTEMS
+from released_systems import KT, SYSTEMS, functional
 from scipy.integrate import quad
 
 import neuralfe as nfe
@@ -42,6 +42,19 @@ def test_a_released_learned_start_gives_the_exact_free_energy(name):
     assert_right(result, exact, cap=0.015 / system.beta)
 
 
+def test_a_released_control_of_a_path_functional_gives_the_exact_mean():
+    system, exact = functional()
+    result = nfe.estimate(nfe.load(RELEASED / "learned" / "functional", system), paths=10_000, seed=0)
+    assert_right(result, exact, cap=0.004)
+
+
+def test_a_released_posterior_result_keeps_its_draws():
+    result = nfe.load_result(RELEASED / "posterior")
+    mu = result.draws(4000, seed=0)["mu"]
+    assert result.log_z == pytest.approx(-1.3466, abs=1e-4)
+    assert (mu.mean(), mu.std()) == pytest.approx((1.086, 0.704), abs=0.04)  # As it printed them.
+
+
 def rerun(job, words, tmp_path, monkeypatch):
     """The command that began a job also resumes it."""
     monkeypatch.chdir(shutil.copytree(RELEASED / "jobs" / job, tmp_path / job))
@@ -62,6 +75,13 @@ def test_a_released_crystal_job_goes_on_from_its_evaluations(tmp_path, monkeypat
     log_z = 1.5 * (count - 1) * math.log(2 * math.pi * kt / 6.0) + math.log(atoms.get_volume() * count**0.5)
     log_z -= 3 * np.log(planck / np.sqrt(2 * math.pi * atoms.get_masses() * kt)).sum()
     assert result["reliable"] and result["delta_f"] == pytest.approx(-kt * log_z, abs=1e-5)
+
+
+def test_a_released_posterior_job_goes_on_from_its_evaluations(tmp_path, monkeypatch):
+    result, messages = rerun("run", "model.py:posterior --evaluations 2500", tmp_path, monkeypatch)
+    assert "Resuming, with 400 evaluations" in messages and result["seed"] == 5
+    assert "400 of the saved evaluations were not asked for" not in messages
+    assert abs(result["delta_f"] - 1 - math.log(2) / 2) < 4 * result["stderr"] < 0.05
 
 
 def test_a_released_table_of_solvation_keeps_its_row_and_gains_the_next(tmp_path, monkeypatch):
