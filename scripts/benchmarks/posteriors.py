@@ -120,7 +120,7 @@ def find(file: Path, **key: object) -> list[dict]:
     return [row for row in read_rows([file] * file.exists()) if key.items() <= row.items()]
 
 
-def report(options: argparse.Namespace) -> None:
+def report_timed(options: argparse.Namespace) -> None:
     table = []
     for name in TIMED:
         if rows := find(options.out, kind="timed", model=name):
@@ -132,6 +132,8 @@ def report(options: argparse.Namespace) -> None:
     note = "One core; importing and compiling are counted. The references of the galaxies and the planet are ± 0.007."
     save_table("posteriors_timed", "Published models", columns, table, note=note)
 
+
+def report_calls(options: argparse.Namespace) -> None:
     table, ratios = [], []
     for name in dict.fromkeys(row["model"] for row in find(options.out, kind="calls", method="neuralfe")):
         ours, *peers = (find(options.out, kind="calls", model=name, method=one) for one in ("neuralfe", *PEERS))
@@ -148,11 +150,13 @@ def report(options: argparse.Namespace) -> None:
         ratios += [ratio] if (ratio := min(squares[1:]) / squares[0]) < math.inf else []
         sound = f"{sum(row['reliable'] for row in ours)} of {len(ours)}"
         table.append([name, ours[0]["size"], *cells, sound, f"{ratio:.2g}" if ratio < math.inf else ""])
-    table.append(["geometric mean", "", "", "", "", "", f"{geometric_mean(ratios):.2g}"])
+    table.append(["geometric mean", "", "", "", "", "", f"{geometric_mean(ratios):.2g}" if ratios else ""])
     columns = ["model", "size", "neuralfe", *PEERS, "reliable", "the better peer's squared error over ours"]
     note = "The RMS error of ln Z, and the calls. Peers use their defaults; we get the cheaper one's calls."
     save_table("posteriors_calls", "Without gradients", columns, table, note=f"{note} {options.note}".strip())
 
+
+def report_slow(options: argparse.Namespace) -> None:
     rows = find(options.out, kind="slow")[-2:]
     table = [
         [
@@ -164,6 +168,12 @@ def report(options: argparse.Namespace) -> None:
         for row in rows
     ]
     save_table("posteriors_slow", "A likelihood of 10 ms", ["processes", "calls", "seconds", "overhead"], table)
+
+
+def report(options: argparse.Namespace) -> None:
+    for kind, write in (("timed", report_timed), ("calls", report_calls), ("slow", report_slow)):
+        if find(options.out, kind=kind):
+            write(options)
 
 
 def main() -> None:

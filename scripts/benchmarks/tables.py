@@ -15,6 +15,7 @@ BEGIN, END = "<!-- Written by scripts/benchmarks/tables.py -->", "<!-- End -->"
 SECTIONS = {
     "The paper's examples": "comparison|control|paper|level_sets|processes",
     "Coupled systems": "coupled|flow|many_well|calibration",
+    "Bayesian evidence": "posteriors",
     "Molecules": "molecule",
     "Crystals and costly energies": "crystal|costly|few_evaluations",
     "Particles": "particle",
