@@ -97,7 +97,7 @@ def _finish_map(job: Job, result: "Result", as_json: bool, settings: dict[str, A
 
     try:
         if job.out is not None and result.profile is not None:
-            record, table, figure = (job.out / name for name in RESULT_FILES)
+            record, table, figure = (job.out / name for name in RESULT_FILES[:3])
             save_result(result, record, settings | {"seconds": job.seconds, "device": job.device})
             save_profile(result.profile, table)
             save_figure(contour_figure(result, labels), figure)
