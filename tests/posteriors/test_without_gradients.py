@@ -38,7 +38,7 @@ def test_a_likelihood_of_one_point_gets_numpy_values_by_name():
         return 3 * math.log(p["rate"]) - p["rate"] - p["w"] @ p["w"] / 2
 
     prior = {"rate": Gamma(2.0, 1.0), "w": Normal(0.0, 1.0).expand([2])}
-    result = nfe.free_energy(nfe.Posterior(log_likelihood, prior, vectorized=False), evaluations=10_000, seed=0)
+    result = nfe.free_energy(nfe.Posterior(log_likelihood, prior, vectorized=False), evaluations=50_000, seed=0)
     assert_right(result, -math.log(24 / 32 / 2), 0.005)
 
 
@@ -124,7 +124,7 @@ def test_a_black_box_without_forces_is_a_state(vectorized):
 def test_a_black_box_without_forces_is_a_system():
     energy = nfe.black_box(lambda x, lam: (1 + 3 * lam) * np.abs(x).sum(-1), forces=False)
     system = nfe.System(energy, beta=1.0, start=torch.ones(2).double())
-    assert_right(nfe.free_energy(system, evaluations=20_000, seed=0), 2 * math.log(4), 0.01)
+    assert_right(nfe.free_energy(system, evaluations=80_000, seed=0), 2 * math.log(4), 0.01)
 
 
 def test_a_black_box_with_forces_may_take_one_configuration_in_a_pool():
