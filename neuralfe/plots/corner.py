@@ -1,6 +1,7 @@
 """A posterior's marginal distributions, singly and in pairs."""
 
 import logging
+import warnings
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,7 +10,8 @@ from neuralfe.errors import extra
 from neuralfe.plots.work import headline
 from neuralfe.result import Result, columns
 
-with extra("posteriors", "The corner plot needs the package corner"):
+with extra("posteriors", "The corner plot needs the package corner"), warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # It imports ArviZ, which announces its next release.
     import corner
 
 _MOST, _DRAWS = 8, 10_000
