@@ -28,6 +28,7 @@ class PopulationEstimate:
     fractions: Array
     log_z: Array
     doubt: float = 0.0  # An error at the end that all populations share.
+    loss: float = 0.0  # Where a leg was run both ways: by how much the other way gives a higher ΔF at the end.
 
     @classmethod
     def along(cls, fractions: Array, log_ratios: Array) -> "PopulationEstimate":

@@ -290,9 +290,8 @@ def hot_route(
     # A hurried leg loses weight in every population alike, which only the way there and back shows.
     loop = PopulationEstimate.along(stations[[0, -1]], there.log_z + back.log_z[-1]).end
     doubt = 0.0 if there.gained > 0 == back.gained else max(loop.delta_f - 2 * loop.stderr, 0.0) / 2
-    return PopulationEstimate(
-        stations, cooling + np.concatenate([back.log_z[::-1], np.zeros((1, GROUPS))]), doubt
-    ), samples
+    log_z = cooling + np.concatenate([back.log_z[::-1], np.zeros((1, GROUPS))])
+    return PopulationEstimate(stations, log_z, doubt, max(loop.delta_f, 0.0)), samples
 
 
 def _afford(system: Problem, run: Run, budget: Budget, largest: int) -> tuple[int, float]:

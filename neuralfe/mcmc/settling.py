@@ -29,7 +29,10 @@ def settled(exploration: Exploration, estimate: Estimate, samples: Callable[[int
     """
     annealed, direct = exploration.route.end, exploration.direct.end
     unsettled = [Comparison("annealing", annealed, _MISSED)]
+    # A hurried hot leg errs upwards on the way there and downwards on the way back, so heat rules out nothing between.
+    nearest = min(max(estimate.delta_f, annealed.delta_f), annealed.delta_f + exploration.route.loss)
     by_heat = not agree(annealed, direct) and agree(direct, estimate)
+    by_heat = by_heat and not agree(Estimate(nearest, annealed.stderr), estimate)
     if agree(annealed, estimate) or by_heat or not math.isfinite(estimate.delta_f):
         return unsettled
     end = int(annealed.delta_f > estimate.delta_f)

@@ -5,6 +5,7 @@ import torch
 from checks import assert_right
 
 import neuralfe as nfe
+from neuralfe.bridge.target import UPDATES
 from neuralfe.catalog import built_in, traps
 from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, FrenkelKontorova, JointedChain, Phi4Ladder
 from neuralfe.catalog.coupled_statistics import BentChain, EggBox, GaussianMixture, GroupMeans
@@ -85,8 +86,12 @@ def test_all_ten_gaussians_are_found_though_the_start_lies_in_one():
     assert result.diagnostics["wells"] == 10
 
 
-@pytest.mark.parametrize(("name", "cap"), [("many-well-32-rotated", 0.004), ("funnel-10", 0.004)])
-def test_a_system_near_a_product_is_right_even_where_the_chains_miss_wells(name, cap):
-    entry = built_in(name)
-    result = nfe.free_energy(entry.system, evaluations=1_500_000, seed=0)
-    assert_right(result, entry.exact, cap)
+def test_a_system_near_a_product_is_right_even_where_the_chains_miss_wells():
+    entry = built_in("many-well-32-rotated")
+    assert_right(nfe.free_energy(entry.system, evaluations=1_500_000, seed=0), entry.exact, cap=0.004)
+
+
+def test_a_model_learns_a_funnel_down_to_the_neck_that_descent_finds(monkeypatch):
+    monkeypatch.setattr("neuralfe.bridge.target.UPDATES", UPDATES)  # Short training leaves the neck out.
+    entry = built_in("funnel-10")
+    assert_right(nfe.free_energy(entry.system, evaluations=1_500_000, seed=0), entry.exact, cap=0.004)

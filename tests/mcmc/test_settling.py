@@ -40,3 +40,13 @@ def test_a_well_that_only_heat_finds_is_not_settled_away_by_a_cold_leg():
 
     exploration = explored(energy)
     assert passes(exploration, -math.log(2)) and not passes(exploration, 0.0)
+
+
+@pytest.mark.parametrize(("loss", "excused"), [(3.0, True), (1.0, False)])
+def test_a_low_hot_route_is_excused_as_far_as_its_two_ways_differ(loss, excused):
+    exploration, exact = explored(lambda x, lam: ((1 + 3 * lam) * x.square() / 2).sum(-1)), math.log(2)
+    log_z = exploration.direct.log_z.copy()
+    log_z[1:] += 3.0
+    hurried = replace(exploration, route=replace(exploration.direct, log_z=log_z, loss=loss))
+    assert passes(hurried, exact) is excused
+    assert not passes(hurried, exact + 0.4)
