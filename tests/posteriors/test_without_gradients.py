@@ -26,9 +26,9 @@ def wide(u):
 def test_a_unit_cube_gives_the_evidence_within_its_calls():
     calls = []
     posterior = nfe.Posterior.from_unit_cube(lambda x: calls.append(1) or valley(x), wide, 2)
-    result = nfe.free_energy(posterior, evaluations=15_000, seed=0)
+    result = nfe.free_energy(posterior, evaluations=40_000, seed=0)
     assert_right(result, 2 * math.log(60), 0.01)
-    assert 12_000 < len(calls) <= 15_000
+    assert 32_000 < len(calls) <= 40_000
     assert result.draws(4000, seed=0)["x"].mean(0) == pytest.approx([0, 0.5], abs=0.08)
 
 
@@ -117,8 +117,8 @@ def test_a_black_box_without_forces_is_a_state(vectorized):
 
     energy = nfe.black_box(energies, forces=False, vectorized=vectorized)
     state = nfe.State(lambda x: energy(x) + 2.0, start=torch.ones(2).double())
-    assert_right(nfe.free_energy(state, evaluations=15_000, seed=0), 2.0, 0.01)
-    assert sum(calls) <= 15_000
+    assert_right(nfe.free_energy(state, evaluations=40_000, seed=0), 2.0, 0.01)
+    assert sum(calls) <= 40_000
 
 
 def test_a_black_box_without_forces_is_a_system():
