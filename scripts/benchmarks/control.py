@@ -45,7 +45,7 @@ def trained(name: str, objective: str, seed: int) -> Iterator[tuple[str, dict]]:
     entry, (_, steps, seconds) = built_in(name), CASES[name]
     sampler = nfe.train(entry.system, kind="physical", objective=objective, steps=steps, seconds=seconds, seed=seed)
     yield objective, figures(nfe.estimate(sampler, paths=PATHS, seed=seed), entry.exact)
-    if name == "ring-20" and seed == 0:
+    if name == "ring-20":
         with torch.no_grad():
             x = nfe.simulate(entry.system, sampler.control, paths=256, steps=steps, start=sampler.start_map, seed=0).x
         basis, options = Polynomials(entry.system, x.flatten(0, 1)), {"paths": 3000, "iterations": 5, "seed": seed}
