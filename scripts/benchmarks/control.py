@@ -31,7 +31,8 @@ CASES = {
     "steered-wells-10": (("free_energy",), 100, 60),
     "crossing": (("free_energy", "splitting"), 200, 60),
 }
-PATHS, PARTICLES, KILLED, SPEED = 10_000, 5000, 0.5, 2.6  # The last is the best of four that were tried.
+PATHS, PARTICLES, KILLED = 10_000, 5000, 0.5
+SPEED = 3.2  # The best of those tried. At 2.6 the score kills paths that matter, and the chance comes out 10% low.
 
 
 def figures(result: nfe.Result, exact: float) -> dict:
