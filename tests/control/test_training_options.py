@@ -1,5 +1,7 @@
 """What `train` can be told, what it logs, and how it ends."""
 
+import time
+
 import pytest
 import torch
 from checks import assert_right
@@ -45,6 +47,17 @@ def system():
     system = harmonic(distance=2.0, stiffening=1.0).system
     system.max_heat = 1
     return system
+
+
+def test_curves_keep_their_points_when_some_updates_take_long(system, tmp_path, monkeypatch):
+    now = [0.0]
+
+    def spend(update):
+        now[0] += 2.0 if update.count % 20 == 0 else 0.02
+
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    nfe.train(system, control=Push(), steps=8, seconds=20, batch=32, callback=spend, out=tmp_path, seed=0)
+    assert len(EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("kl")) >= 50
 
 
 def test_a_users_module_gets_curves_a_picture_and_a_checkpoint(system, tmp_path):
