@@ -48,7 +48,7 @@ def test_walls_plateaus_and_stray_nans_are_handled_and_said():
             return math.nan
         return -1e300 if x[0] < 0.3 else math.log(4.0) if x[1] > 0.75 else 0.0
 
-    result = nfe.free_energy(nfe.Posterior.from_unit_cube(log_likelihood, lambda u: u, 2), evaluations=20_000, seed=0)
+    result = nfe.free_energy(nfe.Posterior.from_unit_cube(log_likelihood, lambda u: u, 2), evaluations=80_000, seed=0)
     assert_right(result, -math.log(0.7 * 1.75), 0.01)
     assert all(words in str(result) for words in ("is 0 on about", "has a plateau", "was NaN"))
 

@@ -76,9 +76,8 @@ def test_the_main_job_finds_a_profile_and_an_average_on_the_last_level_set(short
 @pytest.mark.parametrize("name", ["radius-10", "ellipse", "two-coordinates"])
 def test_profiles_on_curved_level_sets_are_right_and_need_the_determinant(name, monkeypatch):
     case = part_of(name, 0.3, tau=4.0, max_heat=1)
-    if name == "ellipse":  # So many of its paths die that the profile comes from the exploration.
-        monkeypatch.setattr("neuralfe.mcmc.exploration._afford", lambda *_: (4096, 0.8))
-    run = partial(nfe.jarzynski, case.system, paths=32_000, steps=16, seed=0)
+    steps = 32 if name == "ellipse" else 16  # With longer steps, the allowance for its dead paths reaches the cap.
+    run = partial(nfe.jarzynski, case.system, paths=32_000, steps=steps, seed=0)
     assert_profile(result := run(), lambda z: case.profile([z]), 0.01)
     if name == "ellipse":
         monkeypatch.setattr(LevelSet, "log_density", lambda self, state: -state["energy"])
