@@ -113,6 +113,6 @@ def _gradient(loss: Tensor, parameters: Sequence[nn.Parameter]) -> Tensor:
     """Flat, in float32; zero where the loss gives none that is finite, so that other ranks can still move."""
     if loss.requires_grad:
         parts = torch.autograd.grad(loss, parameters, allow_unused=True, materialize_grads=True)
-        flat = torch.cat([part.reshape(-1).float() for part in parts])
+        flat = torch.cat([part.detach().reshape(-1).float() for part in parts])
         return torch.where(flat.sum().isfinite(), flat, 0.0)
     return torch.zeros(sum(parameter.numel() for parameter in parameters), device=parameters[0].device)
