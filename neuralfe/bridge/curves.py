@@ -1,6 +1,7 @@
 """The training curves of a model."""
 
 from neuralfe.bridge.trainer import Trainer
+from neuralfe.runtime.monitor import ReportSchedule
 from neuralfe.runtime.training import Update
 from neuralfe.samplers.sampler import Sampler
 
@@ -9,16 +10,13 @@ class Curves:
     """Called after each update: keeps the training curves, and offers the sampler for a checkpoint."""
 
     def __init__(self, sampler: Sampler, trainer: Trainer) -> None:
-        self.sampler, self.trainer, self.next = sampler, trainer, 0.0
+        self.sampler, self.trainer, self.schedule = sampler, trainer, ReportSchedule(trainer.run.monitor.reports)
 
     def __call__(self, update: Update) -> None:
         sampler, monitor, beta = self.sampler, self.trainer.run.monitor, self.sampler.system.beta
         count = sampler.progress["updates"] = sampler.progress.get("updates", 0) + 1
-        if update.fraction >= self.next and self.trainer.latest is not None:
-            self.next, log_weights = (
-                min(update.fraction + 1 / monitor.reports, 1.0),
-                self.trainer.latest.log_weights[-1],
-            )
+        if self.trainer.latest is not None and self.schedule.take(update.fraction):
+            log_weights = self.trainer.latest.log_weights[-1]
             alive, log_z = log_weights[log_weights.isfinite()], float(self.trainer.fit.log_z[-1])
             if len(alive) > 1:
                 weights = len(log_weights) * alive.softmax(0)

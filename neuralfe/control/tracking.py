@@ -8,6 +8,7 @@ from torch import Tensor
 
 from neuralfe.control.paths import PathSource
 from neuralfe.control.pool import Pool, simulated
+from neuralfe.runtime.monitor import ReportSchedule
 from neuralfe.runtime.training import Update
 from neuralfe.samplers.sampler import Sampler
 
@@ -42,7 +43,7 @@ class Tracker:
 
     def __init__(self, sampler: Sampler, source: PathSource, stage: str) -> None:
         self.sampler, self.source, self.stage = sampler, source, stage
-        self._next_report: int | None = None  # Counted from the stage's start, of `monitor.reports` in all.
+        self._schedule = ReportSchedule(source.run.monitor.reports)
         self._losses: list[float] = []
         self._offered: list[Tensor] = []  # Each has the rows ln w, ln of the odds now over then, ln dP/dP̄ and the work.
         self._first: Score | None = None
@@ -84,11 +85,7 @@ class Tracker:
         sampler.progress |= {"stage": self.stage, "share": update.fraction, "updates": count}
         if math.isfinite(update.loss):
             self._losses.append(update.loss)
-        if self._next_report is None:
-            self._next_report = math.floor(update.fraction * monitor.reports)
-        # Reports that fell due while a pool was simulated are made up on the updates that follow.
-        if update.fraction * monitor.reports >= min(self._next_report, monitor.reports):
-            self._next_report += 1
+        if self._schedule.take(update.fraction):
             self._report(count, update)
         monitor.checkpoint(sampler)
 

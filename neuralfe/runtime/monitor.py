@@ -1,5 +1,6 @@
 """Where progress and training curves go. The library itself stays quiet."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -29,3 +30,20 @@ class Monitor:
 
     def close(self) -> None:
         """The job has ended, well or not."""
+
+
+class ReportSchedule:
+    """Spreads `reports` evenly over a stage. Those that fall due during a long update are made up on the next ones."""
+
+    def __init__(self, reports: int) -> None:
+        self._reports = reports
+        self._next: int | None = None  # A resumed stage begins part of the way through.
+
+    def take(self, fraction: float) -> bool:
+        """Whether a report is due with `fraction` of the stage done. If so, it counts as made."""
+        reached = fraction * self._reports
+        if self._next is None:
+            self._next = math.floor(reached)
+        due = reached >= min(self._next, self._reports)
+        self._next += due
+        return due
