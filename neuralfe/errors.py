@@ -44,6 +44,16 @@ def positive(name: str, value: Any, meaning: str = "") -> float:
     return number
 
 
+def finite(name: str, value: Any, meaning: str = "") -> float:
+    try:
+        number = math.nan if isinstance(value, bool | str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number; it is {value!r}. {meaning}".rstrip())
+    return number
+
+
 def whole(name: str, value: Any, least: int) -> int:
     """`value` as an int, if it is a whole number of at least `least`. 1e5 counts as whole."""
     try:

@@ -91,18 +91,24 @@ class Average:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """F(at) − F(start). `at` is (points,), or (points, m) for a vector λ or coordinate; the others are (points,)."""
+    """F(at) − F(start). `at` is (points,), or (points, m) for a vector λ or coordinate; the others are (points,).
+
+    In a sweep, `at` holds temperatures, and `delta_f` is F or G itself.
+    """
 
     at: Array
     delta_f: Array
     stderr: Array
 
     def __str__(self) -> str:
+        return self.table("at", "ΔF")
+
+    def table(self, axis: str, name: str) -> str:
         rows = [
             f"{' '.join(f'{part:.6g}' for part in np.atleast_1d(at)):>16}  {with_error(delta_f, stderr)}"
             for at, delta_f, stderr in zip(self.at, self.delta_f, self.stderr, strict=True)
         ]
-        return "\n".join([f"{'at':>16}  ΔF", *rows])
+        return "\n".join([f"{axis:>16}  {name}", *rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,13 +220,13 @@ class Result:
         return replace(self, **copy.deepcopy(vars(self), memo))
 
     def __str__(self) -> str:
-        with_log_z = any(self.diagnostics.get(name) for name in ("absolute", "functional"))
+        with_log_z = quantity(self) == "F"
         unit = f" {self.unit}" if self.unit else ""
         verdict = "reliable" if self.reliable else "NOT RELIABLE"
         seed = "" if self.seed is None else f", seed {self.seed}"
         parameters = self.diagnostics.get("parameters")
         head = [
-            f"{'F' if with_log_z else 'ΔF'} = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
+            f"{quantity(self)} = {with_error(self.delta_f, self.stderr)}{unit}  ({verdict})",
             f"  95% interval: {from_to(*self.interval)}",
             *([f"  ln Z = {with_error(self.log_z, self.diagnostics['beta'] * self.stderr)}"] if with_log_z else []),
         ]
@@ -230,6 +236,8 @@ class Result:
                 f"  95% interval: {from_to(-self.interval[1], -self.interval[0])}",
                 *(_table(parameters) if parameters else ()),
             ]
+        if self.profile is not None and self.diagnostics.get("absolute"):
+            head = [self.profile.table("T (K)", f"{quantity(self)} ({self.unit})"), "", *head]
         lines = [
             *head,
             f"  {self.method}: {self.paths:,} paths, ESS {self.ess_fraction:.1%}, weight SD {self.weight_sd:.3g}{seed}",
@@ -238,3 +246,12 @@ class Result:
             *(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  ") for text in self.warnings),
         ]
         return "\n".join(lines)
+
+
+def quantity(result: Result) -> str:
+    """What `delta_f` is."""
+    if "parameters" in result.diagnostics:
+        return "−ln Z"
+    if "pressure" in result.diagnostics:
+        return "G"
+    return "F" if any(result.diagnostics.get(name) for name in ("absolute", "functional")) else "ΔF"

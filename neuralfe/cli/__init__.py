@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from neuralfe.cli.analyze import analyze
-from neuralfe.cli.crystal import crystal
+from neuralfe.cli.crystal import crystal, liquid, transition
 from neuralfe.cli.job import is_first_process
 from neuralfe.cli.output import survive_any_encoding
 from neuralfe.cli.pmf import pmf
@@ -57,5 +57,5 @@ def main() -> None:
     """Free-energy differences from learned, exactly reweighted paths."""
 
 
-for command in (run, train, estimate, compare, merge, analyze, pmf, solvate, crystal):
+for command in (run, train, estimate, compare, merge, analyze, pmf, solvate, crystal, liquid, transition):
     main.add_command(command)

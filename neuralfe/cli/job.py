@@ -90,6 +90,14 @@ class Job:
         return self._files().get(INDEX) not in (None, self._found.get(INDEX))
 
     @property
+    def seconds_left(self) -> float | None:
+        """With time to write. Never under half, however long the imports took."""
+        if self.seconds is None:
+            return None
+        spent = time.perf_counter() - self.began + (_SECONDS_TO_WRITE if self.out else 0.0)
+        return max(self.seconds - spent, self.seconds / 2)
+
+    @property
     def _limits(self) -> dict[str, Any]:
         return {} if self.evaluations is None else {"evaluations": self.evaluations}
 
@@ -102,10 +110,7 @@ class Job:
         from neuralfe.runtime.threads import free_cores
         from neuralfe.workflow.opening import open_run
 
-        seconds = self.seconds
-        if seconds is not None:
-            spent = time.perf_counter() - self.began + (_SECONDS_TO_WRITE if self.out else 0.0)
-            seconds = max(seconds - spent, seconds / 2)
+        seconds = self.seconds_left
         run = open_run(system, seconds, self.seed, self.device, **self._limits)
         self.leads = leads()
         if self.out is not None:

@@ -20,7 +20,7 @@ def how_to_go_on(context: click.Context) -> str:
     same = [word for word in words if word != "--overwrite"]
     if job.out is None:
         return "Nothing is kept without --out DIR."
-    if name == "crystal" or job.keeps_evaluations:  # With --overwrite too, it keeps those of the same job.
+    if name in ("crystal", "liquid") or job.keeps_evaluations:  # With --overwrite too, it keeps those of the same job.
         return f"Go on from the evaluations so far with:{_line(words)}"
     if name == "train" and (options["resume"] or job.has_checkpoint):
         return f"Go on from the checkpoint with:{_line([*(word for word in same if word != '--resume'), '--resume'])}"

@@ -1,10 +1,12 @@
-"""Crystals, in Å and eV. This package needs ASE, from the `crystals` extra."""
+"""Crystals and liquids, in Å, eV, K and GPa. This package needs ASE, from the `crystals` extra."""
 
 from neuralfe.errors import extra
 
 with extra("crystals", "Crystals need ASE"):
     import ase  # noqa: F401
 
-from neuralfe.crystals.state import crystal
+from neuralfe.crystals.state import crystal, liquid
+from neuralfe.crystals.sweep import sweep
+from neuralfe.crystals.transition import Transition, transition
 
-__all__ = ["crystal"]
+__all__ = ["Transition", "crystal", "liquid", "sweep", "transition"]

@@ -20,9 +20,14 @@ _GRID = 1e-8  # Å. Configurations that round to the same multiples of it are th
 
 
 class Calculations:
-    """Energies, (count,), and forces at positions of shape (count, atoms, 3), one configuration at a time."""
+    """Energies, (count,), and forces at positions of shape (count, atoms, 3), one configuration at a time.
 
-    def __init__(self, atoms: Atoms) -> None:
+    With `strained`, each has a cell of its own, and the calculator's stress is taken too.
+    """
+
+    def __init__(self, atoms: Atoms, strained: bool = False) -> None:
+        self.strained, self.cell = strained, atoms.cell.array.copy()
+        self._has_stress: bool | None = None  # Once it is known.
         self.atoms, self.calculator = atoms.copy(), atoms.calc
         self.atoms.calc = self.calculator
         del self.atoms.constraints  # Only those that hold nothing get this far.
@@ -30,23 +35,36 @@ class Calculations:
         self.log: EvaluationLog | None = None
 
     def __call__(self, positions: Array) -> tuple[Array, Array]:
-        rows = np.stack([*self._each(positions)]) if self.log is None else self.log.rows(positions, self._each)
-        return rows[:, 0], rows[:, 1:].reshape(positions.shape)
+        rows = self._rows(positions, self.cell)
+        return rows[:, 0], rows[:, 1 : 1 + 3 * len(self.atoms)].reshape(positions.shape)
+
+    def in_cell(self, positions: Array, cell: Array) -> tuple[float, Array, Array | None]:
+        """U, ∂U/∂x and ∂U/∂(strain) of one configuration. The last is None where there is no stress."""
+        energy, forces, stress = np.split(self._rows(positions[None], cell)[0], [1, 1 + positions.size])
+        virial = stress * abs(np.linalg.det(cell)) if self.strained and np.isfinite(stress).all() else None
+        return float(energy[0]), -forces.reshape(positions.shape), virial
 
     def keep_in(self, path: Path) -> EvaluationLog:
-        """A row of the log holds the energy, then the forces."""
-        self.log = EvaluationLog(path, 1 + 3 * len(self.atoms), "calculator", _GRID)
+        """A row of the log holds the energy, then the forces, then any stress."""
+        self.log = EvaluationLog(path, 1 + 3 * len(self.atoms) + 6 * self.strained, "calculator", _GRID)
         return self.log
 
-    def _each(self, positions: Array) -> Iterator[Array]:
-        return map(self._one, positions)
+    def _rows(self, positions: Array, cell: Array) -> Array:
+        points = np.append(positions, np.tile(cell, (len(positions), 1, 1)), 1) if self.strained else positions
+        return np.stack([*self._each(points)]) if self.log is None else self.log.rows(points, self._each)
+
+    def _each(self, points: Array) -> Iterator[Array]:
+        return map(self._one, points)
 
     @torch.enable_grad()  # A machine-learned calculator finds its forces by autograd, whatever mode it is called in.
-    def _one(self, positions: Array) -> Array:
-        """The energy, then the flat forces."""
-        self.atoms.positions = positions
+    def _one(self, point: Array) -> Array:
+        """`point` holds the positions, then any cell."""
+        self.atoms.positions = positions = point[: len(self.atoms)]
+        if self.strained:
+            self.atoms.cell = point[-3:]
         try:
-            # Forces first: a calculator that is asked for them finds the energy on the way, but not always the reverse.
+            # A calculator that is asked for a derivative finds the energy on the way, but not always the reverse.
+            stress = self._stress() if self.strained else np.empty(0)
             forces = np.array(self.atoms.get_forces(), dtype=np.float64)
             row = np.append(np.float64(self._energy()), forces)
         except Exception as error:
@@ -55,7 +73,17 @@ class Calculations:
             self._fail(f"returned forces of shape {forces.shape} for {len(positions)} atoms")
         if not np.isfinite(row).all():
             self._fail(f"returned NaN or infinity in its {'forces' if np.isfinite(row[0]) else 'energy'}")
-        return row
+        return np.append(row, stress)
+
+    def _stress(self) -> Array:
+        """NaN if the calculator has none."""
+        if self._has_stress is not False:
+            try:
+                stress, self._has_stress = np.array(self.atoms.get_stress(), dtype=np.float64), True
+                return stress
+            except (NotImplementedError, KeyError, AttributeError):
+                self._has_stress = False
+        return np.full(6, np.nan)
 
     def _energy(self) -> float:
         """The energy whose gradient the forces are. With electronic smearing, that is the electrons' free energy."""

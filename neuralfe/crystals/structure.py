@@ -58,7 +58,8 @@ def _without_mark(path: Path, scratch: Path) -> Path:
     return copy
 
 
-def check_structure(atoms: Any) -> None:
+def check_atoms(atoms: Any) -> None:
+    """What a liquid and a crystal both need."""
     if not isinstance(atoms, Atoms):
         raise InputError(f"atoms is a {type(atoms).__name__}; give one ase.Atoms, as from ase.io.read(path).")
     if atoms.calc is None or type(atoms.calc).__name__.startswith("SinglePoint"):
@@ -71,6 +72,9 @@ def check_structure(atoms: Any) -> None:
     if any(_acts(constraint, atoms) for constraint in atoms.constraints):
         raise InputError("The structure has constraints, but every atom must move. Remove them: del atoms.constraints.")
     _check_occupancies(atoms)
+
+
+def check_sites(atoms: Atoms) -> None:
     spacing = Lattice.without_translations(torch.tensor(atoms.positions), torch.tensor(atoms.cell.array)).spacing
     if spacing.min() < _CLOSEST:
         raise InputError(

@@ -12,7 +12,9 @@ Check = Callable[[Evidence], Finding | None]
 CHECKS: list[Check] = [
     equilibrium.confinement,
     windows.solid,
+    windows.liquid,
     windows.sampled,
+    windows.smooth_path,
     windows.single_well,
     weights.effective_paths,
     weights.unseen_paths,

@@ -43,6 +43,9 @@ class LadderSeen:
     label: str = ""
     loose: str | None = None  # In how many directions the energy neither ignores a translation nor holds against it.
     departure: str | None = None  # What shows that a solid has left its structure.
+    not_liquid: str | None = None  # What a liquid has become.
+    bound: float = 0.0  # The fraction of a liquid's atoms that never left their neighbour.
+    rough: float = 0.0  # The error of the quadrature along a path.
     rival: float | None = None  # The energy of another well, less this one's.
     shortfall: float | None = None  # The factor by which the evaluations fall short of any sampling.
     effective: float = math.inf  # The fewest independent samples in a window.

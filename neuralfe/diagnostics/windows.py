@@ -1,4 +1,4 @@
-"""Checks of the windows between a harmonic model and its state."""
+"""Checks of the windows between a reference, harmonic or a surrogate, and its state."""
 
 import math
 
@@ -10,6 +10,7 @@ from neuralfe.estimators.populations import agree
 from neuralfe.systems.probes import NAN_REMEDY
 
 FEWEST_EFFECTIVE, LEAST_OVERLAP = 20, 0.1
+_MOST_BOUND = 0.02
 
 
 def _found(ladder: LadderSeen, text: str, more: float | None = None) -> Finding:
@@ -42,6 +43,34 @@ def solid(evidence: Evidence) -> Finding | None:
         else:
             continue
         return _found(ladder, text)
+    return None
+
+
+def liquid(evidence: Evidence) -> Finding | None:
+    for ladder in evidence.ladders:
+        if ladder.not_liquid:
+            text = (
+                f"The liquid does not hold: what was sampled is {ladder.not_liquid}. Choose a temperature and a "
+                "density or pressure at which the liquid lasts. For a gas, give a cell of about its volume."
+            )
+            return _found(ladder, text)
+        if ladder.bound > _MOST_BOUND:
+            text = (
+                f"{ladder.bound:.0%} of the atoms never left their nearest neighbour: a glass was sampled, or "
+                "molecules, or too short a run. The path from the ideal gas needs atoms that change partners."
+            )
+            return _found(ladder, text, 4)
+    return None
+
+
+def smooth_path(evidence: Evidence) -> Finding | None:
+    for ladder in evidence.ladders:
+        if ladder.rough > LARGEST_ERROR:
+            text = (
+                f"The energy jumps along the path from the reference, as at a phase boundary, and the integral may be "
+                f"{ladder.rough:.1g} kT off. Choose a state farther from the transition, or sweep from one."
+            )
+            return _found(ladder, text)
     return None
 
 

@@ -5,14 +5,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from neuralfe.plots.profile import draw_profile
-from neuralfe.plots.work import draw_densities, headline, quantity
-from neuralfe.result import Estimate, Result
+from neuralfe.plots.sweep import sweep_figure
+from neuralfe.plots.work import draw_densities, headline
+from neuralfe.result import Estimate, Result, quantity
 
 _BLUE, _RED = "#0072b2", "#d55e00"
 
 
 def summary_figure(result: Result, axis: str = "λ") -> Figure:
     """Only the panels that the result has something for. `axis` labels the profile's."""
+    if result.profile is not None and result.diagnostics.get("absolute"):
+        return sweep_figure(result, quantity(result))
     history = getattr(result.sampler, "history", None)
     record, profile = result.record, result.profile
     running = None if record is None else record.running

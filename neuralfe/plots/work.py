@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from neuralfe.errors import InputError
 from neuralfe.plots.profile import draw_profile, draw_stretches
-from neuralfe.result import Array, Result, with_error
+from neuralfe.result import Array, Result, quantity, with_error
 
 
 def work_figure(result: Result) -> Figure:
@@ -50,12 +50,6 @@ def work_figure(result: Result) -> Figure:
             axes.legend(frameon=False)
     figure.suptitle(headline(result), parse_math=False)
     return figure
-
-
-def quantity(result: Result) -> str:
-    if "parameters" in result.diagnostics:
-        return "−ln Z"
-    return "F" if result.diagnostics.get("absolute") else "ΔF"
 
 
 def headline(result: Result) -> str:

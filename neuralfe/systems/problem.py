@@ -16,10 +16,11 @@ from torch.distributions import Distribution
 from neuralfe.errors import InputError, positive
 from neuralfe.geometry.bounds import Bounds
 from neuralfe.geometry.euclidean import Geometry, needs_graph, zero_unless_finite
-from neuralfe.result import Result
+from neuralfe.result import Array, Result
 from neuralfe.runtime.budget import Meter
 from neuralfe.systems import probes
 from neuralfe.systems.calculus import Differenced, value_and_gradient
+from neuralfe.systems.material import Material
 from neuralfe.systems.particles import Particles
 from neuralfe.systems.protocols import Linear, as_protocol
 from neuralfe.systems.starts import Samples, Start, as_positions, examples_of
@@ -49,6 +50,7 @@ class Problem(ABC):
     has_forces = True  # If not, a gradient is taken by differences, at the price of `dim` more evaluations.
     tempered: "Problem | None" = None  # prior·likelihood^λ, in the same flat coordinates, with the prior as its start.
     model: Any = None  # A subclass of `Model`, where the system knows one that suits it.
+    material: Material | None = None  # Where it is declared a liquid, or has a pressure or several temperatures.
     region: "Region | None" = None
     ends_alike = False  # Whether one model can serve both ends.
     probe_evaluations = 0  # What the checks of the user's functions took.
@@ -208,6 +210,10 @@ class Problem(ABC):
 
     def axis_name(self, axis: int) -> str:
         return f"coordinate {axis}"
+
+    def from_hessian(self, sites: Array, cell: Array, hessian: Array) -> dict[str, Any]:
+        """Diagnostics of a solid that floats, from its Hessian in the energy's units, (dim, dim)."""
+        return {}
 
     def describe(self, result: Result) -> Result:
         """`result` with whatever this kind of system adds to it."""

@@ -94,15 +94,16 @@ class Windows:
                 "ess_fraction": last.ess_fraction,
                 "weight_sd": estimate.stderr * math.sqrt(max(paths, 1)),
                 "samples": WeightedSamples(positions.cpu(), weights.cpu()),
-                "average": self._average(positions, weights),
+                "average": average_along(self.observable, positions, weights),
             },
         )
 
-    def _average(self, positions: torch.Tensor, weights: torch.Tensor) -> Average | None:
-        if self.observable is None or len(weights) < 2 * _BATCHES:
-            return None
-        # Each stretch of the run is one group.
-        order = torch.arange(len(weights) // _BATCHES * _BATCHES).reshape(_BATCHES, -1).T.flatten()
-        mean = WeightedMean(_BATCHES)
-        mean.add(weights[order].log().cpu().numpy(), observe(self.observable, positions[order]))
-        return mean.average(independent=False)
+
+def average_along(observable: Observable | None, positions: torch.Tensor, weights: torch.Tensor) -> Average | None:
+    """Of samples in the order of their run. Each stretch of that is one group, for the error."""
+    if observable is None or len(weights) < 2 * _BATCHES:
+        return None
+    order = torch.arange(len(weights) // _BATCHES * _BATCHES).reshape(_BATCHES, -1).T.flatten()
+    mean = WeightedMean(_BATCHES)
+    mean.add(weights[order].log().cpu().numpy(), observe(observable, positions[order]))
+    return mean.average(independent=False)

@@ -36,6 +36,7 @@ class Expansion:
     relaxed_by: float  # In kT.
     resolution: float  # Of the energy, in kT.
     translation: Translation
+    hessian: Tensor | None
 
 
 def expand(energy: CostlyEnergy, cell: Tensor | None, evaluations: int, generator: torch.Generator) -> Expansion:
@@ -70,7 +71,7 @@ def expand(energy: CostlyEnergy, cell: Tensor | None, evaluations: int, generato
         sizes = model.stiffness.abs()
         model.stiffness = sizes.clamp(min=_SOFTEST * float(sizes.median()) or float(width.min()) ** -2)
     relaxed_by = float(values[0]) - minimum
-    return Expansion(model, lattice, centre, minimum, harmonic, unstable, relaxed_by, resolution, translation)
+    return Expansion(model, lattice, centre, minimum, harmonic, unstable, relaxed_by, resolution, translation, hessian)
 
 
 def _step_on(lattice: Lattice) -> Tensor:

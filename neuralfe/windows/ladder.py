@@ -17,7 +17,7 @@ from neuralfe.runtime.noise import normal
 from neuralfe.systems.problem import Problem
 from neuralfe.windows.energy import CostlyEnergy
 from neuralfe.windows.expansion import WARM_LAMS, Round, control_variates, expand, refit_when_warm
-from neuralfe.windows.sites import Sites, distortion
+from neuralfe.windows.sites import Sites, distortion, hollow, unstable_modes
 from neuralfe.windows.split_hmc import SplitChains
 
 _WARM_FRACTION, _MOST_WARM = 0.15, 1500  # Of the evaluations, to refit the model.
@@ -67,7 +67,7 @@ class Ladder:
         self.cell = None if cell is None else cell.to(energy.start)
         self.expansion = expand(energy, self.cell, planned * 2 // 5, self.generator)
         self.model = self.expansion.model
-        self.sites = self._sites()
+        self.sites, self.phonons = self._sites(), self._phonons()
         self.departure: str | None = None
         self.rival: float | None = None
         self.chains: SplitChains | None = None
@@ -109,6 +109,13 @@ class Ladder:
         spacing = torch.cdist(positions, positions).fill_diagonal_(math.inf).min(1).values
         stray = math.sqrt(float((1 / self.model.stiffness).median()) * shape[1])
         return Sites(positions, spacing, 1.4 * float(spacing.median())) if 2 * stray < spacing.min() else None
+
+    def _phonons(self) -> dict[str, Any]:
+        lattice, hessian = self.expansion.lattice, self.expansion.hessian
+        if lattice is None or hessian is None or not self.model.floats:
+            return {}
+        parts = lattice.sites, lattice.cell, (hessian + hessian.T) / (2 * self.system.beta)
+        return self.system.from_hessian(*(part.cpu().numpy() for part in parts))
 
     def _look_around(self) -> float | None:
         """The energy of another well that descent finds from far out, less this one's. A solid is not disturbed."""
@@ -240,6 +247,10 @@ class Ladder:
             return None
         x, lattice = torch.cat(self._kept).unflatten(0, (-1, _PAIR)), self.expansion.lattice
         distorted = None if lattice is None else distortion(x - self.model.centre, lattice.average)
+        if lattice is not None and self.expansion.unstable and self.expansion.hessian is not None:
+            distorted = distorted or hollow(
+                x.flatten(0, 1) - self.expansion.bottom, unstable_modes(self.expansion.hessian)
+            )
         return self.sites.departure(x, brief=False) or distorted
 
     def _sampled(self, evidence: Evidence, series: list[Array]) -> Evidence:
@@ -283,7 +294,7 @@ class Ladder:
 
     def described(self, evidence: Evidence, rounding: float) -> dict[str, Any]:
         """The diagnostics of a single state, with the lines to print beside its result."""
-        figures = dict(evidence.diagnostics)
+        figures = {**evidence.diagnostics, **self.phonons}
         figures["notes"] = self._notes(replace(evidence, rounding=rounding).estimate, figures)
         return figures
 

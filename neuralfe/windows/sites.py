@@ -9,6 +9,8 @@ from torch import Tensor
 _FARTHEST = 0.7  # An atom's mean distance from its site, over that of the nearest other site.
 _LINDEMANN, _BRIEFLY = 0.24, 0.32  # Crystals melt at 0.15 to 0.22. A small cell may swing farther for a while.
 _FROZEN = 0.6  # The fraction of the squared displacement that is a lasting distortion.
+_HOLLOW = 0.4  # Binder's ratio. It is 1 for a Gaussian, 0.5 to 0.6 in a flat quartic well, and 0 on a shell.
+_UNSTABLE = 1e-3  # A negative stiffness that counts, over the largest one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +52,23 @@ def distortion(x: Tensor, average: Callable[[Tensor], Tensor]) -> str | None:
     if (broken / (broken + x.var(0).sum(-1))).max() > _FROZEN:
         return "it freezes into a distortion that breaks the lattice's translations"
     return None
+
+
+def unstable_modes(hessian: Tensor) -> Tensor:
+    """(dim, modes)"""
+    stiffness, modes = torch.linalg.eigh((hessian + hessian.T) / 2)
+    return modes[:, stiffness < -_UNSTABLE * stiffness.max()]
+
+
+def hollow(x: Tensor, modes: Tensor) -> str | None:
+    """Whether displacements from the sites, (samples, dim), avoid them along the unstable `modes`.
+
+    A distortion that hops between its variants has no mean. But its amplitude q keeps its size, so that Var |q|² falls
+    below a Gaussian's 2 tr⟨qqᵀ⟩².
+    """
+    q = x @ modes
+    moments = q.T @ q / len(q)
+    if not modes.shape[1] or q.square().sum(1).var() >= _HOLLOW * 2 * moments.square().sum():
+        return None
+    size = float(moments.trace() * 3 / x.shape[1]) ** 0.5
+    return f"what was sampled is distorted along its {modes.shape[1]} unstable modes, by {size:.2g} an atom"

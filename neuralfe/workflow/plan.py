@@ -22,6 +22,8 @@ from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
 from neuralfe.windows.estimator import Windows
 from neuralfe.windows.ladder import cell_of, is_particles, own_cell
+from neuralfe.windows.surrogate.estimator import Surrogate
+from neuralfe.windows.surrogate.fluid import fluid_of, starts_disordered
 
 USUAL = {"cheap": 1_000_000, "solid": 50_000, "slow": 10_000}  # Evaluations, where nothing limits them.
 _SLOW = 1e-3  # Seconds for one more configuration in a batch.
@@ -43,6 +45,8 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
     geometry, crystal = system.geometry(), own_cell(system) is not None
     cost = cost_of(system, run, USUAL["slow" if crystal else "cheap"], share)
     evaluations = cost.evaluations
+    if system.material is not None:
+        return [Surrogate(system, system.material, run, evaluations, observable, required=True)]
     if crystal:
         return [Windows(system, run, evaluations, observable, required=True)]
     if (system.tempered is not None or not system.has_forces) and has_chart(system):
@@ -52,12 +56,16 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
     few, periodic = run.costly and evaluations < _FOR_A_COORDINATE * system.dim, cell_of(system) is not None
     rigid = geometry.constrained or "rotation" in system.particles.symmetries or system.wants_profile
     maybe_solid = periodic and (system.absolute or run.costly)
+    fluids = _as_fluid(system, run, evaluations, observable) if periodic and not rigid else []
+    if fluids and starts_disordered(fluids[0].material):
+        methods.append(fluids.pop())
     if is_particles(system) and not rigid and (few or maybe_solid):
         planned = evaluations if run.budget.seconds is not None else min(evaluations, USUAL["solid"])
         required = run.costly and system.absolute
         methods.append(Windows(system, run, planned, observable, required))
         if required:  # A solid that has melted is told so, and gets no more of the costly evaluations.
             return methods
+        methods += fluids
     elif few and geometry.euclidean and system.dim > 32:
         return [Windows(system, run, evaluations, observable, required=True)]
 
@@ -76,6 +84,12 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
         methods += [GuidedPaths(explored, observable)] if learns_paths and not geometry.euclidean else []
         methods.append(Annealing(explored, observable))
     return methods
+
+
+def _as_fluid(system: Problem, run: Run, evaluations: float, observable: Observable | None) -> list[Surrogate]:
+    fluid = fluid_of(system, run)
+    planned = evaluations if run.budget.seconds is not None else min(evaluations, USUAL["slow"])
+    return [] if fluid is None else [Surrogate(system, fluid, run, planned, observable, required=False)]
 
 
 def bridge_for(system: Problem, run: Run, sampler: LearnedStart | None, observable: Observable | None = None) -> Bridge:

@@ -41,7 +41,8 @@ def report(evidence: Evidence, system: Problem, run: Run, remedy: str | None = N
     if not system.has_equilibrium:
         known["functional"] = True
     if system.absolute:
-        known["absolute"], fields["profile"] = True, None
+        known["absolute"] = True
+        fields["profile"] = fields.get("profile") if system.wants_profile else None
     delta_f, stderr = verdict.estimate.delta_f / beta + 0.0, verdict.estimate.stderr / beta
     if (profile := fields.get("profile")) is not None and evidence.profile_ends_in_estimate:
         profile = fields["profile"] = dataclasses.replace(

@@ -1,0 +1,145 @@
+"""Least squares on forces, energies and virials, and the choice of the cheapest form that fits."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.linalg import solve
+
+from neuralfe.result import Array
+from neuralfe.windows.surrogate.basis import REACHES, Basis, Form
+from neuralfe.windows.surrogate.kernel import Cell, Potential
+from neuralfe.windows.surrogate.order import nearest
+from neuralfe.windows.surrogate.walker import work_of
+
+_CLOSE_ENOUGH, _AS_GOOD = 0.45, 1.2  # An SD in kT that costs Bennett's ratio little; and a factor on the best one.
+_ENERGY_WEIGHT = 3.0  # Over what its residuals would give it, since the energy is what is to be matched.
+_STRAIN = 0.08  # Over √N, about a thermal one, which turns a virial into an energy.
+_RIDGE, _SMOOTHING = 1e-8, 1e-7
+_INSIDE = 0.97  # The wall's radius, over the shortest distance in the data.
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One evaluation of the costly energy, at a sample for kT = `thermal`."""
+
+    cell: Cell
+    x: Array
+    thermal: float
+    energy: float
+    gradient: Array
+    virial: Array | None
+
+    @cached_property
+    def shortest(self) -> Array:
+        """The least distance between each two species, (kinds, kinds), up to the shortest reach."""
+        reach, kinds = REACHES[0] * self.cell.length, self.cell.kinds
+        atoms, _, distance = self.cell.neighbours(self.x, reach)
+        found = np.full((kinds.max() + 1,) * 2, reach)
+        np.minimum.at(found, tuple(kinds[atoms].T), distance)
+        return np.minimum(found, found.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The costly energy is about `potential` + `offset`, with an SD of `error` kT on frames that were left out."""
+
+    potential: Potential
+    offset: float
+    error: float
+    form: Form
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A frame's part in the least squares, in kT. The last column is the costly energy's."""
+
+    forces: Array  # The Gram matrix of its rows.
+    energy: Array
+    virials: Array
+
+
+class Fitter:
+    def __init__(self) -> None:
+        self._basis: Basis | None = None
+        self._rows: dict[Frame, _Rows] = {}
+
+    def fit(self, frames: list[Frame], forms: list[Form] | None = None) -> Fit:
+        """The cheapest of the `forms` that is close enough, or nearly as good as the best."""
+        shortest = np.min([frame.shortest for frame in frames], axis=0)
+        basis = self._basis_for(frames[-1], float(shortest.min()), len(shortest))
+        self._rows = {frame: self._rows.get(frame) or _rows_of(frame, basis) for frame in frames}
+        forms = forms or [Form(reach, bodies) for reach, bodies in product(REACHES, range(3))]
+        squares = _Squares(frames, list(self._rows.values()), basis)
+        strained = any(frame.virial is not None or frame.cell.volume != frames[0].cell.volume for frame in frames)
+        solved = {form: squares.solve(basis.columns(form, strained)) for form in forms}
+        good = max(_CLOSE_ENOUGH, _AS_GOOD * min(error for _, error in solved.values()))
+        form = min(
+            (form for form, (_, error) in solved.items() if error <= good),
+            key=lambda form: work_of(form.reach, form.bodies),
+        )
+        coefficients, error = solved[form]
+        potential = basis.potential(coefficients, _INSIDE * shortest, max(frame.thermal for frame in frames))
+        offset = np.mean([frame.energy - frame.cell.energy(potential, frame.x) for frame in frames[-8:]])
+        return Fit(potential, float(offset), error, form)
+
+    def _basis_for(self, frame: Frame, shortest: float, kinds: int) -> Basis:
+        """The last one, as long as the lengths that it was made for hold."""
+        length = frame.cell.length
+        bond = max(float(np.median(nearest(frame.cell, frame.x)[1])), 0.85 * length)
+        old = self._basis
+        if old is None or np.abs(np.log([length / old.length, shortest / old.shortest, bond / old.bond])).max() > 0.1:
+            old, self._rows = Basis(kinds, length, shortest, bond), {}
+        self._basis = old
+        return old
+
+
+def _rows_of(frame: Frame, basis: Basis) -> _Rows:
+    energies, gradients, virials = frame.cell.evaluate(basis.functions, frame.x)
+    # A collision's force counts by its relative error.
+    sizes = np.linalg.norm(frame.gradient, axis=1, keepdims=True)
+    usual = max(2 * float(np.median(sizes)), 30 * frame.thermal / basis.shortest)
+    forces = (np.append(gradients, frame.gradient[None], 0) / np.hypot(1, sizes / usual)).reshape(basis.size + 1, -1)
+    strained = np.empty((0, basis.size + 1)) if frame.virial is None else np.append(virials, frame.virial[None], 0).T
+    energy = np.append(energies, frame.energy).clip(-1e30, 1e30)
+    strained = strained * _STRAIN / math.sqrt(len(frame.x))
+    return _Rows(forces @ forces.T / frame.thermal, energy / frame.thermal, strained / frame.thermal)
+
+
+class _Squares:
+    def __init__(self, frames: list[Frame], rows: list[_Rows], basis: Basis) -> None:
+        self.basis, self.components = basis, len(frames) * frames[0].x.size
+        self.forces = sum((row.forces for row in rows), np.zeros(1)) / self.components
+        virials = np.concatenate([row.virials for row in rows])
+        self.virials = virials.T @ virials / len(frames)
+        # An offset that is linear in the temperature does no harm, so it is projected out.
+        offsets = np.array([[frames[0].thermal / frame.thermal, 1.0] for frame in frames])
+        projector = offsets @ np.linalg.pinv(offsets, rcond=1e-8)
+        energies = np.stack([row.energy for row in rows])
+        energies -= offsets[:, :1] * energies[0]
+        self.energies, self.leverage = energies - projector @ energies, projector.diagonal()
+
+    def solve(self, columns: Array) -> tuple[Array, float]:
+        """The coefficients, and the SD in kT of the energies' errors, each with its own row left out."""
+        chosen, count = np.flatnonzero(columns), len(self.energies)
+        block, rows = np.ix_(chosen, chosen), self.energies[:, chosen]
+        gram = self.energies.T @ self.energies / count + self.virials
+        splines = self.forces.diagonal()[:-1][self.basis.roughness.diagonal() > 0]
+        smooth = self.forces[block] + _SMOOTHING * splines.mean() * self.basis.roughness[block]
+        solution, error = np.append(np.zeros(len(columns)), -1.0), math.inf
+        weight = 1e-4 * self.forces[-1, -1] / max(gram[-1, -1], 1e-12)
+        for _ in range(2):
+            matrix = smooth + weight * gram[block]
+            scale = np.sqrt(matrix.diagonal() + 1e-300)
+            sides = np.column_stack([(self.forces + weight * gram)[chosen, -1], rows.T]) / scale[:, None]
+            matrix = matrix / scale / scale[:, None] + _RIDGE * np.eye(len(chosen))
+            found = solve(matrix, sides, assume_a="pos", check_finite=False) / scale[:, None]
+            solution[chosen] = found[:, 0]
+            leverage = self.leverage + weight / count * (rows * found[:, 1:].T).sum(1)
+            left_out = self.energies @ solution / (1 - leverage).clip(1e-3)
+            error = math.sqrt(np.square(left_out).mean() + max(solution @ self.virials @ solution, 0.0))
+            misfit = max(solution @ self.forces @ solution, 1e-8 * self.forces[-1, -1])
+            weight = _ENERGY_WEIGHT**2 * misfit / max(error, 1e-3) ** 2 * count / self.components
+        return solution[:-1], error
