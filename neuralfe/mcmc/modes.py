@@ -21,7 +21,8 @@ _USUAL_MOVES = 24  # In one stage, where there is no clock.
 _FEWEST_MOVES, _MOST_MOVES, _KEPT_NUMBERS = 3, 200, 2**20
 _TUNING_MOVES = 8  # Enough where there is no metric to learn, and only a step to tune.
 _MOST_COOLINGS, _MOVES_A_COOLING = 12, 40
-_ANNEALING = 0.6  # Of a search's budget.
+_ANNEALING, _DESCENDING = 0.6, 0.15  # Of a search's budget; the second, for one batch of descents without forces.
+_AFAR = (0.35, 0.4), (0.15, 0.6)  # The same two with neither forces nor a prior: in a first search, and in an audit.
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,12 @@ def find_modes(
     heat, earlier, wells = system.search_heat, list[PathState](), known or []
     # Descent from scattered atoms ends in strained forms, which no chain leaves, and which a region does not exclude.
     lasting, descends = None, heat > 1 and chains.geometry.euclidean and system.region is None
+    # Annealing from a widened model stays near what is known. With no prior to say how far to look, descents from far
+    # out must find the rest.
+    afar = descends and system.tempered is None and not system.has_forces
+    annealing, descending = _AFAR[overlooked is not None] if afar else (_ANNEALING, _DESCENDING)
     if heat > 1 and (system.tempered is not None or (not system.has_forces and has_chart(system))):
-        cold, cooled, annealed = _annealed(cold, heat, _ANNEALING * evaluations, budget.part(_ANNEALING))
+        cold, cooled, annealed = _annealed(cold, heat, annealing * evaluations, budget.part(annealing))
         chains, earlier = _joined(cold, cooled), [annealed]
         elsewhere = annealed["x"] if elsewhere is None else torch.cat([elsewhere, annealed["x"]])
     elif heat > 1:
@@ -93,7 +98,9 @@ def find_modes(
         rest = None if budget.left is None else 0.25 * budget.left
         starts, batch = torch.cat([cold.x, cooled.x]), max(count // (2 if system.dim <= 16 else 4), 8)
         if not system.has_forces:  # It is better that a few descents end than that many begin.
-            batch = int(min(max(0.15 * evaluations / (system.force_price * (20 + 2 * system.dim)), 2), batch))
+            batch = int(min(max(descending * evaluations / (system.force_price * (20 + 2 * system.dim)), 2), batch))
+        if afar:
+            starts, elsewhere = starts.lerp(starts.mean(0), 1 - math.sqrt(heat)), None
         wells, thermal = find_wells(cold, starts, budget.part(0.75), batch, elsewhere, wells, overlooked, overtime)
         budget, lasting = budget.of(rest), chains.x
         for well in wells:  # A cooled chain has met its well as surely as a descent has.
