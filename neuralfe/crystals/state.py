@@ -138,7 +138,7 @@ class Phase(State):
             return dataclasses.replace(result, diagnostics=found | {"notes": notes[self.material is not None :]})
         if math.isfinite(quantum := found.get("quantum_correction", math.nan)):
             notes.append(
-                f"quantum nuclei add {quantum:.4g} eV, or {1e3 * quantum / atoms:.3g} meV per atom, if harmonic"
+                f"harmonic quantum nuclei add {quantum:.4g} eV, or {1e3 * quantum / atoms:.3g} meV per atom"
             )
         if math.isfinite(size := found.get("size_error", math.nan)):
             apart = (

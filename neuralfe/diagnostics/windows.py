@@ -81,10 +81,8 @@ def sampled(evidence: Evidence) -> Finding | None:
                 ladder, "Too few evaluations to sample, so this is only the harmonic value.", ladder.shortfall
             )
         if ladder.effective < FEWEST_EFFECTIVE or ladder.overlap < LEAST_OVERLAP:
-            text = (
-                f"The poorest window holds {ladder.effective:.0f} independent samples, and neighbours overlap by as "
-                f"little as {ladder.overlap:.0%}, so the error is only a guess."
-            )
+            apart = f", and neighbours overlap by as little as {ladder.overlap:.0%}" * (ladder.overlap < 1)
+            text = f"The poorest window holds {ladder.effective:.0f} independent samples{apart}, so the error is a guess."
             factor = max(FEWEST_EFFECTIVE / max(ladder.effective, 3), LEAST_OVERLAP / max(ladder.overlap, 0.02))
             return _found(ladder, text, 2 * factor)
         (scatter, windows), halves = ladder.scatter, ladder.halves

@@ -239,7 +239,7 @@ def report(options: argparse.Namespace) -> None:
         for row in of_kind(options, "speed")
     ]
     ratio = mean(row["lammps"] / row["ours"] for row in of_kind(options, "speed"))
-    note = f"One core, in one run; LAMMPS has `pair_style table spline` and the best of three skins. Mean ratio: {ratio:.1f}."
+    note = f"One core. LAMMPS, from PyPI, has `table spline` and the best of three skins. Mean ratio: {ratio:.1f}."
     save_table(
         "materials_speed", "A step on a pair table, in µs", ["atoms", "reach, σ", "ours", "LAMMPS"], table, note=note
     )

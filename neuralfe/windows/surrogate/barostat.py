@@ -14,6 +14,8 @@ STRAINS = np.stack(
     [np.eye(3), np.diag([1.0, -1, 0]), np.diag([1.0, 1, -2]) / math.sqrt(3), *(shear + shear.T for shear in _SHEARS)]
 )
 _ACCEPTANCE = 0.45
+_DAMPING = 0.7  # Of Newton's step, since the curvature is only roughly known.
+_OWN = 0.3  # A walker's part in its own covariance. The rest is that of all walkers.
 
 
 def deformation(strain: Array) -> Array:
@@ -68,22 +70,18 @@ class Barostat:
             self.visited.append(self.strain)
 
     @property
-    def spread(self) -> Array:
-        """The covariance of the strains, which is the inverse curvature of β(F + PV)."""
-        return np.atleast_2d(np.cov(self._settled.T)) + 1e-16 * np.eye(len(self.strain))
-
-    @property
-    def _settled(self) -> Array:
+    def settled(self) -> Array:
         return np.array(self.visited[len(self.visited) // 5 :])
 
-    def polish(self, moves: int) -> None:
+    def polish(self, moves: int, spread: Array) -> None:
         """From the mean strain, by Newton's steps on the mean virial, which forgets far sooner than the cell does."""
-        walker, spread = self.walker, self.spread
-        self.go_to(self._settled.mean(0))
-        for part in (1 / 3, 2 / 3):
+        walker = self.walker
+        self.go_to(self.settled.mean(0))
+        for part in (1 / 4, 1 / 4, 1 / 2):
             walker.move(8)
             virial = walker.measure(int(part * moves), walker.potential)[1:7]
-            self.go_to(self.strain - spread @ strain_slope(walker, self.pressure, virial, len(spread)))
+            slope = strain_slope(walker, self.pressure, virial, len(spread))
+            self.go_to(self.strain - _DAMPING * spread @ slope)
 
     def go_to(self, strain: Array) -> None:
         self.walker.deform(self._towards(strain))
@@ -96,3 +94,10 @@ class Barostat:
         walker, cell = self.walker, self.walker.cell.deformed(matrix)
         energy = cell.energy(walker.potential, walker.x @ matrix) + self.pressure * cell.volume
         return walker.beta * energy - len(walker.x) * math.log(cell.volume)
+
+
+def spreads_of(barostats: list[Barostat]) -> list[Array]:
+    """The covariance of the strains at each one's temperature, which is the inverse curvature of β(F + PV)."""
+    compliances = [one.walker.beta * np.atleast_2d(np.cov(one.settled.T)) for one in barostats]
+    pooled = np.mean(compliances, axis=0) + 1e-16 * np.eye(len(compliances[0]))
+    return [(_OWN * own + (1 - _OWN) * pooled) / one.walker.beta for own, one in zip(compliances, barostats, strict=True)]

@@ -8,10 +8,10 @@ import numpy as np
 from neuralfe.estimators.quadrature import Mean, beyond_noise, gauss_error, interpolation
 from neuralfe.result import Array
 from neuralfe.systems.material import Material
-from neuralfe.windows.surrogate.barostat import Barostat, deformation, ideal_slope, on_virial
+from neuralfe.windows.surrogate.barostat import Barostat, deformation, ideal_slope, on_virial, spreads_of
 from neuralfe.windows.surrogate.kernel import Potential
 from neuralfe.windows.surrogate.legs import Node, from_einstein_crystal, from_ideal_gas
-from neuralfe.windows.surrogate.walker import Walker
+from neuralfe.windows.surrogate.walker import Walker, on_all_cores
 
 _PATH_DEGREE = 2  # Of the strain in the temperature. It need only be near the best cell.
 
@@ -24,19 +24,20 @@ def temperature_nodes(material: Material) -> Array:
     return nodes if material.solid else nodes[::-1]
 
 
-def place_on_path(barostats: list[Barostat]) -> tuple[list[Array], list[Array]]:
-    """Gives each walker its cell on a smooth path through the strains that they have found.
+def place_on_path(barostats: list[Barostat], moves: int) -> tuple[list[Array], list[Array]]:
+    """Gives each walker its cell on a smooth path through the best ones, which it finds in so many `moves`.
 
     Returns the rates at which x changes with ln T along it, each (3, 3), and the covariances of the strains.
     """
-    thermal, means = np.array([1 / one.walker.beta for one in barostats]), np.array([one.strain for one in barostats])
+    spreads = spreads_of(barostats)
+    on_all_cores(lambda k: barostats[k].polish(moves, spreads[k]), range(len(barostats)))
+    thermal, best = np.array([1 / one.walker.beta for one in barostats]), np.array([one.strain for one in barostats])
     degree, rates = min(_PATH_DEGREE, len(set(thermal)) - 1), []
     for barostat, kt in zip(barostats, thermal, strict=True):
-        strains = interpolation(thermal, kt * np.exp([-1e-4, 0.0, 1e-4]), degree) @ means
+        strains = interpolation(thermal, kt * np.exp([-1e-4, 0.0, 1e-4]), degree) @ best
         before, here, after = map(deformation, strains)
         barostat.go_to(strains[1])
         rates.append(np.linalg.solve(here, after - before) / 2e-4)
-    spreads = [one.spread for one in barostats]
     return (rates, spreads) if degree else (rates[:1], [np.mean(spreads, axis=0)])
 
 

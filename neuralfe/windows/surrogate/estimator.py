@@ -117,7 +117,6 @@ class Surrogate:
             self.run.monitor.progress("cell", min(done / most, 1.0))
             if self.phase.change(learner.walkers[:1]):
                 return
-        on_all_cores(lambda barostat: barostat.polish(done), learner.barostats)
 
     def _changed_in_pilot(self, learner: Learner) -> tuple[int, LadderSeen] | None:
         for index, walker in enumerate(learner.walkers):
@@ -133,7 +132,8 @@ class Surrogate:
         count, material = len(self.thermal), self.material
         walkers, rates, spreads = learner.walkers[:count], [np.zeros((3, 3))] * count, list[Any]([None] * count)
         if learner.barostats:
-            rates, spreads = place_on_path(learner.barostats if count == 1 else learner.barostats[:count])
+            barostats = learner.barostats if count == 1 else learner.barostats[:count]
+            rates, spreads = place_on_path(barostats, len(barostats[0].visited))
             on_all_cores(lambda walker: walker.tune(20), walkers)
         self.run.monitor.progress("path", 0.0)
         self.curve = Curve(material, walkers, rates, self.fit.offset, None if material.solid else learner.repulsion())
