@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 import neuralfe as nfe
-from neuralfe import molecules, posteriors
+from neuralfe import crystals, molecules, posteriors
 from neuralfe.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -52,7 +52,7 @@ def test_no_method_imports_another():
 def surface():
     """Every exported name with its arguments, and every command with its options."""
     found = {}
-    for module in (nfe, nfe.losses, molecules, posteriors):
+    for module in (nfe, nfe.losses, molecules, posteriors, crystals):
         for name in set(module.__all__) - {"__version__", "InputError", "Sampler"}:
             found[f"{module.__name__}.{name}"] = list(inspect.signature(getattr(module, name)).parameters)
     for name, command in main.commands.items():

@@ -145,7 +145,7 @@ class Phase(State):
                 f"about {float(f'{1e3 * abs(size):.2g}'):g} meV per atom {'below' if size < 0 else 'above'} the bulk's"
             )
             notes.append(f"this cell's value is {apart}")
-            if abs(size) * self.beta > _SMALL:
+            if result.reliable and abs(size) * self.beta > _SMALL:
                 warnings += (
                     f"The value is right for this cell, but {atoms} atoms are few, and it lies {apart}. Repeat the "
                     "cell: atoms.repeat(3), or --repeat 3.",

@@ -14,6 +14,7 @@ CHECKS: list[Check] = [
     windows.solid,
     windows.liquid,
     windows.sampled,
+    windows.walls,
     windows.smooth_path,
     windows.single_well,
     weights.effective_paths,

@@ -45,6 +45,7 @@ class LadderSeen:
     departure: str | None = None  # What shows that a solid has left its structure.
     not_liquid: str | None = None  # What a liquid has become.
     bound: float = 0.0  # The fraction of a liquid's atoms that never left their neighbour.
+    shut_out: float = 0.0  # The most of ln Z that lies behind a surrogate's walls.
     rough: float = 0.0  # The error of the quadrature along a path.
     rival: float | None = None  # The energy of another well, less this one's.
     shortfall: float | None = None  # The factor by which the evaluations fall short of any sampling.

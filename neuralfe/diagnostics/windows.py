@@ -63,6 +63,14 @@ def liquid(evidence: Evidence) -> Finding | None:
     return None
 
 
+def walls(evidence: Evidence) -> Finding | None:
+    for ladder in evidence.ladders:
+        if ladder.shut_out > LARGEST_ERROR:
+            text = "Atoms would come closer than in the evaluations that the surrogate was fitted to, and it stops them."
+            return _found(ladder, text, 4)
+    return None
+
+
 def smooth_path(evidence: Evidence) -> Finding | None:
     for ladder in evidence.ladders:
         if ladder.rough > LARGEST_ERROR:

@@ -17,7 +17,7 @@ SECTIONS = {
     "Coupled systems": "coupled|flow|many_well|calibration",
     "Bayesian evidence": "posteriors",
     "Molecules": "molecule",
-    "Crystals and costly energies": "crystal|costly|few_evaluations",
+    "Crystals and costly energies": "crystal|materials|costly|few_evaluations",
     "Particles": "particle",
     "Work files": "analyze",
     "Speed": "speed|scale|shared_machine|ranks|.*_scale",

@@ -12,11 +12,14 @@ from neuralfe.result import Array
 from neuralfe.windows.surrogate.kernel import CHANNELS, ORDERS, Potential
 
 REACHES = (1.5, 1.8, 2.1, 2.5, 3.1)  # Of the pair term, in (V/N)^⅓.
-_KNOTS, _MOST_KNOTS = 0.06, 48  # Their distance in ln r, which follows r⁻¹² to 4 parts in 10⁴.
+_FINEST, _COARSEST = 0.025, 0.06  # The distance between knots in ln r. The second follows r⁻¹² to 4 parts in 10⁴.
+_MOST_KNOTS = 64
 _RADII = (1.35, 1.55, 1.75, 2.1)  # Of the bond functions, in distances between neighbours.
 _BINS = 100  # Of the table, up to the shortest distance.
 _WALL = 2000.0  # The wall's curvature in kT/r², so that it rises by 10 kT over a tenth of its radius.
-_FLOOR = 0.85  # Of the shortest distance.
+_FLOOR, _EDGE = 0.85, 0.97  # Of the shortest distance: where the bond functions level off, and the splines end.
+# What a wall shuts out, over what it lets in, where the true energy is flat: ∫ r² dr against a half Gaussian.
+SHUT_OUT = math.sqrt(2 * _WALL / math.pi) / 3
 
 
 def wall(radius: float, thermal: float, kinds: int) -> Potential:
@@ -46,6 +49,24 @@ class Form:
 
 
 @dataclass(frozen=True, eq=False)
+class Walls:
+    """For each two species, (kinds, kinds): the `shortest` distance in the data, and the `radius` of the wall.
+
+    Between the two, a pair function goes on as a parabola. Within the wall it is steep at kT = `thermal`.
+    """
+
+    shortest: Array
+    radius: Array
+    thermal: float
+
+    @classmethod
+    def inside(cls, each: Array, thermal: float) -> "Walls":
+        """From `each` frame's shortest distances. The more these scatter, the softer the core, and the more room."""
+        shortest = each.min(0)
+        return cls(shortest, _EDGE * shortest * np.maximum(shortest / np.median(each, axis=0), 0.4) ** 0.6, thermal)
+
+
+@dataclass(frozen=True, eq=False)
 class Basis:
     """Cubic B-splines in ln r for each pair of species; then 1/V; then the entries of A₀; then those of A₁ to A₄.
 
@@ -60,7 +81,9 @@ class Basis:
     @cached_property
     def _knots(self) -> Array:
         low, high = math.log(0.8 * self.shortest), math.log(REACHES[-1] * self.length)
-        spacing = max(_KNOTS, (high - low) / _MOST_KNOTS)
+        # The narrower the first shell, the finer the detail that matters on the scale of kT.
+        spacing = min(max(math.log(self.bond / self.shortest) / 2, _FINEST), _COARSEST)
+        spacing = max(spacing, (high - low) / _MOST_KNOTS)
         return high - spacing * np.arange(math.ceil((high - low) / spacing) + 3, -1, -1)
 
     @property
@@ -100,18 +123,15 @@ class Basis:
     def functions(self) -> list[Potential]:
         return [self.potential(row, listed_to=REACHES[-1] * self.length) for row in np.eye(self.size)]
 
-    def potential(
-        self, coefficients: Array, walls: Array | None = None, thermal: float = 0.0, listed_to: float = 0.0
-    ) -> Potential:
-        """Within `walls`, (kinds, kinds), each pair function goes on as a parabola that is steep at kT = `thermal`."""
+    def potential(self, coefficients: Array, walls: Walls | None = None, listed_to: float = 0.0) -> Potential:
         splines, uniform, densities, angles = np.split(coefficients, np.cumsum(self._sizes)[:-1])
-        splines, step = splines.reshape(-1, self._splines), self.shortest / _BINS
-        reach = max(listed_to, *np.exp(self._knots[4:][splines.any(0)]), 0.0 if walls is None else walls.max())
+        splines, step = splines.reshape(-1, self._splines), max(self.shortest, self.bond / 2) / _BINS
+        reach = max(listed_to, *np.exp(self._knots[4:][splines.any(0)]), 0.0 if walls is None else walls.shortest.max())
         r = step * np.arange(math.ceil(reach / step) + 1)
         pairs = np.zeros((2, self.kinds, self.kinds, len(r)))
         for (a, b), row in zip(combinations_with_replacement(range(self.kinds), 2), splines, strict=True):
             if row.any() or walls is not None:
-                pairs[:, a, b] = pairs[:, b, a] = self._pair(row, r, 0.0 if walls is None else walls[a, b], thermal)
+                pairs[:, a, b] = pairs[:, b, a] = self._pair(row, r, walls, (a, b))
         radii, angular = self._radii
         return Potential(
             step,
@@ -123,15 +143,20 @@ class Basis:
             uniform=float(uniform[0]),
         )
 
-    def _pair(self, coefficients: Array, r: Array, wall: float, thermal: float) -> Array:
+    def _pair(self, coefficients: Array, r: Array, walls: Walls | None, species: tuple[int, int]) -> Array:
         knots = np.append(self._knots, self._knots[-1] + (self._knots[1] - self._knots[0]) * np.arange(1, 5))
-        spline, edge = BSpline(knots, np.pad(coefficients, (0, 4)), 3), max(wall, math.exp(knots[3]))
+        spline = BSpline(knots, np.pad(coefficients, (0, 4)), 3)
+        edge = max(0.0 if walls is None else _EDGE * walls.shortest[species], math.exp(knots[3]))
         at, depth = r.clip(edge, math.exp(self._knots[-1])), (edge - r).clip(0)
         value, slope = spline(np.log(at)), spline(np.log(at), 1) / at
-        own = float(spline(math.log(edge), 2)) / edge**2 - slope[0] / edge
+        curvature = max(float(spline(math.log(edge), 2)) / edge**2 - slope[0] / edge, 0.0)
+        pair = np.stack([value - slope * depth + curvature * depth**2 / 2, slope - curvature * depth])
+        if walls is None:
+            return pair
+        radius = walls.radius[species]
         # A pair that still attracts at the wall is turned back within a twentieth of its radius.
-        curvature = max(own, 0.0) + _WALL * thermal / edge**2 + max(slope[0], 0.0) / (0.05 * edge)
-        return np.stack([value - slope * depth + curvature * depth**2 / 2, slope - curvature * depth])
+        curvature, depth = _WALL * walls.thermal / radius**2 + max(slope[0], 0.0) / (0.05 * radius), (radius - r).clip(0)
+        return np.asarray(pair + curvature * np.stack([depth**2 / 2, -depth]))
 
 
 def _symmetric(entries: Array, size: int) -> Array | None:

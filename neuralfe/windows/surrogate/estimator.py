@@ -261,10 +261,9 @@ class Surrogate:
         if changed is not None:
             where_it_holds = replace(evidence, sampled=Estimate(0.0, 0.0), ladders=ladders[1:])
             figures["reliable_where_it_holds"] = audit(where_it_holds).reliable
-        rough, paths = (
-            np.hypot(total.rough, self.asymmetry),
-            sum(one.rounds * len(one.chains) for one in self.corrections),
-        )
+        rough = np.hypot(total.rough, self.asymmetry)
+        shut_out = np.abs(curve.weights(sound)[1] @ [one.shut_out for one in self.corrections])
+        paths = sum(one.rounds * len(one.chains) for one in self.corrections)
         estimate = Estimate(float(total.value[-1]), math.sqrt(np.nan_to_num(total.variance[-1], nan=math.inf)))
         fields |= {
             "paths": paths,
@@ -274,11 +273,11 @@ class Surrogate:
         if material.temperatures is None:
             fields |= self._samples()
         else:
-            errors = np.sqrt(total.variance + rough**2) * material.thermal
+            errors = np.sqrt(total.variance + rough**2 + shut_out**2) * material.thermal
             fields["profile"] = Profile(material.temperatures, total.value * material.thermal, errors)
         figures |= self._figures(curve, sound, [strain for _, strain in relaxed])
         return replace(
-            evidence, sampled=estimate, freedom=total.freedom, discretisation=float(rough[-1]), fields=fields
+            evidence, sampled=estimate, freedom=total.freedom, discretisation=float(rough[-1]), unreached=float(shut_out[-1]), fields=fields
         )
 
     def _seen_at(self, correction: Correction, windows: Any) -> LadderSeen:
@@ -289,18 +288,19 @@ class Surrogate:
             overlap=windows.overlap,
             halves=(correction.through(0).estimate, correction.through(1).estimate),
             scatter=(windows.scatter, len(correction.lams)),
+            shut_out=correction.shut_out,
             bound=0.0 if self.material.solid else bound_fraction(correction.cell, snapshots),
         )
 
     def _seen_on_the_way(self, curve: Curve, means: list[Mean], corrections: list[Mean], sound: int) -> LadderSeen:
-        """At the last sound temperature, which all the nodes enter."""
+        """At the last sound temperature, which all the nodes enter. Each counts by its part in the variance."""
         farthest = int(np.abs(np.log(self.material.thermal) - curve.log_thermal[sound - 1]).argmin())
         exact = [replace(mean, variance=0.0) for mean in corrections]
         early, late = (curve.total([node.mean(half) for node in curve.nodes], exact, sound) for half in (0, 1))
         first, second = (Estimate(one.value[farthest], math.sqrt(one.variance[farthest])) for one in (early, late))
-        used = means[: len(means) - len(curve.slopes) + sound]
+        parts = np.square(curve.weights(sound)[0][farthest]) * [mean.variance for mean in means] + 1e-300
         return LadderSeen(
-            effective=min(mean.effective for mean in used),
+            effective=float(parts.sum() / (parts / [mean.effective for mean in means]).sum()),
             halves=(first, second) if math.isfinite(first.delta_f) else None,
             rough=curve.roughness(means),
         )

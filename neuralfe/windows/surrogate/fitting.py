@@ -9,16 +9,15 @@ import numpy as np
 from scipy.linalg import solve
 
 from neuralfe.result import Array
-from neuralfe.windows.surrogate.basis import REACHES, Basis, Form
+from neuralfe.windows.surrogate.basis import REACHES, Basis, Form, Walls
 from neuralfe.windows.surrogate.kernel import Cell, Potential
 from neuralfe.windows.surrogate.order import nearest
 from neuralfe.windows.surrogate.walker import work_of
 
 _CLOSE_ENOUGH, _AS_GOOD = 0.45, 1.2  # An SD in kT that costs Bennett's ratio little; and a factor on the best one.
 _ENERGY_WEIGHT = 3.0  # Over what its residuals would give it, since the energy is what is to be matched.
-_STRAIN = 0.08  # Over √N, about a thermal one, which turns a virial into an energy.
 _RIDGE, _SMOOTHING = 1e-8, 1e-7
-_INSIDE = 0.97  # The wall's radius, over the shortest distance in the data.
+_OUTGROWN = (0.1, 0.18, 0.1)  # The changes in the logarithms of a basis's three lengths that call for a new one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +30,11 @@ class Frame:
     energy: float
     gradient: Array
     virial: Array | None
+
+    @property
+    def strain(self) -> float:
+        """About a thermal one, which turns a virial into an energy."""
+        return 0.08 / math.sqrt(len(self.x))
 
     @cached_property
     def shortest(self) -> Array:
@@ -50,6 +54,7 @@ class Fit:
     offset: float
     error: float
     form: Form
+    walls: Walls
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +73,8 @@ class Fitter:
 
     def fit(self, frames: list[Frame], forms: list[Form] | None = None) -> Fit:
         """The cheapest of the `forms` that is close enough, or nearly as good as the best."""
-        shortest = np.min([frame.shortest for frame in frames], axis=0)
-        basis = self._basis_for(frames[-1], float(shortest.min()), len(shortest))
+        walls = Walls.inside(np.array([frame.shortest for frame in frames]), max(frame.thermal for frame in frames))
+        basis = self._basis_for(frames[-1], float(walls.shortest.min()), len(walls.shortest))
         self._rows = {frame: self._rows.get(frame) or _rows_of(frame, basis) for frame in frames}
         forms = forms or [Form(reach, bodies) for reach, bodies in product(REACHES, range(3))]
         squares = _Squares(frames, list(self._rows.values()), basis)
@@ -81,16 +86,16 @@ class Fitter:
             key=lambda form: work_of(form.reach, form.bodies),
         )
         coefficients, error = solved[form]
-        potential = basis.potential(coefficients, _INSIDE * shortest, max(frame.thermal for frame in frames))
+        potential = basis.potential(coefficients, walls)
         offset = np.mean([frame.energy - frame.cell.energy(potential, frame.x) for frame in frames[-8:]])
-        return Fit(potential, float(offset), error, form)
+        return Fit(potential, float(offset), error, form, walls)
 
     def _basis_for(self, frame: Frame, shortest: float, kinds: int) -> Basis:
         """The last one, as long as the lengths that it was made for hold."""
         length = frame.cell.length
         bond = max(float(np.median(nearest(frame.cell, frame.x)[1])), 0.85 * length)
-        old = self._basis
-        if old is None or np.abs(np.log([length / old.length, shortest / old.shortest, bond / old.bond])).max() > 0.1:
+        old, lengths = self._basis, np.array([length, shortest, bond])
+        if old is None or (np.abs(np.log(lengths / [old.length, old.shortest, old.bond])) > _OUTGROWN).any():
             old, self._rows = Basis(kinds, length, shortest, bond), {}
         self._basis = old
         return old
@@ -104,8 +109,7 @@ def _rows_of(frame: Frame, basis: Basis) -> _Rows:
     forces = (np.append(gradients, frame.gradient[None], 0) / np.hypot(1, sizes / usual)).reshape(basis.size + 1, -1)
     strained = np.empty((0, basis.size + 1)) if frame.virial is None else np.append(virials, frame.virial[None], 0).T
     energy = np.append(energies, frame.energy).clip(-1e30, 1e30)
-    strained = strained * _STRAIN / math.sqrt(len(frame.x))
-    return _Rows(forces @ forces.T / frame.thermal, energy / frame.thermal, strained / frame.thermal)
+    return _Rows(forces @ forces.T / frame.thermal, energy / frame.thermal, frame.strain * strained / frame.thermal)
 
 
 class _Squares:

@@ -1,5 +1,6 @@
 """Active learning: the surrogate is sampled, the costly energy judges the samples, and the fit is repeated."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,8 +23,8 @@ _LEASH = 0.75  # Of the distance to the nearest other site.
 _MOVES = 16  # Between two frames.
 _LARGEST_STRAIN = 0.02  # In one round, so that the cell stays near the data.
 _SHIFT = (0.3137, -0.4271, 0.2293)  # In cells.
-_TRIAL_STRAIN = 0.003
-_MISMATCH = 0.05  # kT
+_CHOOSING = 4  # Rounds between two choices of the form.
+_MISMATCH = 0.04  # kT, over two thermal strains.
 
 
 class Learner:
@@ -90,7 +91,8 @@ class Learner:
 
     def check_stress(self) -> None:
         """Drops the virials unless they give the energy's change under a strain, by Simpson's rule."""
-        frame, direction = self.frames[-1], _TRIAL_STRAIN * np.array([1.0, 0.3, -0.5, 0.7, -0.4, 0.2])
+        frame = self.frames[-1]
+        direction = frame.strain * np.array([1.0, 0.3, -0.5, 0.7, -0.4, 0.2])
         if frame.virial is not None:
             matrices = [deformation(sign * direction) for sign in (-1, 1)]
             (low, _, first), (high, _, last) = (
@@ -104,9 +106,10 @@ class Learner:
 
     def rounds(self) -> Iterator[bool]:
         """After each, whether it has settled: no cell is held back, and no atoms have come much closer."""
-        while True:
-            self.refit()
-            before = np.min([frame.shortest for frame in self.recent], axis=0)
+        forms = None
+        for done in itertools.count():
+            fit = self.refit(forms if done % _CHOOSING else None)
+            forms, before = [fit.form], fit.walls.shortest
             on_all_cores(lambda walker: walker.tune(_MOVES // 2 if self.barostats else _MOVES), self.walkers)
             on_all_cores(lambda barostat: barostat.run(_MOVES, _LARGEST_STRAIN), self.barostats)
             self._label()
@@ -118,8 +121,8 @@ class Learner:
         """The first frames are no samples of the state."""
         return self.frames[max(min(len(self.frames) // 3, len(self.frames) - 2 * len(self.walkers)), 0) :]
 
-    def refit(self) -> Fit:
-        fit = self.fitter.fit(self.recent)
+    def refit(self, forms: list[Form] | None = None) -> Fit:
+        fit = self.fitter.fit(self.recent, forms)
         for walker in self.walkers:
             walker.potential = fit.potential
         return fit

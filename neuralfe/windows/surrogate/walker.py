@@ -29,8 +29,9 @@ def work_of(reach: float, bodies: int) -> float:
 def on_all_cores(work: Callable[[Item], object], items: Sequence[Item]) -> None:
     """Each walker has its own noise, so the result does not depend on the number of threads."""
     follow_load()
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        list(pool.map(work, items))
+    threads = torch.get_num_threads()
+    with ThreadPoolExecutor(threads) as pool:
+        list((pool.map if threads > 1 else map)(work, items))
 
 
 @dataclass(eq=False)
