@@ -8,7 +8,7 @@ from latex2mathml.converter import convert
 
 # The tests hold this list to the exports, and reading it imports neither PyTorch nor an extra.
 SURFACE = Path(__file__).resolve().parents[1] / "tests" / "fixtures" / "public_surface.json"
-UNLISTED = ["neuralfe.InputError", "neuralfe.Sampler", *(f"neuralfe.crystals.{name}" for name in ("crystal", "liquid", "sweep", "transition", "Transition"))]
+UNLISTED = ["neuralfe.InputError", "neuralfe.Sampler"]
 # The other attributes of these classes are internal.
 MEMBERS = {
     "Basis": ["cells", "gaussians", "potentials", "fields"],

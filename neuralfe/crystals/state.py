@@ -137,9 +137,7 @@ class Phase(State):
         if not math.isfinite(result.delta_f):
             return dataclasses.replace(result, diagnostics=found | {"notes": notes[self.material is not None :]})
         if math.isfinite(quantum := found.get("quantum_correction", math.nan)):
-            notes.append(
-                f"harmonic quantum nuclei add {quantum:.4g} eV, or {1e3 * quantum / atoms:.3g} meV per atom"
-            )
+            notes.append(f"harmonic quantum nuclei add {quantum:.4g} eV, or {1e3 * quantum / atoms:.3g} meV per atom")
         if math.isfinite(size := found.get("size_error", math.nan)):
             apart = (
                 f"about {float(f'{1e3 * abs(size):.2g}'):g} meV per atom {'below' if size < 0 else 'above'} the bulk's"

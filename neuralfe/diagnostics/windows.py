@@ -66,7 +66,9 @@ def liquid(evidence: Evidence) -> Finding | None:
 def walls(evidence: Evidence) -> Finding | None:
     for ladder in evidence.ladders:
         if ladder.shut_out > LARGEST_ERROR:
-            text = "Atoms would come closer than in the evaluations that the surrogate was fitted to, and it stops them."
+            text = (
+                "Atoms would come closer than in the evaluations that the surrogate was fitted to, and it stops them."
+            )
             return _found(ladder, text, 4)
     return None
 
@@ -90,7 +92,9 @@ def sampled(evidence: Evidence) -> Finding | None:
             )
         if ladder.effective < FEWEST_EFFECTIVE or ladder.overlap < LEAST_OVERLAP:
             apart = f", and neighbours overlap by as little as {ladder.overlap:.0%}" * (ladder.overlap < 1)
-            text = f"The poorest window holds {ladder.effective:.0f} independent samples{apart}, so the error is a guess."
+            text = (
+                f"The poorest window holds {ladder.effective:.0f} independent samples{apart}, so the error is a guess."
+            )
             factor = max(FEWEST_EFFECTIVE / max(ladder.effective, 3), LEAST_OVERLAP / max(ladder.overlap, 0.02))
             return _found(ladder, text, 2 * factor)
         (scatter, windows), halves = ladder.scatter, ladder.halves

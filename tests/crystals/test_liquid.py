@@ -41,12 +41,17 @@ def test_a_mixture_in_a_skew_cell_has_the_ideal_gas_and_its_excess():
     assert result.diagnostics["per_atom"] == result.delta_f / 12 and result.draws(3, seed=0).shape == (3, 12, 3)
 
 
+@pytest.fixture(scope="module")
+def least():
+    """Of β(F + PV) at 0.7 GPa, over the cell's scale."""
+    scales = np.linspace(0.88, 1.04, 5)
+    values = [exact(mixture(s), KELVIN)[0] + 0.7 * units.GPa * mixture(s).get_volume() / KT for s in scales]
+    return minimize_scalar(np.polynomial.Polynomial.fit(scales, values, 3), bounds=(0.88, 1.04))
+
+
 @pytest.mark.parametrize("stress", [1.0, None, -1.0], ids=["stress", "no stress", "stress of the wrong sign"])
-def test_under_pressure_it_is_the_least_of_f_plus_pv(stress):
-    pressure, scales = 0.7, np.linspace(0.88, 1.04, 5)
-    values = [exact(mixture(s), KELVIN)[0] + pressure * units.GPa * mixture(s).get_volume() / KT for s in scales]
-    least = minimize_scalar(np.polynomial.Polynomial.fit(scales, values, 3), bounds=(0.88, 1.04))
-    result = nfe.free_energy(liquid(mixture(1.1, stress), temperature=KELVIN, pressure=pressure), evaluations=800, seed=0)
+def test_under_pressure_it_is_the_least_of_f_plus_pv(least, stress):
+    result = nfe.free_energy(liquid(mixture(1.1, stress), temperature=KELVIN, pressure=0.7), evaluations=600, seed=0)
     assert result.reliable and str(result).startswith("G = ") and result.diagnostics["used_stress"] == (stress == 1)
     assert_meets(result.delta_f / KT, result.stderr / KT, (least.fun, 0.015), cap=0.05)
     assert result.diagnostics["volume"] == pytest.approx(mixture(least.x).get_volume(), rel=0.04)
@@ -54,7 +59,7 @@ def test_under_pressure_it_is_the_least_of_f_plus_pv(stress):
 
 def test_a_sweep_holds_f_itself_at_each_temperature_in_the_order_given():
     kelvins = [1400, 700, 1000]
-    result = sweep(liquid(mixture(), temperature=300), kelvins, evaluations=2200, seed=0)
+    result = sweep(liquid(mixture(), temperature=300), kelvins, evaluations=1500, seed=0)
     profile = result.profile
     assert result.reliable and profile.at.tolist() == kelvins and result.delta_f == pytest.approx(profile.delta_f[-1])
     for kelvin, value, stderr in zip(kelvins, profile.delta_f, profile.stderr, strict=True):
@@ -73,7 +78,10 @@ class Wavy(Pairs):
 
 
 def test_where_the_fit_is_poor_windows_make_up_for_it():
-    atoms, noise = Atoms("Ar12", cell=[9, 9, 9], pbc=True, calculator=Wavy(soft(0.3 * KT, 3.0))), np.random.default_rng(0)
+    atoms, noise = (
+        Atoms("Ar12", cell=[9, 9, 9], pbc=True, calculator=Wavy(soft(0.3 * KT, 3.0))),
+        np.random.default_rng(0),
+    )
     x = noise.random((100_000, 12, 3))
     first, second = np.triu_indices(12, 1)
     r = 9 * np.linalg.norm((x[:, first] - x[:, second] + 0.5) % 1 - 0.5, axis=-1)
@@ -155,4 +163,6 @@ def test_mistakes_are_named():
 @pytest.mark.parametrize("evaluations", [25, 60, 120])
 def test_too_few_evaluations_are_flagged_and_kept_to(evaluations):
     result = nfe.free_energy(liquid(mixture(), temperature=KELVIN, pressure=0.7), evaluations=evaluations, seed=0)
-    assert not result.reliable and "Allow about" in " ".join(result.warnings) and result.energy_evaluations <= evaluations
+    assert (
+        not result.reliable and "Allow about" in " ".join(result.warnings) and result.energy_evaluations <= evaluations
+    )

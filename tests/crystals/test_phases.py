@@ -31,7 +31,7 @@ def harmonic(atoms, kelvin):
 
 
 def test_a_sweep_at_fixed_cell_meets_the_harmonic_windows():
-    result = sweep(crystal(solid(), temperature=1), [500, 800], evaluations=1800, seed=0)
+    result = sweep(crystal(solid(), temperature=1), [500, 800], evaluations=1500, seed=0)
     assert result.reliable
     for kelvin, value, stderr in zip(result.profile.at, result.profile.delta_f, result.profile.stderr, strict=True):
         other = nfe.free_energy(crystal(solid(), temperature=kelvin), evaluations=1200, seed=0)
@@ -42,7 +42,9 @@ def test_a_sweep_at_fixed_cell_meets_the_harmonic_windows():
 def test_a_cold_crystal_under_pressure_finds_the_cell_of_the_quasi_harmonic_minimum(stress):
     kelvin, pressure, sides = 20, 1.0, np.linspace(4.15, 4.21, 5)
     values = [harmonic(solid(a), kelvin)["harmonic"] + pressure * units.GPa * (2 * a) ** 3 for a in sides]
-    least = minimize(lambda a: np.polynomial.Polynomial.fit(sides, values, 4)(a[0]), [4.18], method="Nelder-Mead", tol=1e-9)
+    least = minimize(
+        lambda a: np.polynomial.Polynomial.fit(sides, values, 4)(a[0]), [4.18], method="Nelder-Mead", tol=1e-9
+    )
     atoms = solid(stress=stress)
     atoms.set_cell(atoms.cell @ [[1.01, 0.01, 0], [0.01, 0.99, 0], [0, 0, 1]], scale_atoms=True)
     result = nfe.free_energy(crystal(atoms, temperature=kelvin, pressure=pressure), evaluations=900, seed=0)
@@ -54,14 +56,16 @@ def test_a_cold_crystal_under_pressure_finds_the_cell_of_the_quasi_harmonic_mini
 
 
 def test_a_sweep_under_pressure_meets_a_single_temperature():
-    result = sweep(crystal(solid(), temperature=1, pressure=1), [400, 700], evaluations=2200, seed=0)
+    result = sweep(crystal(solid(), temperature=1, pressure=1), [400, 700], evaluations=1500, seed=0)
     alone = nfe.free_energy(crystal(solid(), temperature=700, pressure=1), evaluations=600, seed=0)
-    assert result.reliable and alone.reliable and result.diagnostics["volumes"][0] < 0.995 * result.diagnostics["volume"]
+    assert (
+        result.reliable and alone.reliable and result.diagnostics["volumes"][0] < 0.995 * result.diagnostics["volume"]
+    )
     assert abs(result.delta_f - alone.delta_f) < 4 * math.hypot(result.stderr, alone.stderr) < 0.5 * units.kB * 700
 
 
 def test_a_sweep_keeps_the_temperatures_below_the_one_at_which_the_crystal_is_lost():
-    result = sweep(crystal(solid(), temperature=1, pressure=0), [600, 700, 4000], evaluations=1500, seed=0)
+    result = sweep(crystal(solid(), temperature=1, pressure=0), [600, 700, 4000], evaluations=1000, seed=0)
     assert not result.reliable and "K state: the structure does not hold" in result.warnings[0]
     assert np.isfinite(result.profile.delta_f).tolist() == [True, True, False]
 
@@ -82,7 +86,9 @@ def test_a_small_cell_is_right_for_itself_and_warns():
     atoms = bulk("Cu", cubic=True)
     atoms.calc = EMT()
     result = nfe.free_energy(crystal(atoms, temperature=600), evaluations=1000, seed=0)
-    assert result.reliable and "100 meV per atom below the bulk" in result.warnings[0] and "--repeat" in result.warnings[0]
+    assert (
+        result.reliable and "100 meV per atom below the bulk" in result.warnings[0] and "--repeat" in result.warnings[0]
+    )
 
 
 @pytest.mark.parametrize("pressure", [None, 0.0])
@@ -110,11 +116,13 @@ def test_the_quantum_correction_is_phonopys(pressure):
     assert result.diagnostics["quantum_correction"] == pytest.approx(energies[0] - energies[1], rel=closeness)
 
 
-@pytest.mark.parametrize(("kelvin", "said"), [(50, "distorted along its 6 unstable modes"), (1200, "6 modes are unstable")])
+@pytest.mark.parametrize(
+    ("kelvin", "said"), [(50, "distorted along its 6 unstable modes"), (1200, "6 modes are unstable")]
+)
 def test_unstable_modes_are_flagged_if_they_distort_the_crystal_and_named_if_not(kelvin, said):
     atoms = bulk("Cu", "bcc", a=2.87, cubic=True).repeat(2)
     atoms.calc = EMT()
-    result = nfe.free_energy(crystal(atoms, temperature=kelvin), evaluations=2000, seed=0)
+    result = nfe.free_energy(crystal(atoms, temperature=kelvin), evaluations=1500, seed=0)
     assert result.reliable == (kelvin > 1000) and said in " ".join(result.warnings)
 
 
@@ -135,10 +143,10 @@ def shifted(step):
 def test_a_transition_is_where_the_two_curves_cross():
     step = 1.5 * units.kB * 500 * math.log(4)
     phases = [crystal(atoms, temperature=1, pressure=0) for atoms in (solid(), shifted(step))]
-    found = transition(*phases, between=(530, 450), evaluations=3400, seed=0)
+    found = transition(*phases, between=(530, 450), evaluations=2400, seed=0)
     assert found.reliable and abs(found.temperature - 500) < 4 * found.stderr < 3
     assert found.latent_heat == pytest.approx(step, rel=0.06) and found.bulk_temperature == pytest.approx(500, abs=4)
-    assert found.first.energy_evaluations + found.second.energy_evaluations <= 3400
+    assert found.first.energy_evaluations + found.second.energy_evaluations <= 2400
 
 
 def test_phases_that_cannot_be_compared_are_refused():
@@ -202,7 +210,9 @@ def test_the_liquids_command_sweeps_draws_and_resumes(tmp_path):
 def test_the_transitions_command_says_which_phase_is_stable_where_none_is_found(tmp_path):
     ase.io.write(tmp_path / "fcc.cif", bulk("Ar", a=4.22, cubic=True))
     words = ["transition", str(tmp_path / "fcc.cif"), str(tmp_path / "fcc.cif"), "--repeat", "2", "--pressure", "0"]
-    done = command(tmp_path, [*words, "--between", "300,310", "--evaluations", "900", "--json"], "bonded", (0.3, 3.0, 4.1))
+    done = command(
+        tmp_path, [*words, "--between", "300,310", "--evaluations", "600", "--json"], "bonded", (0.3, 3.0, 4.1)
+    )
     found = json.loads(done.stdout)
     assert done.exit_code == 0 and not found["reliable"]
     assert any(said in found["warnings"][0] for said in ("more stable", "too close"))

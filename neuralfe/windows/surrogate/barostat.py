@@ -19,9 +19,9 @@ _OWN = 0.3  # A walker's part in its own covariance. The rest is that of all wal
 
 
 def deformation(strain: Array) -> Array:
-    """exp Σ strain·STRAINS, (3, 3)."""
-    sizes, axes = np.linalg.eigh((strain @ STRAINS[: len(strain)].reshape(-1, 9)).reshape(3, 3))
-    return np.asarray(axes * np.exp(sizes) @ axes.T)
+    """exp Σ strain·STRAINS, (3, 3); but for the volume, to second order."""
+    shape = (strain[1:] @ STRAINS[1 : len(strain)].reshape(-1, 9)).reshape(3, 3)
+    return np.asarray(math.exp(strain[0]) * (STRAINS[0] + shape + shape @ shape / 2))
 
 
 def on_virial(rates: Array) -> Array:
@@ -47,11 +47,14 @@ class Barostat:
         self.walker, self.pressure = walker, pressure
         self.strain = np.zeros(1 if walker.cell.sites is None else len(STRAINS))
         self.sizes = np.full_like(self.strain, 0.05 / math.sqrt(len(walker.x)))
-        self.visited: list[Array] = []
+        self.visited, self._undo = list[Array](), np.eye(3)
         self.held = False  # Whether the last run has met its limit.
 
     def run(self, moves: int, limit: float = math.inf) -> None:
-        """No strain changes by more than `limit`. The sizes keep adapting: no estimate rests on these samples."""
+        """No strain drifts by more than `limit` and two steps.
+
+        The steps keep adapting, since no estimate rests on these samples.
+        """
         walker, first, self.held = self.walker, self.strain, False
         for _ in range(moves):
             walker.move(1)
@@ -59,10 +62,10 @@ class Barostat:
             # The volume has farthest to go.
             for axis in (0, 0, *walker.noise.permutation(len(self.strain) - 1)[:3] + 1):
                 strain = self.strain + self.sizes[axis] * walker.noise.standard_normal() * np.eye(len(first))[axis]
-                then = self._enthalpy(self._towards(strain))
+                then = self._enthalpy(self._undo @ deformation(strain))
                 taken = then - now < walker.noise.exponential()
                 self.sizes[axis] = min(self.sizes[axis] * math.exp(0.1 * (taken - _ACCEPTANCE)), 0.1)
-                if taken and np.abs(strain - first).max() > limit:
+                if taken and abs(strain[axis] - first[axis]) > limit + 2 * self.sizes[axis]:
                     self.held = True
                 elif taken:
                     self.go_to(strain)
@@ -84,11 +87,9 @@ class Barostat:
             self.go_to(self.strain - _DAMPING * spread @ slope)
 
     def go_to(self, strain: Array) -> None:
-        self.walker.deform(self._towards(strain))
-        self.strain = strain
-
-    def _towards(self, strain: Array) -> Array:
-        return np.asarray(np.linalg.solve(deformation(self.strain), deformation(strain)))
+        matrix = deformation(strain)
+        self.walker.deform(self._undo @ matrix)
+        self.strain, self._undo = strain, np.asarray(np.linalg.inv(matrix), np.float64)
 
     def _enthalpy(self, matrix: Array) -> float:
         walker, cell = self.walker, self.walker.cell.deformed(matrix)
@@ -100,4 +101,6 @@ def spreads_of(barostats: list[Barostat]) -> list[Array]:
     """The covariance of the strains at each one's temperature, which is the inverse curvature of β(F + PV)."""
     compliances = [one.walker.beta * np.atleast_2d(np.cov(one.settled.T)) for one in barostats]
     pooled = np.mean(compliances, axis=0) + 1e-16 * np.eye(len(compliances[0]))
-    return [(_OWN * own + (1 - _OWN) * pooled) / one.walker.beta for own, one in zip(compliances, barostats, strict=True)]
+    return [
+        (_OWN * own + (1 - _OWN) * pooled) / one.walker.beta for own, one in zip(compliances, barostats, strict=True)
+    ]

@@ -155,7 +155,10 @@ class Basis:
             return pair
         radius = walls.radius[species]
         # A pair that still attracts at the wall is turned back within a twentieth of its radius.
-        curvature, depth = _WALL * walls.thermal / radius**2 + max(slope[0], 0.0) / (0.05 * radius), (radius - r).clip(0)
+        curvature, depth = (
+            _WALL * walls.thermal / radius**2 + max(slope[0], 0.0) / (0.05 * radius),
+            (radius - r).clip(0),
+        )
         return np.asarray(pair + curvature * np.stack([depth**2 / 2, -depth]))
 
 

@@ -92,8 +92,6 @@ class Surrogate:
         return budget.used(self.run.evaluations, self.planned)
 
     def _learn(self, learner: Learner, budget: Budget) -> None:
-        if learner.has_stress:
-            learner.check_stress()
         settled = 0
         for calm in learner.rounds():
             settled, used = settled + 1 if calm else settled // 2, self._used(budget)
@@ -112,7 +110,7 @@ class Surrogate:
         most = _PILOT_MOVES if timed else min(_PILOT * _MOVES * self.planned / len(learner.walkers), _PILOT_MOVES)
         done, last = 0, self._used(budget) + _PILOT
         while learner.barostats and (done < 100 or (done < most and self._used(budget) < last)):
-            on_all_cores(lambda barostat: barostat.run(25, limit=0.05), learner.barostats)
+            on_all_cores(lambda barostat: barostat.run(25, limit=0.1), learner.barostats)
             done += 25
             self.run.monitor.progress("cell", min(done / most, 1.0))
             if self.phase.change(learner.walkers[:1]):
@@ -277,7 +275,12 @@ class Surrogate:
             fields["profile"] = Profile(material.temperatures, total.value * material.thermal, errors)
         figures |= self._figures(curve, sound, [strain for _, strain in relaxed])
         return replace(
-            evidence, sampled=estimate, freedom=total.freedom, discretisation=float(rough[-1]), unreached=float(shut_out[-1]), fields=fields
+            evidence,
+            sampled=estimate,
+            freedom=total.freedom,
+            discretisation=float(rough[-1]),
+            unreached=float(shut_out[-1]),
+            fields=fields,
         )
 
     def _seen_at(self, correction: Correction, windows: Any) -> LadderSeen:

@@ -126,7 +126,7 @@ class Cell:
     kinds: Any
     sites: Array | None = None
 
-    @property
+    @cached_property
     def volume(self) -> float:
         return abs(float(np.linalg.det(self.edges)))
 
@@ -143,7 +143,7 @@ class Cell:
     def packed(self) -> _Cell:
         kinds = np.ascontiguousarray(self.kinds, np.int32)
         sites = None if self.sites is None else np.ascontiguousarray(self.sites, np.float64)
-        matrices = (tuple(matrix.flat) for matrix in (self.edges, np.linalg.inv(self.edges)))
+        matrices = (tuple(matrix.ravel().tolist()) for matrix in (self.edges, np.linalg.inv(self.edges)))
         packed = _Cell(len(kinds), kinds.max() + 1, address(kinds), *matrices, address(sites))
         packed.arrays = kinds, sites
         return packed

@@ -89,7 +89,7 @@ class Learner:
         moved = frame.x[order] + np.array(_SHIFT) @ frame.cell.edges
         return abs(self.material.evaluate(moved, frame.cell.edges)[0] - frame.energy) / frame.thermal
 
-    def check_stress(self) -> None:
+    def _check_stress(self) -> None:
         """Drops the virials unless they give the energy's change under a strain, by Simpson's rule."""
         frame = self.frames[-1]
         direction = frame.strain * np.array([1.0, 0.3, -0.5, 0.7, -0.4, 0.2])
@@ -108,6 +108,8 @@ class Learner:
         """After each, whether it has settled: no cell is held back, and no atoms have come much closer."""
         forms = None
         for done in itertools.count():
+            if self.has_stress and done in (0, _CHOOSING - 1):  # The first frames may have no stress to speak of.
+                self._check_stress()
             fit = self.refit(forms if done % _CHOOSING else None)
             forms, before = [fit.form], fit.walls.shortest
             on_all_cores(lambda walker: walker.tune(_MOVES // 2 if self.barostats else _MOVES), self.walkers)
