@@ -6,9 +6,9 @@ from ase.calculators.calculator import Calculator
 
 
 class Pairs(Calculator):
-    """`pair(r, same species)` gives u and u′, between nearest images. `stress` multiplies the true one; None hides it."""
+    """`pair(r, same species)` gives u and u′, between nearest images. `stress` scales the true one; None hides it."""
 
-    implemented_properties = ["energy", "forces", "stress"]
+    implemented_properties = ("energy", "forces", "stress")
 
     def __init__(self, pair, stress=1.0):
         super().__init__()

@@ -171,7 +171,7 @@ class Crystal(Phase):
         if found.get("unstable_modes") and result.reliable:
             warnings += (
                 f"{found['unstable_modes']} modes are unstable at zero temperature. In this cell heat keeps the atoms "
-                "about their sites, but a larger or freer cell may take another structure. Try --repeat and --pressure.",
+                "about their sites, but a larger or freer cell may take another structure. Try --repeat or --pressure.",
             )
         if found.get("left_sites") and self._is_molecular():
             warnings += (

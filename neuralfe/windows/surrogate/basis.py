@@ -121,12 +121,16 @@ class Basis:
 
     @cached_property
     def functions(self) -> list[Potential]:
-        return [self.potential(row, listed_to=REACHES[-1] * self.length) for row in np.eye(self.size)]
+        """The splines all claim the longest reach, so that they share one list of neighbours."""
+        reaches = REACHES[-1] * self.length * (np.arange(self.size) < self._sizes[0])
+        return [self.potential(row, listed_to=reach) for row, reach in zip(np.eye(self.size), reaches, strict=True)]
 
     def potential(self, coefficients: Array, walls: Walls | None = None, listed_to: float = 0.0) -> Potential:
         splines, uniform, densities, angles = np.split(coefficients, np.cumsum(self._sizes)[:-1])
         splines, step = splines.reshape(-1, self._splines), max(self.shortest, self.bond / 2) / _BINS
-        reach = max(listed_to, *np.exp(self._knots[4:][splines.any(0)]), 0.0 if walls is None else walls.shortest.max())
+        reach = max(
+            listed_to, *np.exp(self._knots[4:][splines.any(0)]), step if walls is None else walls.shortest.max()
+        )
         r = step * np.arange(math.ceil(reach / step) + 1)
         pairs = np.zeros((2, self.kinds, self.kinds, len(r)))
         for (a, b), row in zip(combinations_with_replacement(range(self.kinds), 2), splines, strict=True):

@@ -17,7 +17,9 @@ from neuralfe.windows.surrogate.walker import work_of
 _CLOSE_ENOUGH, _AS_GOOD = 0.45, 1.2  # An SD in kT that costs Bennett's ratio little; and a factor on the best one.
 _ENERGY_WEIGHT = 3.0  # Over what its residuals would give it, since the energy is what is to be matched.
 _RIDGE, _SMOOTHING = 1e-8, 1e-7
-_OUTGROWN = (0.1, 0.18, 0.1)  # The changes in the logarithms of a basis's three lengths that call for a new one.
+# The factors within which a basis's length, shortest distance and bond may change before a new one is made.
+_LEAST_CHANGE, _MOST_CHANGE = (0.88, 0.82, 0.88), (1.14, 2.0, 1.14)
+_LATEST = 8  # Frames, for the lengths and the offset.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,10 @@ class Frame:
     def strain(self) -> float:
         """About a thermal one, which turns a virial into an energy."""
         return 0.08 / math.sqrt(len(self.x))
+
+    @cached_property
+    def bond(self) -> float:
+        return max(float(np.median(nearest(self.cell, self.x)[1])), 0.85 * self.cell.length)
 
     @cached_property
     def shortest(self) -> Array:
@@ -74,7 +80,7 @@ class Fitter:
     def fit(self, frames: list[Frame], forms: list[Form] | None = None) -> Fit:
         """The cheapest of the `forms` that is close enough, or nearly as good as the best."""
         walls = Walls.inside(np.array([frame.shortest for frame in frames]), max(frame.thermal for frame in frames))
-        basis = self._basis_for(frames[-1], float(walls.shortest.min()), len(walls.shortest))
+        basis = self._basis_for(frames[-_LATEST:], float(walls.shortest.min()), len(walls.shortest))
         self._rows = {frame: self._rows.get(frame) or _rows_of(frame, basis) for frame in frames}
         forms = forms or [Form(reach, bodies) for reach, bodies in product(REACHES, range(3))]
         squares = _Squares(frames, list(self._rows.values()), basis)
@@ -87,15 +93,15 @@ class Fitter:
         )
         coefficients, error = solved[form]
         potential = basis.potential(coefficients, walls)
-        offset = np.mean([frame.energy - frame.cell.energy(potential, frame.x) for frame in frames[-8:]])
+        offset = np.mean([frame.energy - frame.cell.energy(potential, frame.x) for frame in frames[-_LATEST:]])
         return Fit(potential, float(offset), error, form, walls)
 
-    def _basis_for(self, frame: Frame, shortest: float, kinds: int) -> Basis:
+    def _basis_for(self, frames: list[Frame], shortest: float, kinds: int) -> Basis:
         """The last one, as long as the lengths that it was made for hold."""
-        length = frame.cell.length
-        bond = max(float(np.median(nearest(frame.cell, frame.x)[1])), 0.85 * length)
-        old, lengths = self._basis, np.array([length, shortest, bond])
-        if old is None or (np.abs(np.log(lengths / [old.length, old.shortest, old.bond])) > _OUTGROWN).any():
+        length, bond = np.mean([(frame.cell.length, frame.bond) for frame in frames], axis=0).tolist()
+        old = self._basis
+        change = np.divide((length, shortest, bond), 1.0 if old is None else (old.length, old.shortest, old.bond))
+        if old is None or (change < _LEAST_CHANGE).any() or (change > _MOST_CHANGE).any():
             old, self._rows = Basis(kinds, length, shortest, bond), {}
         self._basis = old
         return old
