@@ -80,8 +80,10 @@ def swept(first: Any, second: Any, between: Any) -> list[Phase]:
         raise InputError(
             f"between is {between!r}. Give two temperatures in kelvin, one on either side of the transition."
         )
-    if phases[0].pressure != phases[1].pressure:
-        raise InputError(f"The pressures are {phases[0].pressure} and {phases[1].pressure}. Give both phases the same.")
+    if phases[0].pressure is None or phases[0].pressure != phases[1].pressure:
+        raise InputError(
+            f"The pressures are {phases[0].pressure} and {phases[1].pressure}. Give both the same, such as 0."
+        )
     formulas = [phase.structure.get_chemical_formula(empirical=True) for phase in phases]
     if formulas[0] != formulas[1]:
         raise InputError(f"The phases are {formulas[0]} and {formulas[1]}. Give both the same composition.")

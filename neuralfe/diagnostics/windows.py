@@ -77,7 +77,7 @@ def smooth_path(evidence: Evidence) -> Finding | None:
     for ladder in evidence.ladders:
         if ladder.rough > LARGEST_ERROR:
             text = (
-                f"The energy jumps along the path from the reference, as at a phase boundary, and the integral may be "
+                f"The energy jumps along a path of the integration, as at a phase boundary, and the integral may be "
                 f"{ladder.rough:.1g} kT off. Choose a state farther from the transition, or sweep from one."
             )
             return _found(ladder, text)

@@ -27,6 +27,7 @@ class Material:
     pressure: float | None = None
     momenta: Callable[[Array], Array] = np.zeros_like
     temperatures: Array | None = None
+    undefined: Callable[[], int] = int  # How many energies were NaN or −∞, and were given as +∞.
 
     def label(self, thermal: float) -> str:
         """What tells one temperature of a sweep from the others."""

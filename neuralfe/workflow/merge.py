@@ -63,7 +63,7 @@ def merge(results: Iterable[Result]) -> Result:
         weight_sd=weight_sd,
         energy_evaluations=sum(job.energy_evaluations for job in jobs),
         diagnostics={"beta": beta, "system": jobs[0].diagnostics["system"], "seeds": seeds}
-        | ({"absolute": True} if jobs[0].diagnostics.get("absolute") else {})
+        | {name: value for name, value in jobs[0].diagnostics.items() if name in ("absolute", "pressure", "atoms")}
         | ({"parameters": {}} if "parameters" in jobs[0].diagnostics else {}),
         unit=jobs[0].unit,
         mean_work=float(np.average(works, weights=paths)) if alike and len(works) == len(jobs) else None,

@@ -32,6 +32,8 @@ def pooled_report(evidence: Evidence, system: Problem, run: Run) -> Result:
         # Each falls as one over the number of samples, and those add.
         unreached=1 / sum(1 / part for part in unreached) if all(unreached) else 0.0,
         comparisons=[*worst.comparisons, Comparison("one of the ranks", farthest, _APART)],
+        # Ranks are compared only at the end of a profile, so nothing vouches for a part of one.
+        diagnostics={name: value for name, value in worst.diagnostics.items() if name != "reliable_where_it_holds"},
         fields={**worst.fields, **_pooled_fields(each)},
     )
     return report(pooled, system, run)

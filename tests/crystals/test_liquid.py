@@ -91,15 +91,26 @@ def test_where_the_fit_is_poor_windows_make_up_for_it():
     assert_meets(result.delta_f / KT, result.stderr / KT, (ideal(atoms, KELVIN) - np.log(weights.mean()), 0.005), 0.1)
 
 
-def test_a_fluid_in_pytorch_takes_the_same_way_and_gives_the_plain_integral():
+def in_pytorch(defined_beyond=0.0):
     first, second = torch.triu_indices(16, 16, 1)
 
     def energy(x):
         gap = x[:, first] - x[:, second]
-        return 3 * (1 - (gap - 8 * (gap / 8).round()).norm(dim=-1) / 3).clamp(min=0).pow(3).sum(-1)
+        r = (gap - 8 * (gap / 8).round()).norm(dim=-1)
+        return (3 * (1 - r / 3).clamp(min=0).pow(3)).where(r > defined_beyond, math.nan).sum(-1)
 
-    start = 8 * torch.rand(16, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    result = nfe.free_energy(nfe.State(energy, start=start, box=8.0, symmetries="translation"), evaluations=700, seed=0)
+    starts = 8 * torch.rand(50, 16, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    start = starts[energy(starts).nan_to_num(math.inf).argmin()]
+    return nfe.State(energy, start=start, box=8.0, symmetries="translation")
+
+
+def test_a_fluid_whose_energy_is_sometimes_nan_is_flagged():
+    result = nfe.free_energy(in_pytorch(0.5), evaluations=500, seed=0)
+    assert not result.reliable and "NaN" in " ".join([*result.warnings, result.diagnostics.get("failed_audit", "")])
+
+
+def test_a_fluid_in_pytorch_takes_the_same_way_and_gives_the_plain_integral():
+    result = nfe.free_energy(in_pytorch(), evaluations=700, seed=0)
     excess, error = by_insertion(Atoms("Ar16", cell=[8, 8, 8]), soft(3 * KT, 3.0), KELVIN, 40_000)
     assert result.reliable and "surrogate" in result.method
     assert_meets(result.delta_f, result.stderr, (excess - 48 * math.log(8), error), cap=0.03)

@@ -38,6 +38,15 @@ def test_a_sweep_at_fixed_cell_meets_the_harmonic_windows():
         assert abs(value - other.delta_f) < 4 * math.hypot(stderr, other.stderr) < 0.4 * units.kB * kelvin
 
 
+def test_an_alloy_of_five_elements_in_a_cell_so_thin_that_atoms_meet_their_own_images():
+    atoms = bulk("Cu", a=3.8, cubic=True).repeat((2, 1, 1))
+    atoms.symbols, atoms.calc = "Cu2Pd2NiAuPtCu", EMT()
+    result = sweep(crystal(atoms, temperature=1), [400], evaluations=600, seed=0)
+    other = nfe.free_energy(crystal(atoms, temperature=400), evaluations=1200, seed=0)
+    assert result.reliable and other.reliable
+    assert abs(result.delta_f - other.delta_f) < 4 * math.hypot(result.stderr, other.stderr) < 0.2 * units.kB * 400
+
+
 @pytest.mark.parametrize("stress", [1.0, None])
 def test_a_cold_crystal_under_pressure_finds_the_cell_of_the_quasi_harmonic_minimum(stress):
     kelvin, pressure, sides = 20, 1.0, np.linspace(4.15, 4.21, 5)
@@ -155,6 +164,7 @@ def test_phases_that_cannot_be_compared_are_refused():
     for second, between, said in [
         (liquid(solid(), temperature=1, pressure=1), (1, 2), "pressures"),
         (liquid(other, temperature=1, pressure=0), (1, 2), "composition"),
+        (crystal(solid(), temperature=1), (1, 2), "pressures"),
         (argon, (300,), "two temperatures"),
         (solid(), (1, 2), "second is a Atoms"),
     ]:

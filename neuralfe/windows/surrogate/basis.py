@@ -9,9 +9,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from neuralfe.result import Array
-from neuralfe.windows.surrogate.kernel import CHANNELS, ORDERS, Potential
+from neuralfe.windows.surrogate.kernel import ORDERS, Potential
 
 REACHES = (1.5, 1.8, 2.1, 2.5, 3.1)  # Of the pair term, in (V/N)^⅓.
+WITH_ANGLES, MOST_SPECIES = 3, 7  # Species.
 _FINEST, _COARSEST = 0.025, 0.06  # The distance between knots in ln r. The second follows r⁻¹² to 4 parts in 10⁴.
 _MOST_KNOTS = 64
 _RADII = (1.35, 1.55, 1.75, 2.1)  # Of the bond functions, in distances between neighbours.
@@ -94,7 +95,7 @@ class Basis:
     def _radii(self) -> tuple[tuple[float, ...], int]:
         """And how many have angles. Many species get fewer, since the entries grow as the cube of their number."""
         radii = _RADII if self.kinds <= 2 else _RADII[::2] + _RADII[-1:]
-        return tuple(self.bond * radius for radius in radii), min(len(radii) - 1, CHANNELS // self.kinds)
+        return tuple(self.bond * radius for radius in radii), (len(radii) - 1) * (self.kinds <= WITH_ANGLES)
 
     @cached_property
     def _sizes(self) -> list[int]:
@@ -143,7 +144,7 @@ class Basis:
             radii if densities.any() or angles.any() else (),
             _FLOOR * self.shortest,
             _symmetric(densities.reshape(self.kinds, -1), self.kinds * len(radii)),
-            _symmetric(angles.reshape(self.kinds, ORDERS, -1), self.kinds * angular),
+            _symmetric(angles.reshape(self.kinds, ORDERS, len(angles) // (self.kinds * ORDERS)), self.kinds * angular),
             uniform=float(uniform[0]),
         )
 

@@ -122,11 +122,13 @@ class Correction:
     @property
     def scatter(self) -> float:
         """The SD of the gap on the surrogate's samples."""
-        return float(np.std([_settled(chain.gaps[: self.rounds]) for chain in self.chains[:PAIR]]))
+        gaps = np.array([_settled(chain.gaps[: self.rounds]) for chain in self.chains[:PAIR]])
+        return float(gaps[np.isfinite(gaps)].std()) if np.isfinite(gaps).any() else math.inf
 
     @property
     def acceptance(self) -> float:
-        return float(np.mean(np.diff([chain.gaps[: self.rounds] for chain in self.chains[-PAIR:]]) != 0))
+        gaps = np.array([chain.gaps[: self.rounds] for chain in self.chains[-PAIR:]])
+        return float(np.mean(gaps[:, 1:] != gaps[:, :-1]))
 
     def relaxation(self) -> tuple[Estimate, Array]:
         """−gᵀΣg/2 for the slope g of βG and the strains' covariance Σ; and the strain −Σg that it leads to."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from neuralfe.estimators.quadrature import Mean, beyond_noise, gauss_error, interpolation
 from neuralfe.result import Array
@@ -94,6 +95,11 @@ class Curve:
         legs = np.concatenate([leg.weights for leg in self.legs])
         return np.column_stack([np.tile(legs, (len(at), 1)), along]), corrections
 
+    def within(self, sound: int) -> NDArray[np.bool_]:
+        """Which of the temperatures that are wanted lie among the first `sound` nodes."""
+        nodes, at = self.log_thermal[:sound], np.log(self.material.thermal)
+        return np.asarray((at > nodes.min() - 1e-9) & (at < nodes.max() + 1e-9))
+
     def total(self, means: list[Mean], corrections: list[Mean], sound: int) -> Sum:
         """NaN beyond the first `sound` temperatures."""
         weights, coarse = (np.column_stack(self.weights(sound, fewer)) for fewer in (0, 1))
@@ -102,14 +108,13 @@ class Curve:
             used
         ].T
         weights, change = weights[:, used], (weights - coarse)[:, used]
-        rough = np.hypot(self.roughness(means), beyond_noise(change @ values, change**2 @ variances))
-        nodes, at = self.log_thermal[:sound], np.log(self.material.thermal)
-        beyond = np.where((at > nodes.min() - 1e-9) & (at < nodes.max() + 1e-9), 0.0, math.nan)
+        rough = np.hypot(self._roughness(means), beyond_noise(change @ values, change**2 @ variances))
+        beyond = np.where(self.within(sound), 0.0, math.nan)
         parts = weights[-1] ** 2 * variances
         combined = parts.sum() ** 2 / max(float((parts**2 / freedom).sum()), 1e-300)
         return Sum(self.known + weights @ values + beyond, weights**2 @ variances + beyond, rough, float(combined))
 
-    def roughness(self, means: list[Mean]) -> float:
+    def _roughness(self, means: list[Mean]) -> float:
         by_leg = np.array([(mean.value, mean.variance) for mean in means[: len(self.nodes) - len(self.slopes)]])
         return math.hypot(
             *(

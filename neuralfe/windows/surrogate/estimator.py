@@ -22,6 +22,7 @@ from neuralfe.systems.problem import Problem
 from neuralfe.windows.estimator import average_along
 from neuralfe.windows.sites import unstable_modes
 from neuralfe.windows.surrogate.barostat import deformation
+from neuralfe.windows.surrogate.basis import MOST_SPECIES
 from neuralfe.windows.surrogate.correction import PAIR, Correction
 from neuralfe.windows.surrogate.curve import Curve, place_on_path, temperature_nodes
 from neuralfe.windows.surrogate.learning import Learner
@@ -62,10 +63,16 @@ class Surrogate:
         self.curve: Curve | None = None
         self.corrections: list[Correction] = []
         self.changed: LadderSeen | None = None  # The first temperature at which the phase did not hold in the pilot.
+        self.learned = 0  # Rounds.
         self.work = 0.0  # Moves at the nodes, in those of the surrogate itself.
         self.spent = {"nodes": 0.0, "corrections": 0.0}  # Seconds.
 
     def prepare(self, budget: Budget) -> bool:
+        if self.material.kinds.max() >= MOST_SPECIES:
+            raise InputError(
+                f"A surrogate takes at most {MOST_SPECIES} elements. With more, only a crystal at one temperature and "
+                "without a pressure can be computed."
+            )
         learner = Learner(self.material, self.thermal, np.random.default_rng(self.run.seed_for("surrogate")))
         self.asymmetry = learner.asymmetry()
         if not self.asymmetry <= LARGEST_ERROR:  # A little, as from a real-space grid, only adds to the error.
@@ -94,6 +101,7 @@ class Surrogate:
     def _learn(self, learner: Learner, budget: Budget) -> None:
         settled = 0
         for calm in learner.rounds():
+            self.learned += 1
             settled, used = settled + 1 if calm else settled // 2, self._used(budget)
             self.run.monitor.progress("fit", min(max(settled / _ROUNDS, used / _LATEST), 1.0))
             enough = settled >= _FEWEST_ROUNDS and (used > _LEARNING or settled * len(learner.walkers) >= 4 * _ROUNDS)
@@ -243,7 +251,8 @@ class Surrogate:
             beta=self.system.beta, sampled=Estimate(math.nan, math.inf), ladders=ladders, diagnostics=figures
         )
         if curve is None or not sound:
-            return replace(evidence, fields=fields)
+            # A surrogate that has hardly learned says nothing of the phase.
+            return replace(evidence, fields=fields) if self.learned >= 2 * _FEWEST_ROUNDS else None
         if not self.work or self.corrections[-1].rounds < 5:
             return None
 
@@ -254,8 +263,9 @@ class Surrogate:
             for w, (fall, _) in zip(windows, relaxed, strict=True)
         ]
         total = curve.total(means, corrections, sound)
+        held = curve.within(sound)
         ladders += [self._seen_at(*pair) for pair in zip(self.corrections[:sound], windows, strict=False)]
-        ladders.append(self._seen_on_the_way(curve, means, corrections, sound))
+        ladders.append(self._seen_on_the_way(curve, means, corrections, sound, float(total.rough[held].max())))
         if changed is not None:
             where_it_holds = replace(evidence, sampled=Estimate(0.0, 0.0), ladders=ladders[1:])
             figures["reliable_where_it_holds"] = audit(where_it_holds).reliable
@@ -295,7 +305,9 @@ class Surrogate:
             bound=0.0 if self.material.solid else bound_fraction(correction.cell, snapshots),
         )
 
-    def _seen_on_the_way(self, curve: Curve, means: list[Mean], corrections: list[Mean], sound: int) -> LadderSeen:
+    def _seen_on_the_way(
+        self, curve: Curve, means: list[Mean], corrections: list[Mean], sound: int, rough: float
+    ) -> LadderSeen:
         """At the last sound temperature, which all the nodes enter. Each counts by its part in the variance."""
         farthest = int(np.abs(np.log(self.material.thermal) - curve.log_thermal[sound - 1]).argmin())
         exact = [replace(mean, variance=0.0) for mean in corrections]
@@ -305,7 +317,8 @@ class Surrogate:
         return LadderSeen(
             effective=float(parts.sum() / (parts / [mean.effective for mean in means]).sum()),
             halves=(first, second) if math.isfinite(first.delta_f) else None,
-            rough=curve.roughness(means),
+            rough=rough,
+            undefined=self.material.undefined(),
         )
 
     def _samples(self) -> dict[str, Any]:
@@ -326,7 +339,8 @@ class Surrogate:
             figures["volume_spread"] = 3 * math.sqrt(spread[0, 0])
             cells = np.array([one.cell.edges @ deformation(strain) for one, strain in zip(used, strains, strict=False)])
             cells = np.tensordot(curve.weights(sound)[1][:, :sound], cells, 1)
-            volumes = np.abs(np.linalg.det(cells))
+            volumes = np.where(curve.within(sound), np.abs(np.linalg.det(cells)), math.nan)
+            cells[~curve.within(sound)] = math.nan
             figures |= {"cell": cells[-1].tolist(), "volume": float(volumes[-1]), "used_stress": self.has_stress}
             figures |= {} if material.temperatures is None else {"volumes": volumes.tolist()}
         return figures | self.phonons

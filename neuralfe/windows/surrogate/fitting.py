@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve
 
 from neuralfe.result import Array
-from neuralfe.windows.surrogate.basis import REACHES, Basis, Form, Walls
+from neuralfe.windows.surrogate.basis import REACHES, WITH_ANGLES, Basis, Form, Walls
 from neuralfe.windows.surrogate.kernel import Cell, Potential
 from neuralfe.windows.surrogate.order import nearest
 from neuralfe.windows.surrogate.walker import work_of
@@ -65,9 +65,8 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """A frame's part in the least squares, in kT. The last column is the costly energy's."""
+    """A frame's energy and virials under each function, in kT. The last column is the costly energy's."""
 
-    forces: Array  # The Gram matrix of its rows.
     energy: Array
     virials: Array
 
@@ -76,14 +75,17 @@ class Fitter:
     def __init__(self) -> None:
         self._basis: Basis | None = None
         self._rows: dict[Frame, _Rows] = {}
+        self._forces = np.zeros(1)  # The sum of those frames' Gram matrices, which are too large to keep one by one.
 
     def fit(self, frames: list[Frame], forms: list[Form] | None = None) -> Fit:
         """The cheapest of the `forms` that is close enough, or nearly as good as the best."""
         walls = Walls.inside(np.array([frame.shortest for frame in frames]), max(frame.thermal for frame in frames))
         basis = self._basis_for(frames[-_LATEST:], float(walls.shortest.min()), len(walls.shortest))
-        self._rows = {frame: self._rows.get(frame) or _rows_of(frame, basis) for frame in frames}
-        forms = forms or [Form(reach, bodies) for reach, bodies in product(REACHES, range(3))]
-        squares = _Squares(frames, list(self._rows.values()), basis)
+        self._hold(frames, basis)
+        forms = forms or [
+            Form(reach, bodies) for reach, bodies in product(REACHES, range(2 + (basis.kinds <= WITH_ANGLES)))
+        ]
+        squares = _Squares(frames, [self._rows[frame] for frame in frames], self._forces, basis)
         strained = any(frame.virial is not None or frame.cell.volume != frames[0].cell.volume for frame in frames)
         solved = {form: squares.solve(basis.columns(form, strained)) for form in forms}
         good = max(_CLOSE_ENOUGH, _AS_GOOD * min(error for _, error in solved.values()))
@@ -96,6 +98,18 @@ class Fitter:
         offset = np.mean([frame.energy - frame.cell.energy(potential, frame.x) for frame in frames[-_LATEST:]])
         return Fit(potential, float(offset), error, form, walls)
 
+    def _hold(self, frames: list[Frame], basis: Basis) -> None:
+        dropped = [frame for frame in self._rows if frame not in frames]
+        if len(dropped) == len(self._rows):
+            self._rows, self._forces, dropped = {}, np.zeros((basis.size + 1,) * 2), []
+        for frame in dropped:
+            self._forces -= _rows_of(frame, basis)[0]
+            del self._rows[frame]
+        for frame in frames:
+            if frame not in self._rows:
+                gram, self._rows[frame] = _rows_of(frame, basis)
+                self._forces += gram
+
     def _basis_for(self, frames: list[Frame], shortest: float, kinds: int) -> Basis:
         """The last one, as long as the lengths that it was made for hold."""
         length, bond = np.mean([(frame.cell.length, frame.bond) for frame in frames], axis=0).tolist()
@@ -107,7 +121,8 @@ class Fitter:
         return old
 
 
-def _rows_of(frame: Frame, basis: Basis) -> _Rows:
+def _rows_of(frame: Frame, basis: Basis) -> tuple[Array, _Rows]:
+    """With the Gram matrix of its forces."""
     energies, gradients, virials = frame.cell.evaluate(basis.functions, frame.x)
     # A collision's force counts by its relative error.
     sizes = np.linalg.norm(frame.gradient, axis=1, keepdims=True)
@@ -115,13 +130,13 @@ def _rows_of(frame: Frame, basis: Basis) -> _Rows:
     forces = (np.append(gradients, frame.gradient[None], 0) / np.hypot(1, sizes / usual)).reshape(basis.size + 1, -1)
     strained = np.empty((0, basis.size + 1)) if frame.virial is None else np.append(virials, frame.virial[None], 0).T
     energy = np.append(energies, frame.energy).clip(-1e30, 1e30)
-    return _Rows(forces @ forces.T / frame.thermal, energy / frame.thermal, frame.strain * strained / frame.thermal)
+    return forces @ forces.T / frame.thermal, _Rows(energy / frame.thermal, frame.strain * strained / frame.thermal)
 
 
 class _Squares:
-    def __init__(self, frames: list[Frame], rows: list[_Rows], basis: Basis) -> None:
+    def __init__(self, frames: list[Frame], rows: list[_Rows], forces: Array, basis: Basis) -> None:
         self.basis, self.components = basis, len(frames) * frames[0].x.size
-        self.forces = sum((row.forces for row in rows), np.zeros(1)) / self.components
+        self.forces = forces / self.components
         virials = np.concatenate([row.virials for row in rows])
         self.virials = virials.T @ virials / len(frames)
         # An offset that is linear in the temperature does no harm, so it is projected out.
@@ -130,22 +145,23 @@ class _Squares:
         energies = np.stack([row.energy for row in rows])
         energies -= offsets[:, :1] * energies[0]
         self.energies, self.leverage = energies - projector @ energies, projector.diagonal()
+        self.gram = self.energies.T @ self.energies / len(frames) + self.virials
 
     def solve(self, columns: Array) -> tuple[Array, float]:
         """The coefficients, and the SD in kT of the energies' errors, each with its own row left out."""
         chosen, count = np.flatnonzero(columns), len(self.energies)
         block, rows = np.ix_(chosen, chosen), self.energies[:, chosen]
-        gram = self.energies.T @ self.energies / count + self.virials
         splines = self.forces.diagonal()[:-1][self.basis.roughness.diagonal() > 0]
         smooth = self.forces[block] + _SMOOTHING * splines.mean() * self.basis.roughness[block]
         solution, error = np.append(np.zeros(len(columns)), -1.0), math.inf
-        weight = 1e-4 * self.forces[-1, -1] / max(gram[-1, -1], 1e-12)
+        weight = 1e-4 * self.forces[-1, -1] / max(self.gram[-1, -1], 1e-12)
         for _ in range(2):
-            matrix = smooth + weight * gram[block]
-            scale = np.sqrt(matrix.diagonal() + 1e-300)
-            sides = np.column_stack([(self.forces + weight * gram)[chosen, -1], rows.T]) / scale[:, None]
+            matrix = smooth + weight * self.gram[block]
+            # A function that only dropped frames have met keeps a rounding error, of either sign.
+            scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-6 * np.median(matrix.diagonal()) + 1e-300)
+            sides = np.column_stack([self.forces[chosen, -1] + weight * self.gram[chosen, -1], rows.T]) / scale[:, None]
             matrix = matrix / scale / scale[:, None] + _RIDGE * np.eye(len(chosen))
-            found = solve(matrix, sides, assume_a="pos", check_finite=False) / scale[:, None]
+            found = solve(matrix, sides, assume_a="sym", check_finite=False) / scale[:, None]
             solution[chosen] = found[:, 0]
             leverage = self.leverage + weight / count * (rows * found[:, 1:].T).sum(1)
             left_out = self.energies @ solution / (1 - leverage).clip(1e-3)

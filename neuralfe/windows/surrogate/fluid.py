@@ -8,7 +8,8 @@ from neuralfe.runtime.run import Run
 from neuralfe.systems.material import Material
 from neuralfe.systems.problem import Problem
 from neuralfe.windows.energy import CostlyEnergy
-from neuralfe.windows.surrogate.kernel import CHANNELS, Cell, is_built
+from neuralfe.windows.surrogate.basis import WITH_ANGLES
+from neuralfe.windows.surrogate.kernel import Cell, is_built
 from neuralfe.windows.surrogate.order import crystalline
 
 _FEWEST = 16  # Particles. Annealing does as well with fewer.
@@ -20,7 +21,7 @@ def fluid_of(system: Problem, run: Run) -> Material | None:
     if box is None or not system.absolute or system.shape[1:] != (3,) or system.shape[0] < _FEWEST:
         return None
     kinds = np.zeros(system.shape[0], int) if species is None else species.numpy()
-    if system.model is not None or kinds.max() >= CHANNELS // 2 or not is_built():
+    if system.model is not None or kinds.max() >= WITH_ANGLES or not is_built():
         return None
     energy = CostlyEnergy(system, run, 0)
 
@@ -29,7 +30,8 @@ def fluid_of(system: Problem, run: Run) -> Material | None:
         return float(value) / system.beta, gradient.reshape(x.shape).cpu().numpy() / system.beta, None
 
     positions = energy.start.reshape(system.shape).cpu().numpy()
-    return Material(evaluate, positions, np.diag(box.numpy()), kinds, False, np.array([1 / system.beta]))
+    cell, thermal = np.diag(box.numpy()), np.array([1 / system.beta])
+    return Material(evaluate, positions, cell, kinds, False, thermal, undefined=lambda: energy.undefined)
 
 
 def starts_disordered(fluid: Material) -> bool:

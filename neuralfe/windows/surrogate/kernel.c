@@ -494,7 +494,10 @@ static void add_variates(List *list, const Quad *gradient, float beta, float rea
             gather(gradient, list->other + p, g);
             for (int k = 0; k < 3; k++) along += (g[k] - gradient[i][k]) * gap[k];
             along = (4 - beta * along) / gap[3];
-            Real u = smaller(ZERO + (float)(count + 2), gap[3] * scale), f = u - real(whole(u)), rest = 1 - f;
+            /* The last bin is dropped. An atom's own image goes there, since it moves with the atom. */
+            Real last = ZERO + (float)(count + 2);
+            Real u = where(*(Mask *)(list->other + p) == i, last, smaller(last, gap[3] * scale));
+            Real f = u - real(whole(u)), rest = 1 - f;
             Mask bin = (whole(u) + (kind + list->cell->kind[i] * kinds) * width) * LANES + LANE;
             Real low = rest * (rest * along / 2 - 2 * scale), high = f * (f * along / 2 + 2 * scale);
             scatter(bins, (int *)&bin, low, along - low - high, high);

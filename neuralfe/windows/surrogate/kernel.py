@@ -13,7 +13,7 @@ from neuralfe.errors import InputError
 from neuralfe.result import Array
 from neuralfe.runtime.native import library
 
-ORDERS, CHANNELS, _LANES = 4, 16, 8  # As in the C file.
+ORDERS, _LANES = 4, 8  # As in the C file.
 _STEP = 0.005  # Of finite differences, in (V/N)^⅓.
 _Pointer = ctypes.c_void_p
 
