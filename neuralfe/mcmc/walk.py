@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from neuralfe.mcmc.chains import Chains
 
 _ACCEPTANCE = 0.3
+_LONGEST = 10.0  # In local widths.
 _ALONG_AN_AXIS, _BY_DIFFERENCES = 0.25, 0.4  # Fractions of the steps.
 
 
@@ -41,3 +42,5 @@ def random_walk(chains: "Chains", adapt: bool) -> None:
         chains.accept(tried, log_ratio)
         if adapt and usual.any():
             chains.step *= math.exp(float(log_ratio[usual].clamp(max=0.0).exp().nan_to_num().mean()) - _ACCEPTANCE)
+            if chains.geometry.drifts:  # On a torus no step is too long to be accepted, and x would lose its digits.
+                chains.step = min(chains.step, _LONGEST)

@@ -182,3 +182,10 @@ def test_given_draws_that_missed_a_mode_are_told_so():
 def test_draws_that_do_not_fit_are_refused(draws, said):
     with pytest.raises(nfe.InputError, match=said):
         nfe.Posterior(lambda p: -p["rate"], {"rate": Gamma(2.0, 1.0)}).with_draws(draws)
+
+
+def test_random_steps_on_a_nearly_flat_torus_keep_their_digits():
+    energy = nfe.black_box(lambda x: 0.3 * np.cos(x).sum(-1), forces=False)
+    state = nfe.State(energy, start=torch.ones(3, dtype=torch.float64), box=2 * math.pi)
+    result = nfe.free_energy(state, evaluations=60_000, seed=0)
+    assert_right(result, -3 * math.log(2 * math.pi * special.i0(0.3)), 0.003)
