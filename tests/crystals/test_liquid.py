@@ -66,6 +66,15 @@ def test_a_sweep_holds_f_itself_at_each_temperature_in_the_order_given():
         assert_meets(value / (units.kB * kelvin), stderr / (units.kB * kelvin), exact(mixture(), kelvin), cap=0.04)
 
 
+@pytest.mark.parametrize("limit", [{"seconds": 4}, {"target_stderr": 0.1 * KT}], ids=["seconds", "a target"])
+def test_without_a_count_of_evaluations_it_ends_right_or_flagged(limit):
+    atoms = Atoms("Ar12", cell=[7, 7, 7], pbc=True, calculator=Pairs(SOFT))
+    result = nfe.free_energy(liquid(atoms, temperature=KELVIN), seed=0, **limit)
+    assert result.reliable or "seconds" in limit
+    if result.reliable:
+        assert_meets(result.delta_f / KT, result.stderr / KT, exact(atoms, KELVIN), cap=0.15)
+
+
 class Wavy(Pairs):
     """Adds a term of all atoms at once, which no local potential imitates."""
 

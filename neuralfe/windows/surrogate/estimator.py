@@ -167,7 +167,7 @@ class Surrogate:
         while self.curve is not None and (whole or budget.used(0, 1) < 1) and self._sound()[0]:
             rounds = self.corrections[-1].rounds
             # Differences for the stress may take six more evaluations at each temperature.
-            left = (most - run.evaluations - 6 * len(self.corrections)) // chains
+            left = (most - run.evaluations - 6 * len(self.corrections)) / chains
             count = int(min(left, max(_GROWTH * rounds, 8)))
             if run.seconds is None:
                 if count < 1:
