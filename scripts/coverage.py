@@ -1,1 +1,1 @@
-benchmarks/coverage.py
+benchmarks/interval_coverage.py
