@@ -14,6 +14,7 @@ STRAINS = np.stack(
     [np.eye(3), np.diag([1.0, -1, 0]), np.diag([1.0, 1, -2]) / math.sqrt(3), *(shear + shear.T for shear in _SHEARS)]
 )
 _ACCEPTANCE = 0.45
+_MOST_GROWTH = (0.45, 0.2)  # In ln(length), of a liquid and of a crystal. Either has been lost before that.
 _DAMPING = 0.7  # Of Newton's step, since the curvature is only roughly known.
 _OWN = 0.3  # A walker's part in its own covariance. The rest is that of all walkers.
 
@@ -63,7 +64,7 @@ class Barostat:
             for axis in (0, 0, *walker.noise.permutation(len(self.strain) - 1)[:3] + 1):
                 strain = self.strain + self.sizes[axis] * walker.noise.standard_normal() * np.eye(len(first))[axis]
                 then = self._enthalpy(self._undo @ deformation(strain))
-                taken = then - now < walker.noise.exponential()
+                taken = strain[0] < _MOST_GROWTH[walker.cell.sites is not None] and then - now < walker.noise.exponential()
                 self.sizes[axis] = min(self.sizes[axis] * math.exp(0.1 * (taken - _ACCEPTANCE)), 0.1)
                 if taken and abs(strain[axis] - first[axis]) > limit + 2 * self.sizes[axis]:
                     self.held = True

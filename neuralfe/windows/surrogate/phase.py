@@ -14,7 +14,7 @@ from neuralfe.windows.surrogate.kernel import Cell
 from neuralfe.windows.surrogate.order import crystalline, separated
 from neuralfe.windows.surrogate.walker import Walker
 
-_BOILED = 3.0  # The factor on the given volume.
+_BOILED, _SWOLLEN = 3.0, 1.6  # Factors on the given volume, of a liquid and of a crystal.
 _RESHAPED = 0.12  # The spread of the principal strains. From bcc to fcc it is 0.35.
 _STRAYING = 0.05  # The fraction of moves that the leash refuses.
 _ENOUGH = 16  # Snapshots, for an average.
@@ -50,6 +50,8 @@ class Phase:
     def _in_crystal(self, walkers: Sequence[Walker], back: Array, x: torch.Tensor) -> str | None:
         if (spread := np.ptp(np.log(np.linalg.svd(back, compute_uv=False)))) > _RESHAPED:
             return f"the cell changes its shape by {spread:.0%}"
+        if (growth := 1 / np.linalg.det(back)) > _SWOLLEN:
+            return f"the cell grows to {growth:.2g} times its volume"
         refused, moves = (sum(getattr(walker, name) for walker in walkers) for name in ("refused", "moves"))
         if refused > _STRAYING * max(moves, 100):
             return f"in {refused / moves:.0%} of the moves, atoms would leave their sites"
