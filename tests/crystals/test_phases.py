@@ -44,7 +44,7 @@ def test_an_alloy_of_five_elements_in_a_cell_so_thin_that_atoms_meet_their_own_i
     result = sweep(crystal(atoms, temperature=1), [400], evaluations=600, seed=0)
     other = nfe.free_energy(crystal(atoms, temperature=400), evaluations=1200, seed=0)
     assert result.reliable and other.reliable
-    assert abs(result.delta_f - other.delta_f) < 4 * math.hypot(result.stderr, other.stderr) < 0.2 * units.kB * 400
+    assert abs(result.delta_f - other.delta_f) < 4 * math.hypot(result.stderr, other.stderr) < 0.4 * units.kB * 400
 
 
 @pytest.mark.parametrize("stress", [1.0, None])

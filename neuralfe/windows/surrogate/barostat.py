@@ -64,7 +64,9 @@ class Barostat:
             for axis in (0, 0, *walker.noise.permutation(len(self.strain) - 1)[:3] + 1):
                 strain = self.strain + self.sizes[axis] * walker.noise.standard_normal() * np.eye(len(first))[axis]
                 then = self._enthalpy(self._undo @ deformation(strain))
-                taken = strain[0] < _MOST_GROWTH[walker.cell.sites is not None] and then - now < walker.noise.exponential()
+                taken = (
+                    strain[0] < _MOST_GROWTH[walker.cell.sites is not None] and then - now < walker.noise.exponential()
+                )
                 self.sizes[axis] = min(self.sizes[axis] * math.exp(0.1 * (taken - _ACCEPTANCE)), 0.1)
                 if taken and abs(strain[axis] - first[axis]) > limit + 2 * self.sizes[axis]:
                     self.held = True
