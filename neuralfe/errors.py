@@ -33,23 +33,23 @@ def extra(name: str, need: str) -> Iterator[None]:
         ) from error
 
 
+def _as_float(value: Any) -> float:
+    """NaN for what is no number."""
+    try:
+        return math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        return math.nan
+
+
 def positive(name: str, value: Any, meaning: str = "") -> float:
     """`value` as a float, if it is a finite number above zero."""
-    try:
-        number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError, RuntimeError):
-        number = math.nan
-    if not 0 < number < math.inf:
+    if not 0 < (number := _as_float(value)) < math.inf:
         raise InputError(f"{name} is {value!r}; it must be a positive, finite number. {meaning}".strip())
     return number
 
 
 def finite(name: str, value: Any, meaning: str = "") -> float:
-    try:
-        number = math.nan if isinstance(value, bool | str) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
+    if not math.isfinite(number := _as_float(value)):
         raise InputError(f"{name} must be a finite number; it is {value!r}. {meaning}".rstrip())
     return number
 

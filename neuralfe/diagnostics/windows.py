@@ -91,7 +91,7 @@ def sampled(evidence: Evidence) -> Finding | None:
                 ladder, "Too few evaluations to sample, so this is only the harmonic value.", ladder.shortfall
             )
         if ladder.effective < FEWEST_EFFECTIVE or ladder.overlap < LEAST_OVERLAP:
-            apart = f", and neighbours overlap by as little as {ladder.overlap:.0%}" * (ladder.overlap < 1)
+            apart = f", and neighbours overlap by as little as {ladder.overlap:.0%}" * (ladder.overlap < 0.99)
             text = (
                 f"The poorest window holds {ladder.effective:.0f} independent samples{apart}, so the error is a guess."
             )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from neuralfe.runtime.noise import normal
 from neuralfe.systems.problem import Problem
 from neuralfe.windows.energy import CostlyEnergy
 from neuralfe.windows.expansion import WARM_LAMS, Round, control_variates, expand, refit_when_warm
-from neuralfe.windows.sites import Sites, distortion, hollow, unstable_modes
+from neuralfe.windows.sites import Sites, unstable_modes
 from neuralfe.windows.split_hmc import SplitChains
 
 _WARM_FRACTION, _MOST_WARM = 0.15, 1500  # Of the evaluations, to refit the model.
@@ -67,7 +68,7 @@ class Ladder:
         self.cell = None if cell is None else cell.to(energy.start)
         self.expansion = expand(energy, self.cell, planned * 2 // 5, self.generator)
         self.model = self.expansion.model
-        self.sites, self.phonons = self._sites(), self._phonons()
+        self.sites = self._sites()
         self.departure: str | None = None
         self.rival: float | None = None
         self.chains: SplitChains | None = None
@@ -110,6 +111,7 @@ class Ladder:
         stray = math.sqrt(float((1 / self.model.stiffness).median()) * shape[1])
         return Sites(positions, spacing, 1.4 * float(spacing.median())) if 2 * stray < spacing.min() else None
 
+    @cached_property
     def _phonons(self) -> dict[str, Any]:
         lattice, hessian = self.expansion.lattice, self.expansion.hessian
         if lattice is None or hessian is None or not self.model.floats:
@@ -245,13 +247,9 @@ class Ladder:
     def _slow_departure(self) -> str | None:
         if self.sites is None or len(self._kept) < 4:
             return None
-        x, lattice = torch.cat(self._kept).unflatten(0, (-1, _PAIR)), self.expansion.lattice
-        distorted = None if lattice is None else distortion(x - self.model.centre, lattice.average)
-        if lattice is not None and self.expansion.unstable and self.expansion.hessian is not None:
-            distorted = distorted or hollow(
-                x.flatten(0, 1) - self.expansion.bottom, unstable_modes(self.expansion.hessian)
-            )
-        return self.sites.departure(x, brief=False) or distorted
+        expansion, x = self.expansion, torch.cat(self._kept).unflatten(0, (-1, _PAIR))
+        unstable = unstable_modes(expansion.hessian) if expansion.unstable and expansion.hessian is not None else None
+        return self.sites.slow_departure(x, expansion.bottom, expansion.lattice, unstable)
 
     def _sampled(self, evidence: Evidence, series: list[Array]) -> Evidence:
         windows, plain, others = self._through(series), self._through([part[:, :1] for part in series]), []
@@ -294,7 +292,7 @@ class Ladder:
 
     def described(self, evidence: Evidence, rounding: float) -> dict[str, Any]:
         """The diagnostics of a single state, with the lines to print beside its result."""
-        figures = {**evidence.diagnostics, **self.phonons}
+        figures = {**evidence.diagnostics, **self._phonons}
         figures["notes"] = self._notes(replace(evidence, rounding=rounding).estimate, figures)
         return figures
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from neuralfe.geometry.lattice import Lattice
+
 _FARTHEST = 0.7  # An atom's mean distance from its site, over that of the nearest other site.
 _LINDEMANN, _BRIEFLY = 0.24, 0.32  # Crystals melt at 0.15 to 0.22. A small cell may swing farther for a while.
 _FROZEN = 0.6  # The fraction of the squared displacement that is a lasting distortion.
@@ -45,8 +47,19 @@ class Sites:
             return f"atoms stray by {ratio:.0%} of their spacing (Lindemann's ratio)"
         return None
 
+    def slow_departure(self, x: Tensor, centre: Tensor, lattice: Lattice | None, unstable: Tensor | None) -> str | None:
+        """The same for long chains, which also show a distortion: of the `lattice` about its flat `centre`, or along
+        the `unstable` modes.
+        """
+        found = self.departure(x, brief=False)
+        if lattice is not None:
+            found = found or _distortion(x - centre, lattice.average)
+        if lattice is not None and unstable is not None:
+            found = found or _hollow((x - centre).flatten(0, 1), unstable)
+        return found
 
-def distortion(x: Tensor, average: Callable[[Tensor], Tensor]) -> str | None:
+
+def _distortion(x: Tensor, average: Callable[[Tensor], Tensor]) -> str | None:
     """Whether long chains of displacements, (steps, chains, dim), have lost the translations that `average` is over."""
     broken = torch.stack([(mean - average(mean)).square().sum() for mean in x.mean(0)])
     if (broken / (broken + x.var(0).sum(-1))).max() > _FROZEN:
@@ -60,7 +73,7 @@ def unstable_modes(hessian: Tensor) -> Tensor:
     return modes[:, stiffness < -_UNSTABLE * stiffness.max()]
 
 
-def hollow(x: Tensor, modes: Tensor) -> str | None:
+def _hollow(x: Tensor, modes: Tensor) -> str | None:
     """Whether displacements from the sites, (samples, dim), avoid them along the unstable `modes`.
 
     A distortion that hops between its variants has no mean. But its amplitude q keeps its size, so that Var |q|² falls

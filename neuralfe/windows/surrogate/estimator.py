@@ -28,7 +28,7 @@ from neuralfe.windows.surrogate.curve import Curve, place_on_path, temperature_n
 from neuralfe.windows.surrogate.learning import Learner
 from neuralfe.windows.surrogate.legs import Node
 from neuralfe.windows.surrogate.order import bound_fraction
-from neuralfe.windows.surrogate.phase import Phase
+from neuralfe.windows.surrogate.phase import PhaseWatch
 from neuralfe.windows.surrogate.walker import on_all_cores
 
 _MOVES = 16  # Of the surrogate's own chains for each evaluation, where no clock decides.
@@ -58,7 +58,7 @@ class Surrogate:
         required: bool,
     ) -> None:
         self.system, self.material, self.run, self.observable = system, material, run, observable
-        self.planned, self.required, self.phase = int(evaluations), required, Phase(material)
+        self.planned, self.required, self.phase = int(evaluations), required, PhaseWatch(material)
         self.thermal = temperature_nodes(material)
         self.curve: Curve | None = None
         self.corrections: list[Correction] = []

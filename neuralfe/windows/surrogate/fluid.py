@@ -12,7 +12,7 @@ from neuralfe.windows.surrogate.basis import WITH_ANGLES
 from neuralfe.windows.surrogate.kernel import Cell, is_built
 from neuralfe.windows.surrogate.order import crystalline
 
-_FEWEST = 16  # Particles. Annealing does as well with fewer.
+_FEWEST = 16  # Particles. Fewer are left to the general methods.
 
 
 def fluid_of(system: Problem, run: Run) -> Material | None:

@@ -9,7 +9,7 @@ import torch
 from neuralfe.geometry.lattice import Lattice
 from neuralfe.result import Array
 from neuralfe.systems.material import Material
-from neuralfe.windows.sites import Sites, distortion, hollow
+from neuralfe.windows.sites import Sites
 from neuralfe.windows.surrogate.kernel import Cell
 from neuralfe.windows.surrogate.order import crystalline, separated
 from neuralfe.windows.surrogate.walker import Walker
@@ -20,7 +20,7 @@ _STRAYING = 0.05  # The fraction of moves that the leash refuses.
 _ENOUGH = 16  # Snapshots, for an average.
 
 
-class Phase:
+class PhaseWatch:
     def __init__(self, material: Material) -> None:
         self.material = material
         self.unstable: torch.Tensor | None = None  # A crystal's modes, once its Hessian is known.
@@ -55,9 +55,8 @@ class Phase:
         refused, moves = (sum(getattr(walker, name) for walker in walkers) for name in ("refused", "moves"))
         if refused > _STRAYING * max(moves, 100):
             return f"in {refused / moves:.0%} of the moves, atoms would leave their sites"
-        lattice, brief = self._lattice, len(x) < _ENOUGH
+        lattice = self._lattice
         sites = Sites(lattice.sites, lattice.spacing, Cell(self.material.cell, self.material.kinds).length)
-        distorted = None if brief else distortion(x - lattice.sites.flatten(), lattice.average)
-        if not brief and self.unstable is not None:
-            distorted = distorted or hollow((x - lattice.sites.flatten()).flatten(0, 1), self.unstable)
-        return sites.departure(x, brief=brief) or distorted
+        if len(x) < _ENOUGH:
+            return sites.departure(x, brief=True)
+        return sites.slow_departure(x, lattice.sites.flatten(), lattice, self.unstable)
