@@ -8,6 +8,7 @@ from torch import Tensor
 from neuralfe.geometry.euclidean import Geometry, PathState
 from neuralfe.mcmc.wells import Well
 from neuralfe.models.base import Model
+from neuralfe.systems.graph import LARGE
 
 _MOVES = 2048
 
@@ -17,19 +18,32 @@ class Relaxation:
 
     The slowest is sought among the energy, the coordinates, and the directions in which the chains spread farthest for
     the size of their steps. Jumps to the model's draws take chains between the `wells`, so f varies within each alone.
+
+    A large state always has some slow motion, which its model draws anew each time. Its large weights are mostly sums
+    of many small misfits, so there f is ln w itself: under all local moves, among typical chains or heavy ones.
     """
 
     def __init__(self, geometry: Geometry, model: Model, wells: Sequence[Well]) -> None:
         self.geometry, self.model, self.wells = geometry, model, wells
         self._moves: list[tuple[Tensor, Tensor]] = []
+        self._weights: dict[bool, list[Tensor]] = {}
+        self._by_weights = geometry.system.dim > LARGE and model.nudges
+
+    def add_weights(self, before: Tensor, after: Tensor, *, heavy: bool = False) -> None:
+        """ln w of each chain."""
+        if self._by_weights:
+            self._weights.setdefault(heavy, []).append(torch.stack([before, after]))
 
     def add(self, before: PathState, after: PathState) -> None:
-        if len(self._moves) * len(before["x"]) < _MOVES:
+        if not self._by_weights and len(self._moves) * len(before["x"]) < _MOVES:
             x, energy = (torch.stack([before[name], after[name]], 1) for name in ("x", "energy"))
             self._moves.append((x, energy))
 
     @torch.no_grad()
     def rate(self) -> float:
+        if self._by_weights:
+            pairs = [torch.cat(moves[len(moves) // 4 :], 1) for moves in self._weights.values()]
+            return min(float((f.diff(dim=0).square().mean() / (2 * f.var())).nan_to_num(1.0)) for f in pairs)
         x, energy = (torch.cat(parts) for parts in zip(*self._moves, strict=True))  # (moves, 2, …): before, after.
         labels = torch.zeros_like(energy[:, 0]).long()
         if len(self.wells) > 1:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from neuralfe.bridge.learning import Learning
 from neuralfe.bridge.relaxation import Relaxation
-from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge
+from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge, weigh_chains
 from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups
 from neuralfe.estimators.weights import WeightSums
@@ -20,6 +20,7 @@ from neuralfe.mcmc.tempering import smc
 from neuralfe.models.path import GeometricPath
 from neuralfe.result import Array, Estimate
 from neuralfe.runtime.budget import Budget
+from neuralfe.systems.graph import LARGE
 
 FEWEST_ROUNDS = 4
 GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
@@ -41,6 +42,7 @@ class Sampling:
     def __init__(self, learning: Learning, steps: int, observe: Observe, counted: Callable[[Draws], None]) -> None:
         self.target, self.model, self.fit, self.steps = learning.target, learning.model, learning.trainer.fit, steps
         self.observe, self.counted, self.run, tuned = observe, counted, learning.trainer.run, learning.trainer.chains[0]
+        self._large = self.target.system.dim > LARGE
         stream = f"estimate {self.target.ends}"
         count = max(len(tuned) // 2, min(len(tuned), 2 * GROUPS))  # In each of the two sets.
         self.groups = min(count, GROUPS)
@@ -78,7 +80,7 @@ class Sampling:
         self._rounds(budget.part(0.3), 0.3 * draws)
         if not self.steps and self.sums.count > 4 * self._probed:
             self._probed = self.sums.count
-            self._probe(budget.part(0.45))
+            self._probe(budget.part(0.15 if self._large else 0.45))
         self._rounds(budget, draws)
 
     def _probe(self, budget: Budget) -> None:
@@ -91,7 +93,7 @@ class Sampling:
             # Few chains that run for long get farther than many that hardly move.
             count = int(min(max(self.target.sizes.evaluations / (1000 * chains.length), 8), _HEAVIEST))
             found, moves = mass_above_cap(
-                self.model, chains, count, *heaviest, log_cap, self.fit.divergence, negligible, own
+                self.model, chains, count, *heaviest, log_cap, self.fit.divergence, negligible, own, self._relaxation
             )
             sums.probed[state] = math.exp(min(found - total, 0.0)) / filled(moves * self._relaxation.rate())
 
@@ -146,11 +148,13 @@ class Sampling:
     def _advance(self, draws: Draws) -> None:
         held = []
         for chains, offered in zip(self.chains, draws.log_p, strict=True):
-            before = chains.state
+            before, earlier = chains.state, weigh_chains(self.model, chains) if self._large else None
             chains.move(adapt=False)
             if chains is self.chains[-1]:
                 self._relaxation.add(before, chains.state)
             visited = nudge(chains, self.model, self.fit.divergence)
+            if earlier is not None:
+                self._relaxation.add_weights(earlier, visited[-1])
             held.append(-self._switch(chains.x, 1)[1][None] if self.steps else visited.flip(0)[::3])
             if self.fit.overlap <= GOOD and chains is self.chains[-1] and self.sums.rounds >= FEWEST_ROUNDS // 2:
                 self.observe(chains.x, torch.zeros_like(visited[0]))

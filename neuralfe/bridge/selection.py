@@ -13,16 +13,20 @@ from neuralfe.mcmc.modes import Modes
 from neuralfe.mcmc.wells import NEGLIGIBLE, Well, are_few
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
+from neuralfe.models.field import Field
 from neuralfe.models.gaussian import Gaussian, moments
 from neuralfe.models.mixture import Mixture
 from neuralfe.models.registry import MODELS
 from neuralfe.runtime.budget import Budget
+from neuralfe.systems.graph import LARGE
 
 _EXACT = 0.995  # An overlap that leaves a further model nothing to gain.
 _LATE = 0.95  # One that is enough when the time for choosing has run out.
 _FAIR = 0.5
 _ADDED = 8  # The most components beyond those that descent has found.
 _ASTRAY = 1e-12  # The chance of so far a sample in a Gaussian well, below which a chain lies in none.
+_NEAR, _PLENTY = 0.03, 2048  # Also, the samples that a first regression of a large state would like.
+_NUMBERS = 2**22
 _MOST = 0.4  # Of the chains.
 
 
@@ -79,11 +83,22 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
         fitting = kind.fitting_evaluations * system.dim * system.force_price
         if fitting < sizes.evaluations / 20 and kind.suits_state(system, end, x):
             model = kind.fitted(system, end, x)
-            yield Mixture.split(model, x) if type(model) is Autoregressive and not model.complete else model
+            yield (
+                Mixture.split(model, x)
+                if type(model) is Autoregressive and not model.complete and system.dim <= LARGE
+                else model
+            )
             # A first regression would overfit so few samples, so draws of the Gaussian fitted to forces are added.
-            lacking = 8 * min(system.dim, 128) + 128 - len(x.unique(dim=0))
-            if kind is Gaussian and system.geometry().euclidean and lacking > 0:
-                x = torch.cat([x, model.sample(lacking, trainer.generator)[0]])
+            lacking = (_PLENTY if kind is Field else 8 * min(system.dim, 128) + 128) - len(x.unique(dim=0))
+            if kind in (Gaussian, Field) and system.geometry().euclidean and lacking > 0 and _is_near(trainer, model):
+                x = torch.cat([x, model.sample(min(lacking, _NUMBERS // system.dim), trainer.generator)[0]])
+
+
+def _is_near(trainer: Trainer, model: Model) -> bool:
+    """Whether coordinates are few, or each adds little to the variance of ln w at the model's latest draws."""
+    assert trainer.latest is not None
+    low, high = trainer.latest.log_weights[0].quantile(trainer.latest.log_q.new_tensor([0.16, 0.84]))
+    return model.system.dim <= LARGE or bool((high - low).square() / 4 < _NEAR * model.system.dim)
 
 
 def _mixture(trainer: Trainer, wells: Sequence[Well], x: Tensor) -> Gaussian:

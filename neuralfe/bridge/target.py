@@ -14,12 +14,14 @@ from neuralfe.mcmc.chains import GROUPS, Chains
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Cost
 from neuralfe.runtime.noise import uniform
+from neuralfe.systems.graph import LARGE
 from neuralfe.systems.problem import Problem
 
 UPDATES = 28  # In one round of training.
 LEAST_REACH = 7.0  # The ln(w/Z) up to which no model counts as blind.
-_ROWS = 4096  # In one call of the energy.
+_ROWS, _NUMBERS = 4096, 2**17  # The most in one call of the energy, whose intermediates should stay in the cache.
 _SHORTEST_NUDGE = 0.15  # Of the longest.
+_LARGE_NUDGES = 6  # In a large state, where the model costs more than the energy.
 _MOST_OFFERS = 16  # To one chain, between two of its moves.
 
 
@@ -50,7 +52,7 @@ class Sizes:
         wanted = max(evaluations / (1500 * max(dim / 8, 1) ** 0.75), min(evaluations / 1200, GROUPS), GROUPS / 4)
         chains = 2 ** int(math.log2(min(max(wanted, cost.batch / 2), 16 * GROUPS * min(wider, 4))))
         draws = min(max(evaluations / 250, 8 * cost.batch), 4096 * wider, 2**20 * wider / dim)
-        steps = min(max(round(evaluations / max(chains, cost.batch) / 250), 3), 48)
+        steps = min(max(round(evaluations / max(chains, cost.batch) / 250), 3), 48 if dim <= LARGE else 24)
         return cls(evaluations, chains, steps, chains * max(int(draws / chains), 2), UPDATES)
 
 
@@ -77,13 +79,16 @@ class Target:
     @property
     def shares(self) -> Shares:
         """Without forces a search is slower by the number of coordinates, and learning from draws is not."""
+        if self.system.has_forces and self.system.dim > LARGE:
+            return Shares(0.16, 0.55, 0.16)
         return Shares(0.26, 0.52, 0.22) if self.system.has_forces else Shares(0.36, 0.33, 0.42)
 
     @torch.no_grad()
     def log_p(self, x: Tensor, ends: Sequence[int] | None = None) -> Tensor:
         """−βV, (ends, count). Heavy tails reach to where an energy overflows; nearer in, chains report a NaN."""
         lams = [self.system.end(end, x) for end in (self.ends if ends is None else ends)]
-        energies = [torch.cat([self.system.reduced(part, lam) for part in x.split(_ROWS)]) for lam in lams]
+        parts = x.split(min(max(_NUMBERS // x.shape[1], 16), _ROWS) if x.is_cpu and x.shape[1] > LARGE else _ROWS)
+        energies = [torch.cat([self.system.reduced(part, lam) for part in parts]) for lam in lams]
         return -torch.stack(energies).nan_to_num(math.inf, math.inf, math.inf)
 
     @torch.no_grad()
@@ -130,6 +135,7 @@ def nudge(chains: Chains, model: Model, divergence: float, floor: float = -math.
     x, held, moves = chains.x, [weigh_chains(model, chains)], int(min(chains.length, chains.longest))
     if not (model.nudges and divergence < math.inf):
         return held[0][None]
+    moves = min(moves, _LARGE_NUDGES) if chains.system.dim > LARGE else moves
     longest = min(2 / math.sqrt(max(divergence, 1e-3)), 1.0)
     for level, chance in uniform((moves, 2, len(x)), held[0], chains.generator):
         tried, log_q = model.nudged(x, longest * _SHORTEST_NUDGE**level, chains.generator)

@@ -7,24 +7,32 @@ is kept with its energy for some rounds, so a costly evaluation serves many upda
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
+from neuralfe.bridge import forces
 from neuralfe.bridge.target import Draws, Fit, Target, jump, nudge
 from neuralfe.mcmc.chains import Chains
+from neuralfe.models import fused
+from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
+from neuralfe.models.path_gradient import PathGradient
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.optimiser import optimise
 from neuralfe.runtime.training import Update
+from neuralfe.systems.graph import LARGE
 
 _RATE, _SMALL = 2e-2, 45  # The rate falls beyond this many coordinates, where the noise of a step costs ln q more.
 _BATCH, _ANCHOR_ROWS = 320, 48
-_REMEMBERED = 6000  # Points in the training set, at least.
+_REMEMBERED, _NUMBERS = 6000, 2**22  # Points in the training set, unless they hold more numbers than this.
 _ANCHORED = 0.1  # The anchors' part in the loss, if the model underrates them all.
 _MOST_ANCHORS, _MOST_MOVES = 8192, 3
 _EVEN = 10.0  # The run's evaluations lost to imperfect overlap, under which training gains less than it costs.
+_FAIR = 0.2  # An overlap at which a model has the wells of the first samples.
+_ALONE = 2  # Draws with forces, for each evaluation of the rounds beside them.
 _SURPRISE, _FAR = 3.0, 10.0  # Of ln(w/Z).
 
 # From ln(q/p) at samples of the state, and the overlap, to the loss's derivative in each ln q.
@@ -67,8 +75,9 @@ class Trainer:
         self.fit = Fit(self.anchors.log_p.median(1).values, 0.0, math.inf, math.inf)
         self.latest: Draws | None = None
         self.rounds = self._retuned = 0
+        self._credit = 0.0
         self._a_move = len(chains) * chains.longest  # Its evaluations.
-        kept = math.ceil(_REMEMBERED / (target.sizes.draws + len(chains)))
+        kept = math.ceil(min(_REMEMBERED, _NUMBERS / target.system.dim) / (target.sizes.draws + len(chains)))
         self.points: deque[Points] = deque(maxlen=kept)
 
     @property
@@ -183,6 +192,19 @@ class Trainer:
                 slopes = loss(own, self.fit.overlap) / _BATCH, wanted * _pull(anchored) * (-_ANCHORED / _ANCHOR_ROWS)
                 yield log_q @ torch.cat(slopes).to(log_q)
 
+    def learns_from_forces(self, model: Model) -> TypeGuard[Autoregressive]:
+        """Forces say nothing of a wall. Where coordinates are few, energies say as much, and cost less."""
+        target, plain = self.target, len(self.chains) == 1 and not self.chains[0].met_wall
+        wanted = target.system.has_forces and target.system.dim > LARGE and target.reshape is None
+        return plain and wanted and isinstance(model, Autoregressive) and fused.serves(model.unit)
+
+    def keep_up(self, model: Model, draws: int) -> None:
+        """A round, whenever training has spent several times what that costs on so many `draws` of its own."""
+        self._credit += draws / _ALONE
+        if self._credit > self._a_move + self.target.sizes.draws / 2:
+            self._credit = 0.0
+            self.round(model, 1)
+
     def _pick(self, odds: Tensor, count: int) -> Tensor:
         return torch.multinomial(odds + 1e-300, count, True, generator=self.generator)
 
@@ -204,10 +226,20 @@ def fit(
     after_update: Callable[[Update], None] = lambda update: None,
 ) -> Fit:
     """Trains `model` until the budget is spent, at a rate that suits the distance that is left to go."""
-    rate = _RATE * min(_SMALL / model.system.dim, 1.0) * max(math.sqrt(1 - trainer.fit.overlap), 0.03)
-    losses, parameters = trainer.losses(model, loss), list(model.parameters())
-    optimise(
-        parameters, losses, trainer.run, _UntilExact(budget, trainer), rate=rate, updates=900, after_update=after_update
-    )
+    left, budget = max(math.sqrt(1 - trainer.fit.overlap), 0.03), _UntilExact(budget, trainer)
+    report, run = after_update, trainer.run
+    if trainer.learns_from_forces(model):
+        gradient, samples = PathGradient(model), trainer.anchors.x[: 0 if trainer.fit.overlap > _FAIR else None]
+        keep_up, draws = partial(trainer.keep_up, model), trainer.target.sizes.draws
+        losses = forces.force_losses(model, gradient, samples, draws, budget, trainer.generator, keep_up)
+        rate, paces = forces.RATE, gradient.paces
+
+        def report(update: Update) -> None:
+            gradient.apply_common()
+            after_update(update)
+    else:
+        losses, paces = trainer.losses(model, loss), dict.fromkeys(model.parameters(), 1.0)
+        rate = _RATE * min(_SMALL / model.system.dim, 1.0)
+    optimise(list(paces), losses, run, budget, rate=rate * left, updates=900, after_update=report, paces=paces)
     trainer.round(model, moves=0)
     return trainer.fit

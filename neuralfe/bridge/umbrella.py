@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from neuralfe.bridge.relaxation import Relaxation
 from neuralfe.bridge.target import nudge, weigh_chains
 from neuralfe.mcmc.chains import Chains
 from neuralfe.models.base import Model
@@ -29,6 +30,7 @@ def mass_above_cap(
     divergence: float,
     negligible: float,
     budget: Budget,
+    relaxation: Relaxation,
 ) -> tuple[float, int]:
     """ln of the sum that weights above the cap would add to these heaviest draws `x`, were the draws to reach them.
 
@@ -45,11 +47,14 @@ def mass_above_cap(
     floor, chains = float(log_weights[log_weights.isfinite()].min()), like.clone(like.stream)
     picks = torch.multinomial(below.softmax(0), count, True, generator=like.generator)
     chains.state, sums, found = chains.evaluate(x[picks]), list[Tensor](), -math.inf
+    held = log_weights[picks]
     while len(sums) < _MOST_MOVES and like.run.evaluations_left > 4 * count * (chains.longest + 1):
         before = chains.state
         chains.tuning.moves[0](chains, False)
         chains.accept(before, torch.where(weigh_chains(model, chains) < floor, 0.0, -math.inf))
-        above = (nudge(chains, model, divergence, floor)[-1] - log_cap).sigmoid()
+        earlier, held = held, nudge(chains, model, divergence, floor)[-1]
+        relaxation.add_weights(earlier, held, heavy=True)
+        above = (held - log_cap).sigmoid()
         sums.append(torch.stack([above.pow(4).mean(), (1 - above).mean() + 1 / count]))
         late, early = (_ratio(sums[: math.ceil(len(sums) / part)]) for part in (1, 4))
         found = float(below.logsumexp(0)) + math.log(late * min(max(late / early, 1.0), 4.0))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from neuralfe.geometry.roots import Root
 from neuralfe.runtime.compiler import is_tracing
 from neuralfe.systems.calculus import value_and_gradient
 
@@ -32,10 +33,14 @@ def needs_graph(*tensors: Tensor) -> bool:
 
 
 class Geometry:
-    """All of Rⁿ, where a displacement d moves x by `scale`·d. `scale` is a matrix, its diagonal, or None for 1."""
+    """All of Rⁿ, where a displacement d moves x by `scale`·d. `scale` is a matrix, its diagonal, or None for 1.
+
+    Where there is a `root`, that acts on d first.
+    """
 
     constrained = False  # Whether each λ has a surface of its own, onto which steps are projected.
 
+    root: Root | None = None
     _inverse: tuple[Tensor, Tensor] | None = None  # A scale, and its inverse.
 
     def __init__(self, system: "Problem", scale: Tensor | None = None) -> None:
@@ -59,13 +64,14 @@ class Geometry:
         return self.symmetric or self.system.repeats
 
     def stretch(self, displacement: Tensor) -> Tensor:
+        displacement = displacement if self.root is None else self.root.stretch(displacement)
         return displacement if self.scale is None else transform(displacement, self.scale)
 
     def shrink(self, change: Tensor) -> Tensor:
         if self.scale is None:
             return change
         if self.scale.ndim < 2:
-            return change / self.scale
+            return change / self.scale if self.root is None else self.root.shrink(change / self.scale)
         # Kept, unless it is part of a graph.
         fixed = not (self.scale.requires_grad or is_tracing())
         if not fixed or self._inverse is None or self._inverse[0] is not self.scale:
@@ -77,7 +83,8 @@ class Geometry:
 
     def pull(self, gradient: Tensor) -> Tensor:
         """A gradient in x, as a gradient in the scaled coordinates."""
-        return gradient if self.scale is None else transform(gradient, self.scale, transposed=True)
+        gradient = gradient if self.scale is None else transform(gradient, self.scale, transposed=True)
+        return gradient if self.root is None else self.root.pull(gradient)
 
     def evaluate(self, x: Tensor, node: Node) -> PathState:
         lam = node["lam"]

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from neuralfe.dynamics.kernel import rows
 from neuralfe.geometry.euclidean import Node, PathState, transform
+from neuralfe.geometry.roots import Root
 from neuralfe.mcmc.hamiltonian import leapfrog
-from neuralfe.mcmc.metric import natural_scale
+from neuralfe.mcmc.metric import Coupling, has_sparse_metric, natural_scale
 from neuralfe.mcmc.tuning import GROUPS, tuning_for
 from neuralfe.runtime.compiler import Compiled
 from neuralfe.runtime.noise import normal, uniform
@@ -30,10 +31,14 @@ class Chains:
     A move replaces `state` and never changes it in place, so a `clone` is cheap.
     """
 
-    def __init__(self, system: Problem, run: Run, x: Tensor, lam: Tensor, scale: Tensor, compiled: bool) -> None:
+    def __init__(
+        self, system: Problem, run: Run, x: Tensor, lam: Tensor, scale: Tensor, compiled: bool, root: Root | None = None
+    ) -> None:
         self.system, self.run = system, run
         self.stream, self.generator = "chains", run.stream("chains")
         self.geometry = system.geometry(scale)
+        self.geometry.root = root
+        self.coupling = Coupling(run.evaluations) if has_sparse_metric(self.geometry) else None
         self.tuning = tuning_for(self.geometry)
         self.inverse_temperature = 1.0
         self.step, self.length = 0.5, float(self.tuning.leapfrog_steps[0])
@@ -64,7 +69,8 @@ class Chains:
     def moved_to(self, system: Problem, lam: Tensor, x: Tensor, stream: str) -> "Chains":
         """Chains at `x` in another system with the same coordinates, whose moves begin with these settings."""
         assert self.geometry.scale is not None
-        twin = Chains(system, self.run, x, lam, self.geometry.scale, compiled=False).clone(stream)
+        twin = Chains(system, self.run, x, lam, self.geometry.scale, False, self.geometry.root).clone(stream)
+        twin.coupling = self.coupling if system is self.system else twin.coupling
         twin.step, twin.length, twin.longest, twin.met_wall = self.step, self.length, self.longest, self.met_wall
         return twin
 
@@ -86,7 +92,7 @@ class Chains:
     ) -> tuple[PathState, Tensor, Tensor]:
         factor = size.new_full((), self.inverse_temperature)
         arguments = (state, velocity, size, factor, self.node, there)
-        if self._compiled is None:
+        if self._compiled is None or self.geometry.root is not None:
             return leapfrog(self.geometry, *arguments)
         self.system.meter.charge(len(size) * self._compiled.active)
         return self._compiled(self.geometry.scale, *arguments)
@@ -118,13 +124,17 @@ class Chains:
         if self.geometry.drifts:
             return
         pooled = {name: torch.cat([state[name] for state in states or [self.state]]) for name in self.state}
-        scale = natural_scale(self.system, self.geometry, pooled, self.inverse_temperature)
-        if scale is not None:
-            self.rescale(scale, states)
+        if self.geometry.root is None:
+            scale = natural_scale(self.system, self.geometry, pooled, self.inverse_temperature)
+            if scale is not None:
+                self.rescale(scale, states)
+        if self.coupling is not None and (found := self.coupling.renewed(self, pooled["x"])) is not None:
+            self.rescale(found[0], states, found[1])
 
-    def rescale(self, scale: Tensor, states: Sequence[PathState] = ()) -> None:
+    def rescale(self, scale: Tensor, states: Sequence[PathState] = (), root: Root | None = None) -> None:
         """Forces are kept in the scaled coordinates, so those of the chains, and of `states`, are converted."""
         old, self.geometry = self.geometry, self.system.geometry(scale)
+        self.geometry.root = root
         if old.constrained:
             self.state = self.evaluate(self.x)
             return
@@ -132,8 +142,9 @@ class Chains:
         inverse = 1 / old.scale.double() if old.scale.ndim < 2 else torch.linalg.inv(old.scale.double())
 
         def converted(state: PathState) -> Tensor:
-            gradient = transform(state["force"].double(), inverse, transposed=True)
-            return transform(gradient, scale.double(), transposed=True).to(state["force"])
+            force = state["force"] if old.root is None else old.root.push(state["force"])
+            force = transform(transform(force.double(), inverse, transposed=True), scale.double(), transposed=True)
+            return (force if root is None else root.pull(force)).to(state["force"])
 
         self.state = self.state | {"force": converted(self.state)}
         for state in states:

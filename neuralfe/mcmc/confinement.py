@@ -116,7 +116,7 @@ def escape_warning(chains: Chains) -> str | None:
     system = chains.system
     if not chains.geometry.euclidean:
         return None
-    axes = torch.eye(system.dim).to(chains.x)[:256]
+    axes = torch.eye(min(system.dim, 256), system.dim).to(chains.x)
     assert chains.geometry.scale is not None
     lengths = torch.maximum(spread(chains).to(axes), axis_widths(chains.geometry.scale))
     rays = torch.cat([axes, -axes, normal((64, system.dim), chains.x, chains.generator)]) * lengths

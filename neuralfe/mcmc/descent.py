@@ -8,9 +8,11 @@ from torch import Tensor
 
 from neuralfe.mcmc.chains import Chains
 from neuralfe.runtime.budget import Budget
+from neuralfe.samplers.frames import LARGEST_DENSE
 
 LARGEST = 1024  # Coordinates, for methods that keep a dense matrix for each point.
 _SHORTEST = 1e-4  # The fraction of its quasi-Newton step below which a point lies at a kink or a wall.
+_MEMORY = 6  # Steps, of limited-memory BFGS.
 _SOFTEST, _REFINEMENTS = 1e-4, 4
 
 
@@ -39,41 +41,73 @@ def descend(chains: Chains, x: Tensor, budget: Budget, tolerance: float = 0.005)
     level = thermal_level(chains)
     rows = found.energy.isfinite().nonzero()[:, 0]
     x, energy, force = x[rows], found.energy[rows], state["force"][rows].double()
-    inverse = torch.eye(dim).to(force).repeat(len(rows), 1, 1)
+    curvature = _Limited(force) if dim > LARGEST_DENSE else _Dense(force)
+    newton = force
     fraction, reach = torch.ones_like(energy), torch.full_like(energy, 2 * math.sqrt(dim))
     for done in range(60 + 4 * dim):
         if not len(rows) or (done >= 8 and budget.used(0, 1) > 1):
             break
-        step = (inverse @ force[..., None])[..., 0]
-        step = step * (fraction * (reach / step.norm(dim=-1)).clamp(max=1.0))[:, None]
+        step = newton * (fraction * (reach / newton.norm(dim=-1)).clamp(max=1.0))[:, None]
         tried = chains.with_forces(x + chains.geometry.stretch(step.nan_to_num(0.0, 0.0, 0.0).to(x)))
         lower, change = (tried["energy"] < energy) & tried["energy"].isfinite(), force - tried["force"]
-        inverse = _updated(inverse, step, change, lower)
+        product = (step * change).sum(-1, keepdim=True)
+        curved = lower[:, None] & (product > 1e-12) & product.isfinite()
+        # Where a step has met no positive curvature, steps lengthen.
+        pair = (torch.where(curved, part, 0.0) for part in (step, change))
+        curvature.update(*pair, torch.where(curved, product, 1.0), lower & ~curved[:, 0])
         x = torch.where(lower[:, None], tried["x"], x)
         energy, force = torch.where(lower, tried["energy"], energy), torch.where(lower[:, None], tried["force"], force)
         fraction = torch.where(lower, (4 * fraction).clamp(max=1.0), fraction / 4)
         reach = torch.where(lower, 2 * reach, torch.minimum(reach, 4 * step.norm(dim=-1)))
-        decrement = (force[:, None] @ inverse @ force[..., None]).flatten()
+        newton = curvature.step(force)
+        decrement = (force * newton).sum(-1)
         rested = ((decrement < tolerance) & (done > 1)) | (fraction < _SHORTEST)
         found.thermal[rows] = torch.where(found.energy[rows, None] > level, x, found.thermal[rows])
         found.x[rows], found.energy[rows], found.rested[rows] = x, energy, rested
         if rested.any():
-            rows, x, energy, force, inverse, fraction, reach = (
-                part[~rested] for part in (rows, x, energy, force, inverse, fraction, reach)
+            curvature.parts = [part[~rested] for part in curvature.parts]
+            rows, x, energy, force, newton, fraction, reach = (
+                part[~rested] for part in (rows, x, energy, force, newton, fraction, reach)
             )
     return found
 
 
-def _updated(inverse: Tensor, step: Tensor, change: Tensor, lower: Tensor) -> Tensor:
-    """BFGS's update where a step was taken and met positive curvature. Where it met none, steps lengthen."""
-    product = (step * change).sum(-1, keepdim=True)
-    curved = lower[:, None] & (product > 1e-12) & product.isfinite()
-    step, change = torch.where(curved, step, 0.0), torch.where(curved, change, 0.0)
-    pulled, product = (inverse @ change[..., None])[..., 0], torch.where(curved, product, 1.0)
-    other = (step * (1 + (change * pulled).sum(-1, keepdim=True) / product) / 2 - pulled) / product
-    inverse = torch.baddbmm(inverse, torch.stack([step, other], -1), torch.stack([other, step], 1))
-    flat = lower & ~curved[:, 0]
-    return inverse * (1 + 2 * flat[:, None, None]) if flat.any() else inverse
+class _Dense:
+    """BFGS's inverse Hessian for each row."""
+
+    def __init__(self, force: Tensor) -> None:
+        self.parts = [torch.eye(force.shape[1]).to(force).repeat(len(force), 1, 1)]
+
+    def step(self, force: Tensor) -> Tensor:
+        return (self.parts[0] @ force[..., None])[..., 0]
+
+    def update(self, step: Tensor, change: Tensor, product: Tensor, flat: Tensor) -> None:
+        pulled = self.step(change)
+        other = (step * (1 + (change * pulled).sum(-1, keepdim=True) / product) / 2 - pulled) / product
+        inverse = torch.baddbmm(self.parts[0], torch.stack([step, other], -1), torch.stack([other, step], 1))
+        self.parts = [inverse * (1 + 2 * flat[:, None, None]) if flat.any() else inverse]
+
+
+class _Limited:
+    """The same from the last few steps (Nocedal, Math. Comp. 35, 773): a scale; then each step, change and product."""
+
+    def __init__(self, force: Tensor) -> None:
+        self.parts = [torch.ones_like(force[:, :1])]
+
+    def step(self, force: Tensor) -> Tensor:
+        history, weights = list(zip(self.parts[1::3], self.parts[2::3], self.parts[3::3], strict=True)), []
+        for step, change, product in reversed(history):
+            weights.append((step * force).sum(-1, keepdim=True) / product)
+            force = force - weights[-1] * change
+        force = force * self.parts[0]
+        for (step, change, product), weight in zip(history, reversed(weights), strict=True):
+            force = force + step * (weight - (change * force).sum(-1, keepdim=True) / product)
+        return force
+
+    def update(self, step: Tensor, change: Tensor, product: Tensor, flat: Tensor) -> None:
+        squares = change.square().sum(-1, keepdim=True)
+        scale = torch.where(squares > 0, product / squares, self.parts[0] * (1 + 2 * flat[:, None]))
+        self.parts = [scale, *[*self.parts[1:], step, change, product][-3 * _MEMORY :]]
 
 
 @torch.no_grad()

@@ -108,7 +108,9 @@ def _log_softness(chains: "Chains", state: PathState) -> Tensor:
     So steps shorten in a neck. Their log-normal density, there and back, enters Metropolis's ratio.
     """
     squares = chains.inverse_temperature * state["force"].double().square().sum(-1)
-    return -((squares + _CALM) / (chains.system.dim + _CALM)).log().nan_to_num(40.0, 40.0) / 2
+    softness = -((squares + _CALM) / (chains.system.dim + _CALM)).log().nan_to_num(40.0, 40.0) / 2
+    # Among many coordinates a small force means a minimum, which no long step would leave.
+    return softness.clamp(max=8 / math.sqrt(chains.system.dim))
 
 
 def step_sizes(chains: "Chains") -> tuple[Tensor, Tensor]:

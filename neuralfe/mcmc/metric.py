@@ -2,18 +2,25 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from neuralfe.geometry.euclidean import Geometry, PathState
 from neuralfe.geometry.level_set import LevelSet, combine
 from neuralfe.geometry.matrices import times
+from neuralfe.geometry.roots import Root, damped_root
 from neuralfe.runtime.noise import normal
 from neuralfe.samplers.frames import LARGEST_DENSE
+from neuralfe.systems.graph import Graph, find_graph, search_price
 from neuralfe.systems.problem import Problem
 
 if TYPE_CHECKING:
     from neuralfe.mcmc.chains import Chains
+
+_WORTHWHILE = 2.5  # The SD of the softest motion over a coordinate's own, from which a root repays its cost.
+_WAIT = 3  # The chains' evaluations, over those of measuring their metric.
+_FACTORING = 1000  # The evaluations that its algebra counts as.
 
 
 def natural_scale(system: Problem, geometry: Geometry, state: PathState, inverse_temperature: float) -> Tensor | None:
@@ -44,6 +51,41 @@ def natural_scale(system: Problem, geometry: Geometry, state: PathState, inverse
         return None
     old = geometry.scale.double()
     return ((old if old.ndim == 2 else old.diag()) @ root).to(geometry.scale)
+
+
+def has_sparse_metric(geometry: Geometry) -> bool:
+    return geometry.system.dim > LARGEST_DENSE and geometry.euclidean and geometry.system.has_forces
+
+
+class Coupling:
+    """The metric of a large state: its mean Hessian, on the graph of its couplings. Clones of chains share one.
+
+    It is measured whenever the chains have spent several times what that costs, and ever less often at one λ.
+    """
+
+    def __init__(self, evaluations: int) -> None:
+        self.graph: Graph | None = None
+        self._last, self._interval, self._lam = evaluations, 0.0, list[float]()
+
+    def renewed(self, chains: "Chains", x: Tensor) -> tuple[Tensor, Root | None] | None:
+        """A new scale and root from the samples `x`, if it is time, and if they differ from the diagonal ones."""
+        system, run, lam, widths = chains.system, chains.run, chains.node["lam"], chains.geometry.scale
+        price = search_price(system.dim) / _WAIT if self.graph is None else 2 * self.graph.price + _FACTORING
+        spent, same = run.evaluations - self._last, lam.flatten().tolist() == self._lam
+        if spent < max(_WAIT * price, 2 * self._interval * same) or widths is None or widths.ndim > 1:
+            return None
+
+        def energy(at: Tensor) -> Tensor:
+            return system.reduced(at, lam)
+
+        self.graph = self.graph or find_graph(energy, x, widths, spent)
+        halves = self.graph.mean_hessians(energy, x, widths, spent / _WAIT, chains.generator)
+        sizes = np.maximum((halves[0].diagonal() + halves[1].diagonal()) / 2, 0.1) ** -0.5
+        root = damped_root([half.multiply(sizes).multiply(sizes[:, None]).tocsr() for half in halves])
+        self._last, self._interval, self._lam = run.evaluations, spent, lam.flatten().tolist()
+        if root is None or root.longest() < _WORTHWHILE:
+            return None if chains.geometry.root is None else (widths, None)
+        return widths * torch.as_tensor(sizes).to(widths), root
 
 
 def _on_level_set(force: Tensor, state: PathState) -> tuple[Tensor, Tensor]:

@@ -10,15 +10,18 @@ from torch import Tensor
 from neuralfe.geometry.euclidean import PathState
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.confinement import check_bounded
-from neuralfe.mcmc.descent import LARGEST, descend, local_roots
+from neuralfe.mcmc.descent import descend, local_roots
 from neuralfe.mcmc.prior import anneal_from_prior, widened
+from neuralfe.mcmc.strays import too_high, up_a_tail
 from neuralfe.mcmc.wells import NEGLIGIBLE, Well, find_wells, populated
 from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import integers, normal
+from neuralfe.samplers.frames import LARGEST_DENSE
+from neuralfe.systems.graph import LARGE
 
 _USUAL_MOVES = 24  # In one stage, where there is no clock.
-_FEWEST_MOVES, _MOST_MOVES, _KEPT_NUMBERS = 3, 200, 2**20
+_FEWEST_MOVES, _MOST_MOVES, _KEPT_NUMBERS = 3, 200, 2**21
 _TUNING_MOVES = 8  # Enough where there is no metric to learn, and only a step to tune.
 _MOST_COOLINGS, _MOVES_A_COOLING = 12, 40
 _ANNEALING, _DESCENDING = 0.6, 0.15  # Of a search's budget; the second, for one batch of descents without forces.
@@ -49,10 +52,11 @@ def warm_up(chains: Chains, budget: Budget) -> Chains:
     its neck. They then spread over the Gaussian about that point.
     """
     system, dim = chains.system, chains.system.dim
-    if chains.geometry.euclidean and dim <= LARGEST and (chains.x == chains.x[0]).all():
-        centre = descend(chains, chains.x[:1], budget.part(0.3), tolerance=dim)
-        root = local_roots(chains, centre.x)[0].to(chains.x)
-        x = centre.x + normal(chains.x.shape, chains.x, chains.generator) @ root.T
+    if chains.geometry.euclidean and (chains.x == chains.x[0]).all():
+        centre = descend(chains, chains.x[:1], budget.part(0.3), tolerance=dim / 20 if dim > LARGEST_DENSE else dim)
+        assert chains.geometry.scale is not None
+        root = chains.geometry.scale / 2 if dim > LARGEST_DENSE else local_roots(chains, centre.x)[0].to(chains.x)
+        x = centre.x + system.geometry(root).stretch(normal(chains.x.shape, chains.x, chains.generator))
         typical = system.reduced(x, chains.node["lam"]) < centre.energy + 2 * dim + 10
         # Where the Gaussian is no guide to the energy, it is none to the steps either.
         chains.geometry = system.geometry(root) if typical.double().mean() > 0.25 else chains.geometry
@@ -87,21 +91,24 @@ def find_modes(
     # out must find the rest.
     afar = descends and system.tempered is None and not system.has_forces
     annealing, descending = _AFAR[overlooked is not None] if afar else (_ANNEALING, _DESCENDING)
+    # A large state's first fit needs many samples, so its last stage is long.
+    large = system.dim > LARGE and system.has_forces
+    heating, last = (0.25, 0.65) if large and overlooked is None else (0.4 if descends else 0.85, 0.25)
     if heat > 1 and (system.tempered is not None or (not system.has_forces and has_chart(system))):
         cold, cooled, annealed = _annealed(cold, heat, annealing * evaluations, budget.part(annealing))
         chains, earlier = _joined(cold, cooled), [annealed]
         elsewhere = annealed["x"] if elsewhere is None else torch.cat([elsewhere, annealed["x"]])
     elif heat > 1:
-        cooled, earlier, hot_steps = _heat_and_cool(cold, heat, budget.part(0.4 if descends else 0.85))
+        cooled, earlier, hot_steps = _heat_and_cool(cold, heat, budget.part(heating))
         chains = _joined(cold, cooled)
     if descends:
-        rest = None if budget.left is None else 0.25 * budget.left
+        rest = None if budget.left is None else last * budget.left
         starts, batch = torch.cat([cold.x, cooled.x]), max(count // (2 if system.dim <= 16 else 4), 8)
         if not system.has_forces:  # It is better that a few descents end than that many begin.
             batch = int(min(max(descending * evaluations / (system.force_price * (20 + 2 * system.dim)), 2), batch))
         if afar:
             starts, elsewhere = starts.lerp(starts.mean(0), 1 - math.sqrt(heat)), None
-        wells, thermal = find_wells(cold, starts, budget.part(0.75), batch, elsewhere, wells, overlooked, overtime)
+        wells, thermal = find_wells(cold, starts, budget.part(1 - last), batch, elsewhere, wells, overlooked, overtime)
         budget, lasting = budget.of(rest), chains.x
         for well in wells:  # A cooled chain has met its well as surely as a descent has.
             well.hits += int((well.squares(cooled.x) < 2 * system.dim + 4).any())
@@ -119,8 +126,15 @@ def find_modes(
     chains.state = chains.evaluate(shuffled(chains, chains.x))
     # A sample that is still hot would spoil a first fit. In a funnel the energy or the force may be high, but not both.
     highest = heights(cold.state).quantile(0.98, dim=1, keepdim=True)
-    states = [*_stage(chains, budget, 1.0, 1.0, retunes=True)[::-1], *earlier]
-    x = torch.cat([state["x"][(heights(state) <= highest).any(0)] for state in states] + [cold.x[: count // 4]])
+    if large:
+        settling = _stage(chains, budget.part(0.3), 1.0, 1.0, kept=1.0)
+        unsettled = (too_high(chains, cold) | up_a_tail(chains, settling, cold))[:, None]
+        chains.state = chains.evaluate(torch.where(unsettled, cold.x, chains.x))
+        lasting = None if lasting is None else torch.where(unsettled, cold.x, lasting)
+        x = torch.cat([state["x"] for state in _stage(chains, budget, 1.0, 1.0, retunes=True, kept=0.9)])
+    else:
+        states = [*_stage(chains, budget, 1.0, 1.0, retunes=True)[::-1], *earlier]
+        x = torch.cat([state["x"][(heights(state) <= highest).any(0)] for state in states] + [cold.x[: count // 4]])
     x = x[torch.randperm(len(x), generator=chains.generator, device=x.device)]
     return Modes(chains, x[: max(_KEPT_NUMBERS // system.dim, count)], wells, lasting, hot_steps)
 
@@ -188,7 +202,13 @@ def _joined(cold: Chains, cooled: Chains) -> Chains:
 
 
 def _stage(
-    chains: Chains, budget: Budget, first: float, last: float, retunes: bool = False, most: int = _MOST_MOVES
+    chains: Chains,
+    budget: Budget,
+    first: float,
+    last: float,
+    retunes: bool = False,
+    most: int = _MOST_MOVES,
+    kept: float = 0.5,
 ) -> list[PathState]:
     """Moves the chains while their inverse temperature goes from `first` to `last`. Returns their later states."""
     states: list[PathState] = []
@@ -203,4 +223,4 @@ def _stage(
         states.append(dict(chains.state))
         if retunes and len(states) % 3 == 0 and used < 0.85:
             chains.retune(states[max(len(states) // 2, len(states) - 16) :])
-    return states[0 if first < 1 else len(states) // 2 :]
+    return states[0 if first < 1 else int((1 - kept) * len(states)) :]

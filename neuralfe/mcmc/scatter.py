@@ -6,6 +6,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from neuralfe.geometry.matrices import axis_widths
 from neuralfe.mcmc.chains import Chains
 from neuralfe.runtime.noise import integers, normal, uniform
 
@@ -15,7 +16,8 @@ def scattered(chains: Chains, starts: Tensor, centres: Sequence[Tensor], count: 
     generator, dim = chains.generator, starts.shape[1]
     x, noise = starts[integers(len(starts), (count,), generator)], normal((count, dim), starts, generator)
     pick, within = uniform((2, count, 1), x, generator)
-    width = torch.maximum(starts.std(0), chains.geometry.stretch(torch.eye(dim).to(x)).norm(dim=0) / 4)
+    assert chains.geometry.scale is not None
+    width = torch.maximum(starts.std(0), axis_widths(chains.geometry.scale) / 4)
     around = x + (pick > 1 / 3) * 0.5 * 60 ** within.square() * width * noise
     x = torch.where(pick < 0.12, _rearranged(x, generator), around)
     if len(centres) < 2:

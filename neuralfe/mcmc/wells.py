@@ -13,6 +13,7 @@ from neuralfe.mcmc.descent import LARGEST, descend, local_roots, thermal_level
 from neuralfe.mcmc.scatter import images, scattered
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import integers, normal, uniform
+from neuralfe.samplers.frames import LARGEST_DENSE
 
 MOST_WELLS = 64  # That one search adds.
 NEGLIGIBLE = 16.0  # A well whose ln Z is this far below the total does not count.
@@ -68,9 +69,10 @@ def find_wells(
     which it holds are examined. A search that has met some well only rarely may go on into its `overtime`.
     """
     wells, dim, thermal = list(known), chains.system.dim, [starts[:0]]
-    if not chains.geometry.euclidean or dim > LARGEST:
+    if not chains.geometry.euclidean:
         return wells, thermal[0]
-    count, most = max(min(count, _NUMBERS // dim**2), 1), len(wells) + MOST_WELLS
+    count, most = max(min(count, _NUMBERS // min(dim, LARGEST_DENSE) ** 2), 1), len(wells) + MOST_WELLS
+    minima = starts[:0], starts.new_zeros(0).double()
     wanted_copies = min(count // 4, _MOST_IMAGES)
     before = {well: well.hits for well in wells}  # A second search must not stop on the strength of the first.
     for done in range(1, 4 * _ROUNDS):
@@ -89,6 +91,9 @@ def find_wells(
         thermal.append(found.thermal[deep])
         energy, order = found.energy[found.rested].sort()
         x, energy = _unexplained(wells, found.x[found.rested][order], energy)
+        if dim > LARGEST_DENSE:
+            minima = torch.cat([minima[0], x]), torch.cat([minima[1], energy])
+            x, energy, minima = _recurring(chains, *minima, bool(wells))
         if overlooked is not None and len(x):
             wanted = overlooked(x)
             _credit_nearest(wells, x[~wanted], energy[~wanted])
@@ -106,6 +111,20 @@ def find_wells(
                 break
             budget, overtime = overtime, None
     return wells, torch.cat(thermal)
+
+
+def _recurring(chains: Chains, x: Tensor, energy: Tensor, known: bool) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+    """Those of a large state's minima that are worth a dense matrix, lowest first; and the others.
+
+    They have been met twice, and there is more than one such well, with any that are `known`.
+    """
+    energy, order = energy.sort()
+    x = x[order]
+    y = chains.geometry.shrink(x - chains.centre).double()
+    same = (torch.cdist(y, y).square() < x.shape[1] / 50) & ((energy - energy[:, None]).abs() < _SLOPE)
+    twice = same.sum(1) > 1
+    worth = twice & (x.shape[1] <= LARGEST and (known or not same[twice][:, twice].all()))
+    return x[worth], energy[worth], (x[~worth], energy[~worth])
 
 
 def _hops(wells: Sequence[Well], count: int, generator: torch.Generator) -> Tensor:

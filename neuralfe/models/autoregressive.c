@@ -4,19 +4,18 @@
  */
 #include "vectors.h"
 
-#define VECTORS 4
-#define TILE (VECTORS * LANES)
-#define BLOCK (16 * TILE) /* Samples whose rows of the table stay in the cache. */
+#define TILE 32
+#define VECTORS (TILE / LANES)
+#define ROWS (8 / VECTORS) /* Of a product at once: eight sums keep a processor's multipliers busy. */
 #define EACH for (int v = 0; v < VECTORS; v++)
-#define FOR(index, count) for (int64_t index = 0; index < (count); index++)
 typedef Real Row[VECTORS] __attribute__((aligned(64)));
 
-/* A coordinate's trained numbers. The last is its row of the dense guesses. */
+/* A coordinate's trained numbers. The last is its row of the linear guesses. */
 enum { FIRST, FIRST_BIAS, LAST, LAST_BIAS, SKIP, SKIP_BIAS, ODDS, GUESS, PARTS };
-typedef struct {
-    int64_t size, inputs, width, components, dense, rippled, levelled, count;
+typedef struct { /* `guessed` is the length of a guess. */
+    int64_t size, inputs, width, components, guessed, rippled, levelled, tame, count;
     float *parts[PARTS];
-    const int64_t *parents, *anchor;
+    const int64_t *parents, *anchor, *sources, *source_counts; /* Of a guess. None for all earlier coordinates. */
     const uint8_t *angular;
     const float *means, *whitening, *unit, *pace, *tails, *reach, *period, *well;
 } Model;
@@ -27,10 +26,13 @@ typedef struct {
     int64_t index, own, near, heads, lengths[PARTS]; /* The numbers of its inputs, features and outputs. */
     const float *parts[PARTS];
     Row *raw, *features, *clipped, *regressed, *gates, *hidden, *outputs, *weights, *sharpness, *terms, *gaps, *cuts;
-    Row log_scale, first_scale, location, z, total, tail;
+    Row log_scale, first_scale, location, shrink, z, total, tail, mixture, density;
 } Site;
 
-static const float TURN = 6.28318530717959f, FAR = 8.f, UNIFORM = 3.46410162f;
+/* A gradient in the heads has a row for each output, and then these. */
+enum { IN_LOCATION, IN_SCALE, MORE_HEADS };
+
+static const float TURN = 6.28318530717959f, FAR = 8.f, TAME = 4.5f, UNIFORM = 3.46410162f, ROOT_HALF = 0.707106781f;
 
 INLINE Real within(Real a, float low, float high, Real gradient) {
     return where((a >= low) & (a <= high), gradient, ZERO);
@@ -39,7 +41,32 @@ INLINE Real nearest(Real a) { return where(absolute(a) < 4e6f, a + 12582912.f - 
 INLINE Real *at(const float *table, const Model *m, int64_t row, int64_t sample) {
     return (Real *)(table + row * m->count + sample);
 }
-INLINE float sum(Real a) { return ((a[0] + a[4]) + (a[1] + a[5])) + ((a[2] + a[6]) + (a[3] + a[7])); }
+
+#if LANES == 16
+#define EVENS 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30
+#define ODD_ONES 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31
+#else
+#define EVENS 0, 2, 4, 6, 8, 10, 12, 14
+#define ODD_ONES 1, 3, 5, 7, 9, 11, 13, 15
+#endif
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (Mask){__VA_ARGS__})
+#endif
+INLINE Real pair_sums(Real a, Real b) { return SHUFFLE(a, b, EVENS) + SHUFFLE(a, b, ODD_ONES); }
+
+INLINE float sum(Real a) {
+    for (int left = LANES; left > 1; left /= 2) a = pair_sums(a, a);
+    return a[0];
+}
+
+/* Overwrites the vectors, a multiple of LANES, with the sum of each. */
+INLINE float *sum_each(Real *all, int64_t count) {
+    for (int64_t left = count / 2; left >= count / LANES; left /= 2)
+        FOR(k, left) all[k] = pair_sums(all[2 * k], all[2 * k + 1]);
+    return (float *)all;
+}
 
 /* For |a| ≤ π. */
 INLINE Real sine(Real a) {
@@ -69,16 +96,21 @@ INLINE Real inverse_error_function(Real x) {
     return factor * x;
 }
 
-/* out[o] += gain · Σᵢ matrix[o·down + i·across] · in[i]. Two rows at a time share the loads. */
+/* out[o] += gain · Σᵢ matrix[o·down + i·across] · in[i]. Several rows at a time share the loads. */
+INLINE void multiply_rows(Row *out, const int rows, const float *matrix, int64_t down, int64_t across, const Row *in,
+                          int64_t ins, float gain) {
+    Row totals[ROWS];
+    FOR(o, rows) EACH totals[o][v] = ZERO;
+    FOR(i, ins) FOR(o, rows) EACH totals[o][v] += matrix[o * down + i * across] * in[i][v];
+    FOR(o, rows) EACH out[o][v] += gain * totals[o][v];
+}
+
 static void multiply(Row *out, int64_t outs, const float *matrix, int64_t down, int64_t across, const Row *in,
                      int64_t ins, float gain) {
-    for (int64_t o = 0; o < outs; o += 2) {
-        const float *one = matrix + o * down, *other = o + 1 < outs ? one + down : one;
-        Row first = {0}, second = {0};
-        FOR(i, ins) EACH first[v] += one[i * across] * in[i][v], second[v] += other[i * across] * in[i][v];
-        EACH out[o][v] += gain * first[v];
-        if (o + 1 < outs) EACH out[o + 1][v] += gain * second[v];
-    }
+    int64_t o = 0;
+    for (; o + ROWS <= outs; o += ROWS) multiply_rows(out + o, ROWS, matrix + o * down, down, across, in, ins, gain);
+    for (; o + 2 <= outs; o += 2) multiply_rows(out + o, 2, matrix + o * down, down, across, in, ins, gain);
+    if (o < outs) multiply_rows(out + o, 1, matrix + o * down, down, across, in, ins, gain);
 }
 
 static void affine(Row *out, int64_t outs, const float *bias, const float *matrix, const Row *in, int64_t ins,
@@ -104,6 +136,11 @@ static void accumulate(Real *matrix, Real *bias, const Row *out, int64_t outs, c
 /* Of the location, and of the log-scale. */
 INLINE Row *regressors(const Site *s, int64_t which) { return which && s->model->levelled ? s->clipped : s->features; }
 
+/* The coordinates that a guess is made from. */
+#define FOR_SOURCES(m, i)                                                                                              \
+    for (int64_t k = 0, source, last = m->sources ? m->source_counts[i] : i;                                           \
+         k < last && (source = m->sources ? m->sources[i * m->guessed + k] : k, 1); k++)
+
 static void select_site(Site *s, int64_t index) {
     s->index = index;
     FOR(part, PARTS) s->parts[part] = s->model->parts[part] + index * s->lengths[part];
@@ -115,23 +152,24 @@ static void heads(Site *s, const float *table, int64_t sample) {
     int64_t i = s->index, own = s->own;
     FOR(k, m->inputs)
         EACH s->raw[k][v] = at(table, m, m->parents[i * m->inputs + k], sample)[v] - m->means[i * own + k];
-    if (m->dense) {
+    if (m->guessed) {
         Row guess = {0};
-        FOR(k, i) EACH guess[v] += s->parts[GUESS][k] * at(table, m, k, sample)[v];
+        FOR_SOURCES(m, i) EACH guess[v] += s->parts[GUESS][k] * at(table, m, source, sample)[v];
         EACH s->raw[own - 1][v] = guess[v] - m->means[i * own + own - 1];
     }
     affine(s->features, own, NULL, m->whitening + i * own * own, s->raw, own, 1);
     FOR(k, own) EACH {
         Real whitened = s->features[k][v] = clamp(s->features[k][v], -1e4f, 1e4f);
+        if (m->tame) whitened = clamp(whitened, -TAME, TAME);
         s->features[own + k][v] = 0.4f * (whitened * whitened - 1);
     }
-    FOR(k, 2 * own) {
-        Real beyond = ZERO;
-        EACH s->clipped[k][v] = clamp(s->features[k][v], -FAR, FAR);
-        EACH beyond += absolute(s->features[k][v] - s->clipped[k][v]);
-        if (m->levelled && sum(beyond) > 0)
-            EACH s->clipped[k][v] *= 1 + 3 / FAR * logarithm(larger(absolute(s->features[k][v]) / FAR, ZERO + 1));
+    Real beyond = ZERO;
+    FOR(k, 2 * own) EACH {
+        s->clipped[k][v] = clamp(s->features[k][v], -FAR, FAR);
+        beyond += absolute(s->features[k][v] - s->clipped[k][v]);
     }
+    if (m->levelled && sum(beyond) > 0) FOR(k, 2 * own)
+        EACH s->clipped[k][v] *= 1 + 3 / FAR * logarithm(larger(absolute(s->features[k][v]) / FAR, ZERO + 1));
     float skip[4 * own];
     FOR(k, 4 * own) skip[k] = s->parts[SKIP][k] * m->reach[i * 4 * own + k];
     FOR(o, 2) affine(s->regressed + o, 1, s->parts[SKIP_BIAS] + o, skip + o * 2 * own, regressors(s, o), 2 * own, 1);
@@ -162,12 +200,12 @@ static void heads(Site *s, const float *table, int64_t sample) {
     }
 }
 
-/* ln q of vector `v` of the tile. With `upstream`, its gradient replaces the heads, and that in `value` is returned. */
-INLINE Real conditional(Site *s, int v, Real value, const Real *upstream) {
+/* ln q of vector `v` of the tile. */
+INLINE Real conditional(Site *s, int v, Real value) {
     const Model *m = s->model;
     int64_t count = m->components, angular = m->angular[s->index];
-    Row *logits = s->outputs + 2, *means = logits + count, *log_sds = means + count;
-    Real shrink = exponential(-s->log_scale[v]), far = (value - s->location[v]) * shrink, z = clamp(far, -1e9f, 1e9f);
+    Row *means = s->outputs + 2 + count;
+    Real shrink = exponential(-s->log_scale[v]), z = clamp((value - s->location[v]) * shrink, -1e9f, 1e9f);
     Real period = TURN * shrink, spread = 1 / (8 + z * z), mixture = ZERO, total = ZERO;
     FOR(k, count) {
         Real gap = z - means[k][v], height = s->weights[k][v] * s->sharpness[k][v];
@@ -181,75 +219,130 @@ INLINE Real conditional(Site *s, int v, Real value, const Real *upstream) {
     }
     float heavy = m->tails[s->index], light = (1 - heavy) * 0.398942280f;
     Real tail = heavy * (angular ? 1 / period : 4 * spread * root(spread)), density = (mixture /= total) * light + tail;
-    s->z[v] = z, s->total[v] = total, s->tail[v] = tail;
-    if (!upstream) return logarithm(density) - s->log_scale[v] + (density - density); /* The last keeps a NaN. */
-    Real each = *upstream * light / (density * total), of_tail = *upstream * tail / density;
-    Real in_z = angular ? ZERO : -3 * of_tail * z * spread, in_scale = (angular ? of_tail : ZERO) - *upstream;
+    s->shrink[v] = shrink, s->z[v] = z, s->total[v] = total, s->tail[v] = tail;
+    s->mixture[v] = mixture, s->density[v] = density;
+    return logarithm(density) - s->log_scale[v] + (density - density); /* The last keeps a NaN. */
+}
+
+/* Takes a gradient in the final location and log-scale, and in the components, back through their clamps. */
+INLINE void finish(const Site *s, int v, Row *in, Real in_location, Real in_scale) {
+    int64_t count = s->model->components;
+    FOR(k, count) {
+        in[2 + k][v] = within(s->outputs[2 + k][v], -20, 20, in[2 + k][v]);
+        in[2 + 2 * count + k][v] = within(s->outputs[2 + 2 * count + k][v], -7, 3, in[2 + 2 * count + k][v]);
+    }
+    in[0][v] = in_location * s->first_scale[v], in[1][v] = within(s->outputs[1][v], -8, 8, in_scale);
+    in[s->heads + IN_LOCATION][v] = in_location;
+    in[s->heads + IN_SCALE][v] = within(s->regressed[1][v], -20, 20, in_scale + in[0][v] * s->outputs[0][v]);
+}
+
+/* The derivative of an angular component's uncut mass in the logarithm of its sharpness. */
+INLINE Real cut_slope(const Site *s, int v, int64_t k) {
+    Real t = clamp(TURN * s->shrink[v] * s->sharpness[k][v] * 0.353553391f, 0, 5);
+    return 1.12837917f * t * exponential(-t * t);
+}
+
+/* After `conditional`: the gradient of upstream·ln q in the heads. That in the value is returned. */
+INLINE Real slopes(const Site *s, int v, Real upstream, Row *in) {
+    const Model *m = s->model;
+    int64_t count = m->components, angular = m->angular[s->index];
+    Real z = s->z[v], period = TURN * s->shrink[v], of_tail = upstream * s->tail[v] / s->density[v];
+    Real each = upstream * (1 - m->tails[s->index]) * 0.398942280f / (s->density[v] * s->total[v]);
+    Real in_z = angular ? ZERO : -3 * of_tail * z / (8 + z * z), in_scale = (angular ? of_tail : ZERO) - upstream;
     FOR(k, count) {
         Real term = each * s->terms[k][v], gap = s->gaps[k][v], in_mean = term * gap * s->sharpness[k][v];
         Real in_sd = term * (gap * gap - 1);
         if (angular) {
-            Real t = clamp(period * s->sharpness[k][v] * 0.353553391f, 0, 5);
-            Real of_cut = term * 1.12837917f * t * exponential(-t * t) / s->cuts[k][v];
-            in_sd += of_cut, in_scale += of_cut - in_mean * period * nearest((z - means[k][v]) / period);
+            Real of_cut = term * cut_slope(s, v, k) / s->cuts[k][v];
+            Real turns = nearest((z - s->outputs[2 + count + k][v]) / period);
+            in_sd += of_cut, in_scale += of_cut - in_mean * period * turns;
         }
-        in_z -= means[k][v] = in_mean;
-        logits[k][v] = within(logits[k][v], -20, 20, term - each * mixture * s->weights[k][v]);
-        log_sds[k][v] = within(log_sds[k][v], -7, 3, in_sd);
+        in_z -= in[2 + count + k][v] = in_mean;
+        in[2 + k][v] = term - each * s->mixture[v] * s->weights[k][v], in[2 + 2 * count + k][v] = in_sd;
     }
-    in_z = within(far, -1e9f, 1e9f, in_z), in_scale -= in_z * z, s->location[v] = -in_z * shrink;
-    Real in_shift = s->location[v] * s->first_scale[v];
-    s->regressed[1][v] = within(s->regressed[1][v], -20, 20, in_scale + in_shift * s->outputs[0][v]);
-    s->outputs[0][v] = in_shift, s->outputs[1][v] = within(s->outputs[1][v], -8, 8, in_scale);
-    return in_z * shrink;
+    in_z = where(absolute(z) < 1e9f, in_z, ZERO);
+    finish(s, v, in, -in_z * s->shrink[v], in_scale - in_z * z);
+    return in_z * s->shrink[v];
 }
 
-/* From the gradient in the heads to that in the `parts`, if there are any, and in the table, if `in_table`. */
-static void back(Site *s, Real **parts, const float *table, float *in_table, int64_t sample) {
+/* After `conditional`: how the value moves with each head while its quantile F stays the same, −(∂F/∂head)/q.
+ * Between far components that grows without bound, so it is limited to two scales.
+ */
+INLINE void velocities(const Site *s, int v, Row *in) {
     const Model *m = s->model;
-    int64_t i = s->index, own = s->own, to_inputs = in_table || m->dense;
-    Row in_hidden[m->width], in_near[s->near], in_features[2 * own];
+    int64_t count = m->components, angular = m->angular[s->index];
+    Real scale = 1 / s->shrink[v], z = s->z[v], below = ZERO;
+    Real each = (1 - m->tails[s->index]) * scale / (s->density[v] * s->total[v]);
+    Real in_scale = angular ? ZERO : z * scale;
+    FOR(k, count) {
+        Real gap = s->gaps[k][v], mean = s->outputs[2 + count + k][v], half = error_function(absolute(gap) * ROOT_HALF);
+        Real in_mean = 0.398942280f * each * s->terms[k][v], in_sd = in_mean * gap / s->sharpness[k][v];
+        half *= where(gap < 0, ZERO - 0.5f, ZERO + 0.5f);
+        if (angular) {
+            half /= s->cuts[k][v];
+            in_sd -= each * s->weights[k][v] * half * cut_slope(s, v, k) / s->cuts[k][v];
+            in_scale += in_sd + in_mean * mean, half += nearest((z - mean) * scale / TURN);
+        }
+        in[2 + k][v] = half, in[2 + count + k][v] = in_mean, in[2 + 2 * count + k][v] = in_sd;
+        below += s->weights[k][v] * half;
+    }
+    below /= s->total[v];
+    FOR(k, count) {
+        Real flux = each * s->weights[k][v] * (below - in[2 + k][v]);
+        in[2 + k][v] = smaller(larger(flux, -2 * scale), 2 * scale);
+    }
+    finish(s, v, in, ZERO + 1, in_scale);
+}
+
+/* From the gradient `in` the heads to that in the `parts`, if there are any, and in the table, if `in_table`. */
+static void back(Site *s, Row *in, Real **parts, const float *table, float *in_table, int64_t sample) {
+    const Model *m = s->model;
+    int64_t i = s->index, own = s->own, to_inputs = in_table || m->guessed;
+    Row in_hidden[m->width], in_near[s->near], in_features[2 * own], *regressed = in + s->heads;
     memset(in_hidden, 0, sizeof in_hidden);
-    multiply(in_hidden, m->width, s->parts[LAST], 1, m->width, s->outputs, s->heads, 0.4f);
+    multiply(in_hidden, m->width, s->parts[LAST], 1, m->width, in, s->heads, 0.4f);
     FOR(k, m->width) EACH in_hidden[k][v] *= s->gates[k][v] + s->hidden[k][v] * (1 - s->gates[k][v]);
     if (to_inputs || m->rippled) {
         memset(in_near, 0, sizeof in_near);
         multiply(in_near, s->near, s->parts[FIRST], 1, s->near, in_hidden, m->width, 1);
-        multiply(in_near, s->near, s->parts[ODDS], 1, s->near, s->outputs + 2, m->components, 2);
+        multiply(in_near, s->near, s->parts[ODDS], 1, s->near, in + 2, m->components, 2);
     }
     if (m->rippled && m->period[i] > 0) EACH {
         Real in_phase = in_near[2 * own][v] + 0.8f * s->clipped[2 * own][v] * in_near[2 * own + 1][v];
-        s->location[v] = in_phase * (UNIFORM / m->period[i]);
+        regressed[IN_LOCATION][v] = in_phase * (UNIFORM / m->period[i]);
     }
-    EACH s->regressed[0][v] = m->unit[i] * m->pace[i] * s->location[v];
+    EACH regressed[IN_LOCATION][v] *= m->unit[i] * m->pace[i];
     if (parts) {
-        accumulate(parts[LAST], parts[LAST_BIAS], s->outputs, s->heads, s->hidden, m->width, 0.4f);
-        accumulate(parts[ODDS], NULL, s->outputs + 2, m->components, s->clipped, s->near, 2);
+        accumulate(parts[LAST], parts[LAST_BIAS], in, s->heads, s->hidden, m->width, 0.4f);
+        accumulate(parts[ODDS], NULL, in + 2, m->components, s->clipped, s->near, 2);
         accumulate(parts[FIRST], parts[FIRST_BIAS], in_hidden, m->width, s->clipped, s->near, 1);
-        FOR(o, 2) accumulate(parts[SKIP] + o * 2 * own, parts[SKIP_BIAS] + o, s->regressed + o, 1, regressors(s, o),
+        FOR(o, 2) accumulate(parts[SKIP] + o * 2 * own, parts[SKIP_BIAS] + o, regressed + o, 1, regressors(s, o),
                              2 * own, 1);
     }
     if (!to_inputs) return;
     FOR(k, 2 * own) EACH {
         const float *skip = s->parts[SKIP] + k, *reach = m->reach + 4 * i * own + k;
         Real size = absolute(s->features[k][v]), slope = where(size > FAR, 3.f * m->levelled / size, ZERO + 1);
-        Real of_scale = skip[2 * own] * reach[2 * own] * s->regressed[1][v] * (m->levelled ? slope : ZERO + 1);
-        in_features[k][v] = slope * in_near[k][v] + *skip * *reach * s->regressed[0][v] + of_scale;
+        Real of_scale = skip[2 * own] * reach[2 * own] * regressed[IN_SCALE][v] * (m->levelled ? slope : ZERO + 1);
+        in_features[k][v] = slope * in_near[k][v] + *skip * *reach * regressed[IN_LOCATION][v] + of_scale;
     }
     FOR(k, own) EACH {
         Real whitened = s->features[k][v];
-        in_features[k][v] += 0.8f * whitened * in_features[own + k][v];
+        Real of_square = 0.8f * whitened * in_features[own + k][v];
+        in_features[k][v] += m->tame ? within(whitened, -TAME, TAME, of_square) : of_square;
         in_features[k][v] = within(whitened, -9999, 9999, in_features[k][v]);
         s->raw[k][v] = ZERO;
     }
     multiply(s->raw, own, m->whitening + i * own * own, 1, own, in_features, own, 1);
     if (in_table) FOR(k, m->inputs) EACH at(in_table, m, m->parents[i * m->inputs + k], sample)[v] += s->raw[k][v];
-    if (m->dense && in_table) FOR(k, i) EACH at(in_table, m, k, sample)[v] += s->parts[GUESS][k] * s->raw[own - 1][v];
-    if (m->dense && parts) FOR(k, i) EACH parts[GUESS][k] += at(table, m, k, sample)[v] * s->raw[own - 1][v];
+    if (m->guessed && in_table)
+        FOR_SOURCES(m, i) EACH at(in_table, m, source, sample)[v] += s->parts[GUESS][k] * s->raw[own - 1][v];
+    if (m->guessed && parts)
+        FOR_SOURCES(m, i) EACH parts[GUESS][k] += at(table, m, source, sample)[v] * s->raw[own - 1][v];
 }
 
-/* One value for vector `v` of the tile, from two uniform numbers. */
-INLINE Real drawn(Site *s, int v, Real pick, Real level) {
+/* One value for vector `v` of the tile, from two uniform numbers. A fraction `wander` takes any component alike. */
+INLINE Real drawn(Site *s, int v, Real pick, Real level, float wander) {
     const Model *m = s->model;
     float heavy = m->tails[s->index];
     Real total = ZERO, below = ZERO, mean = ZERO, sharpness = ZERO, scale = exponential(s->log_scale[v]);
@@ -258,7 +351,7 @@ INLINE Real drawn(Site *s, int v, Real pick, Real level) {
         Mask reached = k ? below < (pick - heavy) / (1 - heavy) * total : ZERO == 0;
         mean = where(reached, s->outputs[2 + m->components + k][v], mean);
         sharpness = where(reached, s->sharpness[k][v], sharpness);
-        below += s->weights[k][v];
+        below += (1 - wander) * s->weights[k][v] + wander / m->components * total;
     }
     level = 2 * level - 1 + 0x1p-24f;
     int angular = m->angular[s->index];
@@ -284,7 +377,7 @@ INLINE void undrawn(Site *s, int v, Real *pick, Real *level) {
         gap = where(reached, s->gaps[k][v], gap);
         if (angular) cut = where(reached, s->cuts[k][v], cut);
     }
-    Real turns = z * exponential(s->log_scale[v]) / TURN, size = error_function(absolute(gap) * 0.707106781f) / cut;
+    Real turns = z * exponential(s->log_scale[v]) / TURN, size = error_function(absolute(gap) * ROOT_HALF) / cut;
     Real tail = angular ? 2 * (turns - nearest(turns)) : z / root(8 + z * z);
     *pick = chosen, *level = where(s->tail[v] < aim, where(gap < 0, -size, size), tail);
 }
@@ -299,28 +392,31 @@ INLINE void undrawn(Site *s, int v, Real *pick, Real *level) {
 #endif
 
 #define OPEN_SITE(s, m)                                                                                                \
-    int64_t own = m->inputs + m->dense, near = 2 * own + 2 * m->rippled, parts = m->components;                        \
+    int64_t own = m->inputs + (m->guessed > 0), near = 2 * own + 2 * m->rippled, parts = m->components;                \
     int64_t heads_ = 2 + 3 * parts;                                                                                    \
     Row raw[own], features[2 * own], clipped[near], regressed[2], gates[m->width], hidden[m->width], outputs[heads_];  \
     Row weights[parts], sharpness[parts], terms[parts], gaps[parts], cuts[parts];                                      \
     Site s = {m, 0, own, near, heads_,                                                                                 \
-              {m->width * near, m->width, heads_ * m->width, heads_, 4 * own, 2, parts * near, m->dense * m->size},    \
+              {m->width * near, m->width, heads_ * m->width, heads_, 4 * own, 2, parts * near, m->guessed},            \
               {0}, raw, features, clipped, regressed, gates, hidden, outputs, weights, sharpness, terms, gaps, cuts};  \
     FLUSH_UNDERFLOW
 
 /* Adds ln q to `log_q`, (count,). With `noise`, (2, size, count), it first draws `values`, and fills the `table`.
- * A value is then the coordinate itself; otherwise an angle is measured from its anchor. `count` is a multiple of TILE.
+ * A value is then the coordinate itself; otherwise an angle is measured from its anchor.
+ *
+ * It works on the samples from `first` to before `last`. These and `count` are multiples of TILE.
  */
-void forward(const Model *m, float *table, float *values, const float *noise, double *log_q) {
+void forward(const Model *m, float *table, float *values, const float *noise, double *log_q, int64_t first,
+             int64_t last, float wander) {
     OPEN_SITE(s, m);
-    for (int64_t first = 0; first < m->count; first += BLOCK) FOR(i, m->size) {
+    FOR(i, m->size) {
         select_site(&s, i);
-        for (int64_t sample = first; sample < first + BLOCK && sample < m->count; sample += TILE) {
+        for (int64_t sample = first; sample < last; sample += TILE) {
             heads(&s, table, sample);
             Real *value = at(values, m, i, sample);
-            if (noise) EACH value[v] = drawn(&s, v, at(noise, m, i, sample)[v], at(noise, m, m->size + i, sample)[v]);
+            if (noise) EACH value[v] = drawn(&s, v, at(noise, m, i, sample)[v], at(noise, m, m->size + i, sample)[v], wander);
             EACH {
-                Real term = conditional(&s, v, value[v], NULL);
+                Real term = conditional(&s, v, value[v]);
                 FOR(lane, LANES) log_q[sample + v * LANES + lane] += term[lane];
             }
             if (noise && !m->angular[i]) EACH at(table, m, i, sample)[v] = value[v];
@@ -342,36 +438,109 @@ void invert(const Model *m, const float *table, const float *values, float *nois
         select_site(&s, i);
         for (int64_t sample = 0; sample < m->count; sample += TILE) {
             heads(&s, table, sample);
-            EACH conditional(&s, v, at(values, m, i, sample)[v], NULL);
+            EACH conditional(&s, v, at(values, m, i, sample)[v]);
             EACH undrawn(&s, v, at(noise, m, i, sample) + v, at(noise, m, m->size + i, sample) + v);
         }
     }
     RESTORE_UNDERFLOW;
 }
 
+/* One coordinate's gradient in its trained numbers, with the lanes still apart. */
+#define OPEN_SUMS(s)                                                                                                   \
+    int64_t length = 0;                                                                                                \
+    FOR(part, PARTS) length += s.lengths[part];                                                                        \
+    length += -length & (LANES - 1);                                                                                   \
+    Real sums[length] __attribute__((aligned(64))), *of_part[PARTS] = {sums};                                          \
+    FOR(part, PARTS - 1) of_part[part + 1] = of_part[part] + s.lengths[part]
+
+static void store(const Site *s, Real *sums, int64_t length, float **in_parts) {
+    const float *totals = sum_each(sums, length), *reach = s->model->reach + s->index * s->lengths[SKIP];
+    FOR(part, PARTS) {
+        memcpy(in_parts[part] + s->index * s->lengths[part], totals, s->lengths[part] * sizeof *totals);
+        totals += s->lengths[part];
+    }
+    FOR(k, s->lengths[SKIP]) in_parts[SKIP][s->index * s->lengths[SKIP] + k] *= reach[k];
+}
+
 /* The gradient of Σ upstream·ln q. It is written to `in_parts`, and added to `in_table` and `in_values`, if given. */
 void backward(const Model *m, const float *table, const float *values, const float *upstream, float **in_parts,
               float *in_table, float *in_values) {
     OPEN_SITE(s, m);
-    int64_t length = 0;
-    FOR(part, PARTS) length += s.lengths[part];
-    Real sums[length] __attribute__((aligned(64))), *of_part[PARTS] = {sums};
-    FOR(part, PARTS - 1) of_part[part + 1] = of_part[part] + s.lengths[part];
+    OPEN_SUMS(s);
+    Row in[heads_ + MORE_HEADS];
     FOR(i, m->size) {
         select_site(&s, i);
         if (in_parts) memset(sums, 0, sizeof sums);
         for (int64_t sample = 0; sample < m->count; sample += TILE) {
             heads(&s, table, sample);
             EACH {
-                Real in_value = conditional(&s, v, at(values, m, i, sample)[v], at(upstream, m, 0, sample) + v);
+                conditional(&s, v, at(values, m, i, sample)[v]);
+                Real in_value = slopes(&s, v, at(upstream, m, 0, sample)[v], in);
                 if (in_values) at(in_values, m, i, sample)[v] += in_value;
             }
-            back(&s, in_parts ? of_part : NULL, table, in_table, sample);
+            back(&s, in, in_parts ? of_part : NULL, table, in_table, sample);
         }
-        if (in_parts) FOR(part, PARTS) FOR(k, s.lengths[part]) {
-            float used = part == SKIP ? m->reach[i * 4 * own + k] : 1;
-            in_parts[part][i * s.lengths[part] + k] = used * sum(of_part[part][k]);
-        }
+        if (in_parts) store(&s, sums, length, in_parts);
     }
     RESTORE_UNDERFLOW;
+}
+
+/* Residual forces are in units of one over the conditional's scale. Each counts for at most LARGEST in their mean over
+ * a tile, and elsewhere for at most that plus OUTLIER times the mean. The gains are weighted by the same mean.
+ */
+static const float LARGEST = 0.5f, OUTLIER = 6.f;
+
+/* The gradient of `PathGradient.loss`, in `in_parts`. Returns the mean size of the residual forces.
+ *
+ * `forces`, (size, count), holds ∇ ln p at first, and `in_table` zeros. Going backwards, each coordinate's force
+ * becomes the derivative of ln(p/q) as the later coordinates follow it at fixed quantiles. The heavy
+ * tails have been drawn `bolder` times too often, which a coordinate's own gradient allows for.
+ */
+double along_paths(const Model *m, const float *table, const float *values, float *forces, float *in_table,
+                   const float *gains, float **in_parts, float bolder) {
+    OPEN_SITE(s, m);
+    OPEN_SUMS(s);
+    Row in[heads_ + MORE_HEADS], moves[heads_ + MORE_HEADS], force, own_force, odds[parts];
+    double misfit = 0;
+    for (int64_t i = m->size - 1; i >= 0; i--) {
+        select_site(&s, i);
+        memset(sums, 0, sizeof sums);
+        for (int64_t sample = 0; sample < m->count; sample += TILE) {
+            Real sizes = ZERO;
+            heads(&s, table, sample);
+            EACH {
+                Real value = at(values, m, i, sample)[v], later = at(in_table, m, i, sample)[v];
+                if (m->angular[i]) {
+                    later = at(in_table, m, m->size + i, sample)[v] * at(table, m, i, sample)[v] -
+                            later * at(table, m, m->size + i, sample)[v];
+                }
+                conditional(&s, v, value);
+                velocities(&s, v, moves);
+                own_force[v] = slopes(&s, v, ZERO - 1, in);
+                FOR(k, m->components) odds[k][v] = in[2 + k][v];
+                Real residual = (at(forces, m, i, sample)[v] + later + own_force[v]) / s.shrink[v];
+                force[v] = where(residual == residual, residual, ZERO);
+                sizes += smaller(absolute(force[v]), ZERO + LARGEST);
+            }
+            float usual = sum(sizes) / TILE, most = OUTLIER * usual + LARGEST;
+            EACH {
+                Real residual = force[v] = clamp(force[v], -most, most) * s.shrink[v];
+                if (m->anchor[i] < m->size) at(forces, m, m->anchor[i], sample)[v] += residual - own_force[v];
+                FOR(k, heads_ + MORE_HEADS) in[k][v] += residual * moves[k][v];
+            }
+            back(&s, in, NULL, table, in_table, sample);
+            EACH {
+                Real farthest = ZERO + FAR; /* A draw that has run away must not rule the regression. */
+                FOR(k, own) farthest = larger(absolute(s.features[k][v]), farthest);
+                force[v] *= FAR / farthest / (1 + (bolder - 1) * s.tail[v] / s.density[v]);
+            }
+            FOR(k, heads_ + MORE_HEADS) EACH moves[k][v] *= -force[v];
+            FOR(k, m->components) EACH moves[2 + k][v] += usual * at(gains, m, 0, sample)[v] * odds[k][v];
+            back(&s, moves, of_part, table, NULL, sample);
+            misfit += usual;
+        }
+        store(&s, sums, length, in_parts);
+    }
+    RESTORE_UNDERFLOW;
+    return misfit * TILE / (m->count * m->size);
 }

@@ -11,16 +11,22 @@ from neuralfe.errors import InputError
 from neuralfe.models import fused
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
-from neuralfe.models.dependence import couplings, elimination, sparser_axes
+from neuralfe.models.dependence import Ordering, couplings, elimination, sparser_axes
 from neuralfe.models.gaussian import moments
 from neuralfe.runtime.noise import normal, uniform
+from neuralfe.systems.graph import LARGE
 from neuralfe.systems.problem import Problem
 
 _TURN = 2 * math.pi
+
 _PARENTS = 12
+_NEAREST, _SOURCES = 6, 32  # Where a large state needs more: the parents of a network, and those of its guess.
+_NARROW = 16  # The width of its networks.
 _LARGEST_DENSE = 256
 _FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
+_TAME = 4.5  # The same, for the squares of a large state, which would build up from one coordinate to the next.
 _TAILS = 0.015  # The fraction of draws in which some coordinate comes from a heavy tail.
+_REGRESSED = 2**19  # Numbers, in the samples of a regression.
 _LAST = 1 - 2**-24  # The largest float32 below 1.
 _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
 
@@ -33,7 +39,7 @@ class Autoregressive(Model):
     uᵢ = location + scale·z, where z is a mixture of Gaussians and of a trace of Student's distribution. An angle's
     Gaussians are cut off half a turn from their means. Each coordinate has a small network of its own, on its whitened
     parents and their squares. Where there are too many parents, a linear `guess` from all earlier coordinates joins
-    them.
+    them; or, in a large state, one from its `sources`.
 
     Tensors have the coordinates first and the samples last, so that all the networks are one batched product.
     """
@@ -51,7 +57,10 @@ class Autoregressive(Model):
     means: Tensor
     whitening: Tensor
     unit: Tensor  # (size, 1, 1): the spread of uᵢ about its first location.
-    unmixing: Tensor
+    unmixing: Tensor  # Whitens all coordinates; or each one's sources, (size, sources, sources).
+    sources: Tensor  # (size, sources), with the number in use and the first `slopes` on them.
+    source_counts: Tensor
+    slopes: Tensor
     pace: Tensor  # Slows the training of a location that must be precise where the scale is small.
     tails: Tensor  # The heavy tail's part of each conditional: more where many others depend on it.
     period: Tensor  # With `well`, only in a `Washboard`.
@@ -67,14 +76,20 @@ class Autoregressive(Model):
         dense: bool = False,
         levelled: bool = False,
         turned: bool = False,
+        **large: int,
     ) -> None:
-        """Unless it is `levelled`, as in checkpoints of format 1, its networks see only a clamp of far features."""
-        super().__init__(system, end, structure=structure, inputs=inputs, dense=dense, levelled=levelled, turned=turned)
-        self.levelled, self.turned = levelled, turned
+        """Unless it is `levelled`, as in checkpoints of format 1, its networks see only a clamp of far features.
+
+        A `large` state has its own `width`, may have a number of `sources`, and has squares that level off.
+        """
+        layout = {"structure": structure, "inputs": inputs, "dense": dense, "levelled": levelled, "turned": turned}
+        super().__init__(system, end, **layout, **large)
+        self.levelled, self.turned, sources = levelled, turned, large.get("sources", 0)
         self.chart = Chart(system, Structure(**(structure or {})))
-        size, features = self.chart.size, inputs + dense
-        self.size, self.dense, self.periodic = size, dense, bool(self.chart.angular.any())
+        size, features = self.chart.size, inputs + (dense or sources > 0)
+        self.size, self.dense, self.sparse, self.periodic = size, dense, sources > 0, bool(self.chart.angular.any())
         self.width, self.components = (48, 8) if size <= 4 else (32, 6) if size <= 16 else (24, self.fewest_components)
+        self.width, self.tame = large.get("width", self.width), bool(large)
         buffers = {
             "order": torch.arange(size),
             "centre": torch.zeros(size, dtype=system.dtype),
@@ -88,9 +103,12 @@ class Autoregressive(Model):
             "reach": torch.zeros(size, 2, 2 * features).float(),
             "pace": torch.ones(size, 1, 1).float(),
             "tails": torch.full((size, 1, 1), _TAILS / size).float(),
-            "unmixing": torch.eye(size * dense).float(),
+            "unmixing": torch.zeros(size, sources, sources).float() if sources else torch.eye(size * dense).float(),
         }
         buffers |= {"axes": torch.eye(size).double()} if turned else {}
+        if sources:
+            rows = torch.zeros(size, sources, dtype=torch.long)
+            buffers |= {"sources": rows, "source_counts": rows[:, 0].clone(), "slopes": rows.float()}
         for name, value in buffers.items():
             self.register_buffer(name, value)
         spaced, zeros = torch.linspace(-1.1, 1.1, self.components), torch.zeros(self.components)
@@ -104,7 +122,7 @@ class Autoregressive(Model):
         self.skip = nn.Parameter(torch.zeros(size, 2, 2 * features))  # To the location and the scale.
         self.skip_bias = nn.Parameter(torch.zeros(size, 2, 1))
         self.odds = nn.Parameter(torch.zeros(size, self.components, len(sizes)))
-        self.mixing = nn.Parameter(torch.zeros(size * dense, size * dense))
+        self.mixing = nn.Parameter(torch.zeros((size, sources) if sources else (size * dense, size * dense)))
         for parameter in self.parameters():
             parameter.data = parameter.data.float()
         self.register_load_state_dict_post_hook(_check_rows)
@@ -112,78 +130,127 @@ class Autoregressive(Model):
     @classmethod
     @torch.no_grad()
     def fitted(cls, system: Problem, end: int, x: Tensor) -> Self:
-        structure, lam = find_structure(system, end, x), system.end(end, x)
+        structure = find_structure(system, end, x)
         chart = Chart(system, structure)
-        y, angular = chart.encode(x)[0], chart.angular.to(x.device)
-
-        def energy(at: Tensor) -> Tensor:
-            return system.reduced(chart.decode(at), lam) + chart.log_det(at)
-
+        y, angular, energy = chart.encode(x)[0], chart.angular.to(x.device), chart.energy(system, end)
         if not system.has_forces:  # Each force is dear, and their number follows that of the samples.
             y = y[: max(3 * chart.size, 24)]
         found = couplings(energy, y, torch.where(angular, y.cos(), y))
         axes, (strength, complete) = (not angular.any() and sparser_axes(energy, y, found)) or (None, found)
-        order, parents, truncated = elimination(strength, _PARENTS)
-        place, is_angle = {axis: index for index, axis in enumerate(order)}, angular.tolist()
+        large = chart.size > LARGE
+        most = _SOURCES if large and not angular.any() else _PARENTS
+        ordering = elimination(strength, most, range(chart.size)[::-1])
+        model = cls._in_order(system, end, structure, axes, ordering, x)
+        if large and ordering.most <= _PARENTS:  # A chain that is simple from one end may not be so from the other.
+            other = cls._in_order(system, end, structure, axes, elimination(strength, most, ordering.order), x)
+            model = min(model, other, key=lambda one: one._entropy(x))
+        model.complete = complete
+        return model
+
+    @classmethod
+    def _in_order(
+        cls, system: Problem, end: int, structure: Structure, axes: Tensor | None, ordering: Ordering, x: Tensor
+    ) -> Self:
+        (order, parents, needed), chart = ordering, Chart(system, structure)
+        size, is_angle, place = chart.size, chart.angular.tolist(), {axis: index for index, axis in enumerate(order)}
+        guessed = needed > _PARENTS and not any(is_angle)
+        dense = guessed and (size <= LARGE or (size <= _LARGEST_DENSE and needed > size / 2))
+        sources = max(map(len, parents)) if guessed and not dense else 0
         # An angle has a second row in the table, for its sine.
-        rows = [[place[axis] + chart.size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
-        inputs = min(max(1, *map(len, rows)), _PARENTS + 4 * any(is_angle))
-        dense = truncated and chart.size <= _LARGEST_DENSE and not any(is_angle)
+        rows = [[place[axis] + size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
+        inputs = min(max(1, *map(len, rows)), _NEAREST if sources else _PARENTS + 4 * any(is_angle))
         layout: dict[str, Any] = {"inputs": inputs, "dense": dense, "levelled": True, "turned": axes is not None}
+        layout |= {"width": _NARROW, "sources": sources} if size > LARGE else {}
         model = cls(system, end, structure=structure.plain(), **layout).to(x.device)
         if axes is not None:
             model.axes.copy_(axes)
         model.order.copy_(torch.tensor(order))
-        model.angular.copy_(angular[order])
-        model.parents.copy_(torch.tensor([(near + [0] * inputs)[:inputs] for near in rows]))
-        model.whitening[:, :, :inputs] = (torch.arange(inputs) < torch.tensor([*map(len, rows)])[:, None])[:, None]
-        model.complete = complete
+        model.angular.copy_(chart.angular[order])
+        counts, table = (
+            torch.tensor([*map(len, rows)]),
+            torch.tensor([(near + [0] * _SOURCES)[:_SOURCES] for near in rows]),
+        )
+        model.parents.copy_(table[:, :inputs])
+        model.whitening[:, :, :inputs] = (torch.arange(inputs) < counts[:, None])[:, None]
+        if sources:
+            model.sources.copy_(table[:, :sources])
+            model.source_counts.copy_(counts)
         model.regress(x)
+        if size > LARGE and model._runs_away(x):
+            model.regress(x, linear=True)
         return model
 
+    def _runs_away(self, x: Tensor) -> bool:
+        """Whether draws go far beyond the samples, as errors of the regression build up over many coordinates."""
+        drawn = self.sample(32, torch.Generator(x.device).manual_seed(0))[0]
+        own, usual = (self.encode(part)[0].nan_to_num(1e9).abs().amax(1).quantile(0.75) for part in (drawn, x))
+        return bool(own > 3 * usual)
+
+    def _entropy(self, x: Tensor) -> float:
+        """About the mean of −ln q at `x`, less a constant, once each conditional has its residuals' shape (Vasicek)."""
+        residuals, log_scale = self._standardised(x[: max(_REGRESSED // self.size, 256)])
+        ranked, reach = residuals.sort(1).values, math.isqrt(residuals.shape[1])
+        return float(
+            ((ranked[:, reach:] - ranked[:, :-reach]).clamp(min=1e-30).log().mean(1) + log_scale.mean(1)).sum()
+        )
+
     @property
-    def _used(self) -> Tensor:
+    def used(self) -> Tensor:
         """Which of `parents` count."""
         return self.whitening.abs().sum(1)[:, : self.parents.shape[1]] > 0
 
     def residuals(self, x: Tensor) -> Tensor:
         """Each coordinate less its location, over its scale: (count, size)."""
-        table, values = self._columns(self.encode(x)[0])
-        location, log_scale = (part[:, 0] for part in self._heads(table, slice(None), self._guesses())[:2])
-        return (torch.where(self.angular[:, None], wrap(values - location), values - location) / log_scale.exp()).T
+        return self._standardised(x)[0].T
 
-    def regress(self, x: Tensor) -> None:
+    def _standardised(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        table, values = self.columns(self.encode(x)[0])
+        location, log_scale = (
+            part[:, 0] for part in self._regressed(self._features(table, slice(None), self._guesses()), slice(None))[:2]
+        )
+        offsets = torch.where(self.angular[:, None], wrap(values - location), values - location)
+        return offsets / log_scale.exp(), log_scale
+
+    def regress(self, x: Tensor, linear: bool = False) -> None:
         """Standardises the coordinates, whitens their inputs, and starts each location and scale from least squares."""
-        y, used = self._ordered(x)[0], self._used
+        y, used = self._ordered(x)[0], self.used
         self.centre.copy_(y.mean(0) * ~self.angular)
         self.spread.copy_(torch.where(self.angular, 1.0, y.std(0).clamp(min=1e-30)))
         u = self.encode(x)[0].T
         if self.dense:
             self.unmixing.copy_(torch.linalg.inv(moments(u.T)[1]).tril())
+            left = self.unmixing.diagonal() ** -2
+        if self.sparse:
+            left = self._regress_on_sources(u)
+        u = u[:, : max(_REGRESSED // self.size, 256)]
+        if self.dense or self.sparse:
             used = torch.cat([used, used[:, -1:]], 1)
         raw = self._inputs(self._table(u), slice(None), self._guesses()).double() * used[..., None]
         self.means.copy_(raw.mean(-1, keepdim=True))
         raw = raw - self.means
         covariance, identity = raw @ raw.mT / u.shape[1], torch.eye(raw.shape[1]).to(raw)
         ridge = identity * (1e-5 * covariance.diagonal(dim1=1, dim2=2)[:, None] + 1e-12)
-        if self.dense:
+        if self.dense or self.sparse:
             # The guess is nearly a sum of the parents. Training moves it, which full whitening would magnify.
-            ridge[:, -1, -1] += 0.3 / self.unmixing.diagonal().square()
+            ridge[:, -1, -1] += 0.3 * left
         self.whitening.copy_(torch.linalg.inv(torch.linalg.cholesky(covariance + ridge)) * used[:, None])
         features = self._features(self._table(u), slice(None), self._guesses()).double()
         target, offset = u.double(), torch.zeros_like(u[:, 0])
         for index in self.angular.nonzero()[:, 0].tolist():
             target[index], offset[index] = self._anchor_angle(u, index, self.parents[index, used[index]] % self.size)
         half, even = features.shape[1] // 2, torch.ones_like(target)
+        chance = (
+            0.0 if linear else 1.0 if self.size <= LARGE else 1 - 6 * half / u.shape[1]
+        )  # Some site always has luck.
         # A square that explains little is left out, since it would rule far from the samples.
-        linear, curved = (_least_squares(features, target, even, count)[1].var(1) for count in (half, 2 * half))
-        self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, (curved < 0.7 * linear)[:, None]
+        plain, curved = (_least_squares(features, target, even, count)[1].var(1) for count in (half, 2 * half))
+        self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, (curved < 0.7 * chance * plain)[:, None]
         shrink, near = even, _levelled(features)
         for _ in range(3):  # In a funnel, it is the samples in the neck that fix the location.
             location, residual = _least_squares(features * self.reach[:, 0, :, None], target, shrink**3, 2 * half)
             sizes = residual.abs().clamp(min=1e-12).log()
             scale, rest = _least_squares(near, sizes, even, half)
-            self.reach[:, 1, :half] = (rest.var(1) < 0.95 * sizes.var(1))[:, None]
+            self.reach[:, 1, :half] = (rest.var(1) < 0.95 * chance * sizes.var(1))[:, None]
             scale = scale[:, :-1] * self.reach[:, 1]
             shrink = (-scale[:, None] @ near)[:, 0].clamp(-6, 6).exp()
         unit = (residual * shrink).std(1).clamp(min=1e-7)
@@ -196,11 +263,28 @@ class Autoregressive(Model):
         children = torch.bincount(self.parents[used[:, : self.parents.shape[1]]] % self.size, minlength=self.size)
         self.tails.copy_((_TAILS * (1 + children) / (1 + children).sum())[:, None, None])
 
+    def _regress_on_sources(self, u: Tensor) -> Tensor:
+        """Returns the variance that is left. A step of `mixing` moves each guess by about the root of that."""
+        left, count = [], self.sources.shape[1]
+        fitted = min(max(u.shape[1] // 64, _NEAREST), count)
+        for rows in torch.arange(self.size, device=u.device).split(64):
+            used = torch.arange(count, device=u.device) < self.source_counts[rows, None]
+            columns = torch.cat([u[self.sources[rows]] * used[..., None], u[rows, None]], 1).double()
+            covariance = columns @ columns.mT / u.shape[1]
+            ridge = 1e-6 + (count / u.shape[1]) ** 2
+            unmixing = torch.linalg.inv(torch.linalg.cholesky(covariance + ridge * torch.eye(count + 1).to(covariance)))
+            left.append(unmixing[:, -1, -1] ** -2)
+            # Noise in the slopes on weak sources would build up from one coordinate to the next.
+            whitened = (unmixing[:, :fitted, :fitted] @ covariance[:, :fitted, -1:]).mT
+            self.slopes[rows] = (whitened @ unmixing[:, :fitted, :-1])[:, 0].float()
+            self.unmixing[rows] = (unmixing[:, :-1, :-1] * used[:, None] / unmixing[:, -1:, -1:] / count**0.5).float()
+        return torch.cat(left)
+
     def _anchor_angle(self, u: Tensor, index: int, parents: Tensor) -> tuple[Tensor, Tensor]:
         """Measures an angle from the parent that it follows most closely, if any. Returns it centred, and its mean."""
         options = [self.size, *(parent for parent in parents.tolist() if self.angular[parent])]
-        angles = u[index] - nn.functional.pad(u, (0, 0, 0, 1))[options]
-        resultants = torch.polar(torch.ones_like(angles), angles).mean(1)
+        angles = u[index] - torch.cat([torch.zeros_like(u[:1]), u[options[1:]]])
+        resultants = torch.complex(angles.cos().mean(1), angles.sin().mean(1))
         best = int((resultants.abs() + 0.1 * (torch.arange(len(options), device=u.device) == 0)).argmax())
         self.anchor[index] = options[best]
         return wrap(angles[best] - resultants[best].angle()), resultants[best].angle()
@@ -213,15 +297,21 @@ class Autoregressive(Model):
         y, log_det = self._ordered(x)
         return ((y - self.centre) / self.spread).float(), log_det - self.spread.double().log().sum()
 
-    def _columns(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def decoded(self, u: Tensor) -> Tensor:
+        """The chart's coordinates, (count, size), from u, (size, count)."""
+        y = torch.addcmul(self.centre[:, None], self.spread[:, None], u.to(self.centre))[self.order.argsort()]
+        return (torch.linalg.solve(self.axes, y.double()).to(y) if self.turned else y).T.contiguous()
+
+    def columns(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The table of inputs, and the values, in which an angle is measured from its anchor."""
         u = y.T.contiguous()
         return self._table(u), u - nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else u
 
     def log_density(self, y: Tensor) -> Tensor:
-        (table, values), guesses = self._columns(y), self._guesses()
+        table, values = self.columns(y)
         if fused.serves(self.unit):
-            return fused.log_density(self._conditionals(guesses), table, values)
+            return fused.log_density(self.conditionals(), table, values)
+        guesses = self._guesses()
         block = max(_CACHED_NUMBERS // (self.width * len(y)), 1) * (8 if torch.is_grad_enabled() else 1)
         total = y.new_zeros(len(y), dtype=torch.float64)
         for rows in (slice(first, first + block) for first in range(0, self.size, block)):
@@ -235,12 +325,12 @@ class Autoregressive(Model):
     @torch.no_grad()
     def nudged(self, x: Tensor, steps: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """A Crank–Nicolson step (Cotter, Roberts, Stuart and White, Stat. Sci. 28, 424) of the noise that draws x."""
-        (table, values), guesses = self._columns(self.encode(x)[0]), self._guesses()
+        table, values = self.columns(self.encode(x)[0])
         fresh, steps = uniform((2, *values.shape), values, generator), steps.to(values)
         if fused.serves(self.unit):
-            pick, level = fused.noise_of(self._conditionals(guesses), table, values, fresh)
+            pick, level = fused.noise_of(self.conditionals(), table, values, fresh)
         else:
-            pick, level = self._noise_of(values, self._heads(table, slice(None), guesses), *fresh[:, :, None])
+            pick, level = self._noise_of(values, self._heads(table, slice(None), self._guesses()), *fresh[:, :, None])
         # Few coordinates get a new component, since that moves one by its whole width.
         again = uniform(pick.shape, pick, generator) / (steps * steps / 4)
         kicks = steps * 0.5**0.5 * normal(level.shape, level, generator)
@@ -249,17 +339,19 @@ class Autoregressive(Model):
         return self._from_noise(noise, generator)
 
     def _from_noise(self, noise: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        served = fused.serves(self.unit)
-        u, total = fused.sample(self._conditionals(self._guesses()), noise) if served else self._in_turn(noise)
-        y = (self.centre + self.spread * u.T)[:, self.order.argsort()]
-        y = torch.linalg.solve(self.axes.T, y.double(), left=False).to(y) if self.turned else y
-        return self.chart.draw(y, total - self.spread.double().log().sum(), generator)
+        if fused.serves(self.unit):
+            u, total = fused.sample(self.conditionals(), noise, self.periodic)
+        else:
+            u, total = self._in_turn(noise)
+        return self.chart.draw(self.decoded(u), total - self.spread.double().log().sum(), generator)
 
-    def _conditionals(self, guesses: Tensor | None) -> fused.Conditionals:
+    def conditionals(self) -> fused.Conditionals:
+        guesses = self._guesses()
         sizes = self.size, self.parents.shape[1], self.width, self.components
-        options = self.dense, bool(self.extra_features), self.levelled
+        options = 0 if guesses is None else guesses.shape[1], bool(self.extra_features), self.levelled, self.tame
         trained = self.first, self.first_bias, self.last, self.last_bias, self.skip, self.skip_bias, self.odds
-        fixed = self.parents, self.anchor, self.angular, self.means, self.whitening, self.unit, self.pace, self.tails
+        rows = self.parents, self.anchor, *((self.sources, self.source_counts) if self.sparse else (None, None))
+        fixed = *rows, self.angular, self.means, self.whitening, self.unit, self.pace, self.tails
         ripples = (self.period, self.well) if self.extra_features else (self.unit, self.unit)
         guesses = self.unmixing if guesses is None else guesses
         return fused.Conditionals((*sizes, *options), (*trained, guesses), (*fixed, self.reach, *ripples))
@@ -281,11 +373,12 @@ class Autoregressive(Model):
 
     def _batches(self, count: int) -> Iterator[tuple[Rows, bool]]:
         """Coordinates of one kind whose parents have all been drawn, which are then drawn together."""
-        used, depths = self._used.tolist(), list[int]()
+        used, depths = self.used.tolist(), list[int]()
         for index, parents in enumerate((self.parents % self.size).tolist()):
             earlier = [
                 parent for parent, counts in zip(parents, used[index], strict=False) if counts and parent < index
             ]
+            earlier = self.sources[index, : self.source_counts[index]].tolist() if self.sparse else earlier
             depths.append(index if self.dense else 1 + max((depths[parent] for parent in earlier), default=-1))
         levels, most = dict[tuple[int, bool], list[int]](), max(_CACHED_NUMBERS // (self.width * count), 1)
         for index, key in enumerate(zip(depths, self.angular.tolist(), strict=True)):
@@ -300,6 +393,8 @@ class Autoregressive(Model):
 
     def _guesses(self) -> Tensor | None:
         """The regression of each coordinate on the earlier ones, corrected along the whitened directions."""
+        if self.sparse:
+            return self.slopes + (self.mixing[:, None] @ self.unmixing)[:, 0]
         if not self.dense:
             return None
         rows = self.unmixing - self.mixing.tril(-1) @ self.unmixing / math.sqrt(self.size)
@@ -308,26 +403,35 @@ class Autoregressive(Model):
     def _inputs(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> Tensor:
         parents = self.parents[rows]
         inputs = table.index_select(0, parents.flatten()).unflatten(0, parents.shape)
-        return inputs if guesses is None else torch.cat([inputs, (guesses[rows] @ table[: self.size])[:, None]], 1)
+        if guesses is None:
+            return inputs
+        if self.dense:
+            return torch.cat([inputs, (guesses[rows] @ table[: self.size])[:, None]], 1)
+        guess = nn.functional.embedding_bag(self.sources[rows], table, mode="sum", per_sample_weights=guesses[rows])
+        return torch.cat([inputs, guess[:, None]], 1)
 
     def _features(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> Tensor:
         whitened = (self.whitening[rows] @ (self._inputs(table, rows, guesses) - self.means[rows])).clamp(-1e4, 1e4)
-        return torch.cat([whitened, 0.4 * (whitened * whitened - 1)], 1)
+        near = whitened.clamp(-_TAME, _TAME) if self.tame else whitened
+        return torch.cat([whitened, 0.4 * (near * near - 1)], 1)
 
-    def _heads(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> tuple[Tensor, ...]:
-        """Location and log-scale, (rows, 1, count); the logits, means and log-SDs, (rows, components, count)."""
-        features = self._features(table, rows, guesses)
+    def _regressed(self, features: Tensor, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """The location and log-scale that the networks correct, and their inputs."""
         near = _levelled(features) if self.levelled else features.clamp(-_FAR, _FAR)
         skip, unit = self.skip[rows] * self.reach[rows], self.unit[rows]
         # Far from the samples only the location's regression goes on as it began.
         location = torch.baddbmm(self.skip_bias[rows, :1], skip[:, :1], features)
         log_scale = torch.baddbmm(self.skip_bias[rows, 1:], skip[:, 1:], near if self.levelled else features)
         origin, near = self._centred(unit * self.pace[rows] * location, rows, near)
+        return origin, log_scale.clamp(-20, 20) + unit.log(), near
+
+    def _heads(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> tuple[Tensor, ...]:
+        """Location and log-scale, (rows, 1, count); the logits, means and log-SDs, (rows, components, count)."""
+        origin, log_scale, near = self._regressed(self._features(table, rows, guesses), rows)
         hidden = nn.functional.silu(torch.baddbmm(self.first_bias[rows], self.first[rows], near))
         outputs = torch.baddbmm(self.last_bias[rows], self.last[rows], hidden, alpha=0.4)
         shared, logits, means, log_sds = outputs.split([2, *[self.components] * 3], 1)
         shift, growth = shared.chunk(2, 1)
-        log_scale = log_scale.clamp(-20, 20) + unit.log()
         location = torch.addcmul(origin, log_scale.exp(), shift)
         logits = torch.baddbmm(logits, self.odds[rows], near, alpha=2.0).clamp(-20, 20)
         return location, log_scale + growth.clamp(-8, 8), logits, means, log_sds.clamp(-7, 3)
@@ -378,7 +482,9 @@ class Autoregressive(Model):
 
 def _check_rows(model: Autoregressive, _: object) -> None:
     """The C kernel reads the rows that a checkpoint names, and does not check them."""
-    for rows, count in ((model.parents, model.size * (1 + model.periodic)), (model.anchor, model.size + 1)):
+    limits = [(model.parents, model.size * (1 + model.periodic)), (model.anchor, model.size + 1)]
+    limits += [(model.sources, model.size), (model.source_counts, model.sources.shape[1] + 1)] if model.sparse else []
+    for rows, count in limits:
         if ((rows < 0) | (rows >= count)).any():
             raise InputError("The saved model refers to a coordinate that it lacks, so it is damaged. Train again.")
 

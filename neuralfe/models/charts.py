@@ -1,6 +1,7 @@
 """Coordinates y in which a state has a proper density, and a simple one: free motions and labels are taken out."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -108,12 +109,15 @@ class Chart:
             points = torch.stack(placed[:-1], 1)
         return points.flatten(1)
 
+    def energy(self, system: Problem, end: int) -> Callable[[Tensor], Tensor]:
+        """−ln of the density of y at that `end` of the system, up to Z."""
+        return lambda y: system.reduced(self.decode(y), system.end(end, y)) + self.log_det(y)
+
     def draw(self, y: Tensor, log_density: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Any of the x that y stands for, and its log-density, which is +∞ where y is out of order."""
         points = self.decode(y).reshape(len(y), self.particles, self.width)
         log_density = log_density.double() + self.log_det(y)
-        for members in map(list, self.structure.alike):
-            log_density = log_density.masked_fill((self._rank(points)[:, members].diff(dim=1) < 0).any(1), math.inf)
+        log_density = log_density.masked_fill(~self.is_sorted(y), math.inf)
         points = shuffled(points, self.structure.alike, generator)
         if self.turns:
             axes, triangle = torch.linalg.qr(normal((len(y), self.width, self.width), y, generator))
@@ -123,6 +127,14 @@ class Chart:
         if self.slides and self.box is not None:
             points = points + uniform((len(y), 1, self.width), y, generator) * self.box.to(y)
         return points.flatten(1), log_density
+
+    def is_sorted(self, y: Tensor) -> Tensor:
+        """Whether the like particles of each y are in order. If not, it stands for no x."""
+        sorted_ = y.new_ones(len(y), dtype=torch.bool)
+        for members in map(list, self.structure.alike):
+            ranks = self._rank(self.decode(y).reshape(len(y), self.particles, self.width))
+            sorted_ &= ~(ranks[:, members].diff(dim=1) < 0).any(1)
+        return sorted_
 
     def _rank(self, points: Tensor) -> Tensor:
         """What like particles are sorted by, (count, particles). No free motion changes it."""
@@ -199,9 +211,13 @@ def like_particles(system: Problem, end: int, x: Tensor) -> Structure:
             same[same.clone()] = ((energies(swapped[same]) - base).abs() <= slack).all(1)
         members, left = [int(first), *others[same].tolist()], others[~same]
         if len(members) > 1:
-            # Were the two independent, moving both would change the energy by the sum of moving each.
-            moved, goal = points.repeat(3, 1, 1, 1), points + 0.1 * (points.roll(1, 0) - points)
-            moved[::2, :, members[0]], moved[1:, :, members[1]] = goal[:, members[0]], goal[:, members[1]]
+            # Were two halves of them independent, moving both would change the energy by the sum of moving each.
+            moved, goal, halves = (
+                points.repeat(3, 1, 1, 1),
+                points.lerp(points.roll(1, 0), 0.5),
+                (members[::2], members[1::2]),
+            )
+            moved[::2, :, halves[0]], moved[1:, :, halves[1]] = goal[:, halves[0]], goal[:, halves[1]]
             one, other, both = energies(moved)
             found += [] if ((both + base - one - other).abs() <= slack).all() else [tuple(members)]
     return Structure(width, tuple(found))

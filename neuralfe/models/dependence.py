@@ -1,28 +1,29 @@
 """Which coordinates act on which, and an order in which each depends on few before it."""
 
-import math
-from collections.abc import Callable
+import heapq
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from neuralfe.result import Array
 from neuralfe.systems.calculus import value_and_gradient
 from neuralfe.systems.curvature import hessians_at, shared_axes, shared_metric
+from neuralfe.systems.graph import LARGE, find_graph, thermal_widths
 
 _FEWEST_POINTS, _MOST_POINTS = 6, 32
 _NEGLIGIBLE, _CLEAR = 0.005, 0.02
-_FEWEST_TURNED, _MOST_TURNED = 6, 256  # Coordinates. A network can take all of fewer as its inputs.
+_FEWEST_TURNED, _MOST_TURNED = 6, 512  # Coordinates. A network can take all of fewer as its inputs.
 _ALL_TIED = 13  # Coordinates, of which each can have all the others as its parents.
-_NUMBERS = 2**18  # In one batch of differences.
+_FORCES = 8  # For each sample, to find the graph.
 _STEP = 1.5  # In units of one over the usual force: long enough to cross a kink, at which alone |x − y| couples.
 _TRIALS, _TIED = 128, 0.04  # Of a graph; and the fraction of them that it may fail.
 
 
 class Couplings(NamedTuple):
-    strength: Array  # From 0 to 1, (size, size).
+    strength: sparse.csr_array  # From 0 to 1, (size, size).
     complete: bool  # Whether the force on a coordinate depends on its neighbours alone, from one mode to another too.
 
 
@@ -32,38 +33,36 @@ def couplings(energy: Callable[[Tensor], Tensor], y: Tensor, values: Tensor) -> 
     A wall ties coordinates that no force does. Where one is met, few coordinates all count as coupled; of more, those
     whose `values` have a clear partial correlation.
     """
-    (count, size), axes = y.shape, torch.arange(y.shape[1], device=y.device)
-    points = min(max(2 * count // size, _FEWEST_POINTS), _MOST_POINTS)
-    y = y[:: count // _TRIALS + 1]
+    (count, size), y = y.shape, y[:: len(y) // _TRIALS + 1]
     usual = value_and_gradient(energy, y, through=False)[1].nan_to_num(0.0, 0.0, 0.0)
-    widths, walls = torch.minimum(1 / usual.abs().median(0).values, y.std(0)), False
-
-    def changes(moved: Tensor, rows: Tensor) -> Tensor:
-        """Of the force, over its usual size, from the samples `rows` to `moved`."""
-        nonlocal walls
-        value, gradient = value_and_gradient(energy, moved, through=False)
-        walls |= not value.isfinite().all()
-        return ((gradient - usual[rows]) * widths * value.isfinite()[:, None]).nan_to_num(0.0, 0.0, 0.0).double().abs()
-
-    squares = y.new_zeros(size, size, dtype=torch.float64)
-    for trials in torch.arange(points * size, device=y.device).split(max(_NUMBERS // size, 1)):
-        rows, moved = trials // size * len(y) // points, trials % size
-        steps = (moved[:, None] == axes) * widths * _STEP * (1 - 2 * (trials // size % 2))[:, None]
-        squares.index_add_(0, moved, (changes(y[rows] + steps, rows) / (2 * _STEP)).clamp(max=1.0).square())
-    strength = ((squares + squares.T) / (2 * points)).sqrt()
+    widths = thermal_widths(y, usual)
+    graph = find_graph(energy, y, widths, _FORCES * count)
+    fewest = _FEWEST_POINTS if graph.price < 8 * LARGE else 2
+    points = torch.arange(min(max(2 * count // graph.price, fewest), _MOST_POINTS), device=y.device)
+    steps = (_STEP * (1 - 2 * (points % 2)))[:, None].to(y).expand(-1, size)
+    squares, walls = y.new_zeros(len(graph.rows), dtype=torch.float64), False
+    for entries, wall in graph.hessians(energy, y[points * len(y) // len(points)], widths, steps):
+        squares, walls = squares + (entries / 2).square().clamp(max=1.0), walls or wall
+    strength = graph.matrix(squares / len(points)).sqrt()
 
     # Each trial keeps one coordinate and its neighbours, and takes all the others from another sample.
-    rows = torch.arange(len(y), device=y.device)
-    near = (strength > _NEGLIGIBLE).fill_diagonal_(True)[rows % size]
-    complete = (changes(torch.where(near, y, y.flip(0)), rows)[rows, rows % size] > 0.3).double().mean() <= _TIED
+    rows = np.arange(len(y))
+    kept = rows * max(size // len(y), 1) % size
+    near = torch.as_tensor(strength[kept].toarray() > _NEGLIGIBLE, device=y.device)
+    near[rows, kept] = True
+    value, gradient = value_and_gradient(energy, torch.where(near, y, y.flip(0)), through=False)
+    changes = ((gradient - usual) * widths)[rows, kept].nan_to_num(0.0, 0.0, 0.0).abs() * value.isfinite()
+    complete, walls = bool((changes > 0.3).double().mean() <= _TIED), walls or not value.isfinite().all()
     if walls and size <= _ALL_TIED:
-        strength, complete = strength.clamp(min=_CLEAR), torch.tensor(True)
+        strength, complete = sparse.csr_array(strength.toarray().clip(_CLEAR)), True
     elif walls and size < count / 8:
         correlation = torch.corrcoef(values.double().T).nan_to_num()
         precision = torch.linalg.inv(correlation + 1e-6 * torch.eye(size).to(correlation))
-        partial = (precision / precision.diagonal().outer(precision.diagonal()).sqrt()).abs()
-        strength = torch.where((strength < _NEGLIGIBLE) & (partial > 0.1 + 5 / math.sqrt(count)), partial, strength)
-    return Couplings(strength.clamp(max=1.0).fill_diagonal_(0.0).cpu().numpy(), bool(complete))
+        partial = (precision / precision.diagonal().outer(precision.diagonal()).sqrt()).abs().cpu().numpy()
+        found = strength.toarray()
+        strength = sparse.csr_array(np.where((found < _NEGLIGIBLE) & (partial > 0.1 + 5 / count**0.5), partial, found))
+    strength = strength - sparse.diags_array(strength.diagonal())
+    return Couplings(strength.multiply(strength > _NEGLIGIBLE).minimum(1.0).tocsr(), complete)
 
 
 def sparser_axes(energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings) -> tuple[Tensor, Couplings] | None:
@@ -96,25 +95,46 @@ def _edges(hessians: Tensor, axes: Tensor) -> int:
     return int((~(sizes < _CLEAR * sizes.diagonal().outer(sizes.diagonal()).sqrt())).sum())
 
 
-def elimination(strength: Array, most: int) -> tuple[list[int], list[list[int]], bool]:
-    """An order of the coordinates, each one's parents, strongest first, and whether any had more than `most`.
+class Ordering(NamedTuple):
+    order: list[int]
+    parents: list[list[int]]  # Of each coordinate in that order, strongest first.
+    most: int  # The most parents that any would need.
+
+
+def elimination(strength: sparse.csr_array, most: int, preferred: Sequence[int]) -> Ordering:
+    """An order of the coordinates, in which each keeps at most so many parents.
 
     Integrating a coordinate out ties its neighbours together. Taking the one with the fewest first (minimum degree),
     and drawing in the opposite order, leaves a chain, a ladder or a hierarchy with its exact, small sets of parents.
+    Of equals, one beside those just taken goes first, so that a chain is drawn in one direction; then the `preferred`.
     """
-    strength = np.where(strength > _NEGLIGIBLE, strength, 0.0)
-    degrees = (strength > 0).sum(1).astype(float)
-    order, parents, truncated = [], [], False
-    for _ in range(len(strength)):
-        last = len(degrees) - 1 - int(degrees[::-1].argmin())
-        near = np.flatnonzero(strength[last])
-        kept = near[np.argsort(-strength[last, near], kind="stable")][:most]
-        block = np.ix_(kept, kept)
-        ties = np.maximum(np.outer(strength[last, kept], strength[last, kept]), _NEGLIGIBLE)
-        strength[block] = np.minimum(strength[block] + ties * (1 - np.eye(len(kept))), 1.0)
-        strength[near, last] = 0.0
-        degrees[near], degrees[last] = (strength[near] > 0).sum(1), math.inf
+    ties = [_strongest(strength, row, 8 * most) for row in range(strength.shape[0])]
+    for row, own in enumerate(ties):
+        for other, value in own.items():
+            ties[other][row] = value
+    ranks = np.argsort(preferred).tolist()
+    keys: list[tuple[int, ...]] = [(len(own), 0, ranks[row], row) for row, own in enumerate(ties)]
+    waiting, order, parents, needed = sorted(keys), list[int](), list[list[int]](), 0
+    while waiting:
+        key = heapq.heappop(waiting)
+        if key is not keys[last := key[-1]]:
+            continue
+        near = ties[last]
+        kept = sorted(near, key=lambda other: -near[other])[:most]
+        for index, one in enumerate(kept):
+            for other in kept[:index]:
+                ties[one][other] = ties[other][one] = min(ties[one].get(other, 0.0) + near[one] * near[other], 1.0)
         order.append(last)
-        parents.append(kept.tolist())
-        truncated |= len(near) > most
-    return order[::-1], parents[::-1], truncated
+        parents.append(kept)
+        needed = max(needed, len(near))
+        for other in near:
+            del ties[other][last]
+            keys[other] = len(ties[other]), -len(order), ranks[other], other
+            heapq.heappush(waiting, keys[other])
+    return Ordering(order[::-1], parents[::-1], needed)
+
+
+def _strongest(strength: sparse.csr_array, row: int, count: int) -> dict[int, float]:
+    own = slice(strength.indptr[row], strength.indptr[row + 1])
+    kept = np.argsort(-strength.data[own], kind="stable")[:count]
+    return dict(zip(strength.indices[own][kept].tolist(), strength.data[own][kept].tolist(), strict=True))

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-import logging
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +12,15 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from neuralfe.runtime.compiler import is_tracing, is_transformed
-from neuralfe.runtime.native import library
+from neuralfe.runtime.native import optional_library
+from neuralfe.runtime.threads import on_all_cores
 
 _TILE = 32  # As in the C file.
+_BLOCK = 16 * _TILE  # Samples whose rows of the table stay in the cache.
+# In training's draws: the factor on the heavy tails, which show where a hub leads when it is far out; and the fraction
+# that takes any component alike, so that a light one still learns its shape.
+_BOLDER, _WANDER = 30, 0.03
+_THREADED = 2**16  # Conditionals that repay the start of a thread.
 
 
 class Conditionals(NamedTuple):
@@ -22,18 +28,17 @@ class Conditionals(NamedTuple):
 
     sizes: Sequence[int]
     trained: Sequence[Tensor]
-    fixed: Sequence[Tensor]
+    fixed: Sequence[Tensor | None]
 
 
 @functools.cache
 def _kernel() -> ctypes.CDLL | None:
-    try:
-        kernel = library(Path(__file__).with_name("autoregressive.c"))
-    except OSError as error:
-        logging.getLogger(__name__).info("Models run in PyTorch, several times more slowly: %s", error)
+    kernel = optional_library(Path(__file__).with_name("autoregressive.c"))
+    if kernel is None:
         return None
-    for name, count in {"forward": 5, "invert": 4, "backward": 7}.items():
-        getattr(kernel, name).argtypes = [ctypes.c_void_p] * count
+    kernel.invert.argtypes, kernel.backward.argtypes = [ctypes.c_void_p] * 4, [ctypes.c_void_p] * 7
+    kernel.forward.argtypes = [*[ctypes.c_void_p] * 5, ctypes.c_int64, ctypes.c_int64, ctypes.c_float]
+    kernel.along_paths.argtypes, kernel.along_paths.restype = [ctypes.c_void_p] * 7 + [ctypes.c_float], ctypes.c_double
     return kernel
 
 
@@ -47,12 +52,22 @@ def log_density(conditionals: Conditionals, table: Tensor, values: Tensor) -> Te
     return _LogDensity.apply(conditionals, table, values, *conditionals.trained)
 
 
-def sample(conditionals: Conditionals, noise: Tensor) -> tuple[Tensor, Tensor]:
+def sample(conditionals: Conditionals, noise: Tensor, periodic: bool, wander: float = 0.0) -> tuple[Tensor, Tensor]:
     """Draws, (size, count), and their ln q, from uniform `noise`, (2, size, count)."""
     count, noise = noise.shape[-1], _padded(noise)
-    table, values, log_q = torch.zeros_like(noise), torch.empty_like(noise[0]), noise[0, 0].double().zero_()
-    _call("forward", conditionals, table, values, noise, log_q)
-    return values[:, :count], log_q[:count]
+    table, values = torch.zeros_like(noise if periodic else noise[0]), torch.empty_like(noise[0])
+    return values[:, :count], _forward(conditionals, table, values, noise, wander)[:count]
+
+
+def explore(conditionals: Conditionals, noise: Tensor, periodic: bool, tails: Tensor) -> tuple[Tensor, Tensor]:
+    """Like `sample`, but rare places are drawn more often than q says. `noise` is overwritten."""
+    noise[0] = torch.where(noise[0] < _BOLDER * tails, noise[0] / _BOLDER, noise[0])
+    return sample(conditionals, noise, periodic, _WANDER)
+
+
+def path_loss(conditionals: Conditionals, table: Tensor, values: Tensor, forces: Tensor, gains: Tensor) -> Tensor:
+    """As `PathGradient.loss`. The count of samples is a multiple of 32, and `forces` is overwritten."""
+    return _PathLoss.apply(conditionals, table, values, forces, gains, *conditionals.trained)
 
 
 def noise_of(conditionals: Conditionals, table: Tensor, values: Tensor, fresh: Tensor) -> Tensor:
@@ -66,9 +81,8 @@ class _LogDensity(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, conditionals: Conditionals, table: Tensor, values: Tensor, *trained: Tensor) -> Tensor:
         count, table, values = table.shape[-1], _padded(table), _padded(values)
-        context.inputs, log_q = (conditionals, table, values), table.new_zeros(table.shape[-1], dtype=torch.float64)
-        _call("forward", conditionals, table, values, None, log_q)
-        return log_q[:count]
+        context.inputs = conditionals, table, values
+        return _forward(conditionals, table, values, None)[:count]
 
     @staticmethod
     @once_differentiable
@@ -81,15 +95,49 @@ class _LogDensity(torch.autograd.Function):
         return None, *in_inputs, *(in_parts or [None] * len(conditionals.trained))
 
 
+class _PathLoss(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, conditionals: Conditionals, *tensors: Tensor) -> Tensor:
+        table, values, forces, gains = (part.contiguous() for part in tensors[:4])
+        context.in_parts = [part.new_empty(part.shape) for part in conditionals.trained]
+        rest = values, forces, torch.zeros_like(table), gains, context.in_parts, float(_BOLDER)
+        return table.new_tensor(_call("along_paths", conditionals, table, *rest))
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, None, None, *(part if upstream == 1 else upstream * part for part in context.in_parts)
+
+
+def _forward(
+    conditionals: Conditionals, table: Tensor, values: Tensor, noise: Tensor | None, wander: float = 0.0
+) -> Tensor:
+    count = table.shape[-1]
+    log_q, threads = table.new_zeros(count, dtype=torch.float64), torch.get_num_threads()
+    block = min(_TILE * math.ceil(count / threads / _TILE), _BLOCK) if values.numel() > _THREADED else count
+
+    def work(first: int) -> None:
+        _call("forward", conditionals, table, values, noise, log_q, first, min(first + block, count), wander)
+
+    on_all_cores(work, range(0, count, max(block, 1)))
+    return log_q
+
+
 def _padded(part: Tensor) -> Tensor:
     missing = -part.shape[-1] % _TILE
     return (torch.nn.functional.pad(part, (0, missing)) if missing else part).contiguous()
 
 
-def _call(name: str, conditionals: Conditionals, table: Tensor, *arguments: Tensor | list[Tensor] | None) -> None:
-    def words(numbers: Sequence[int], tensors: Sequence[Tensor]) -> Any:
-        return (ctypes.c_int64 * (len(numbers) + len(tensors)))(*numbers, *(part.data_ptr() for part in tensors))
+def _call(
+    name: str, conditionals: Conditionals, table: Tensor, *arguments: Tensor | list[Tensor] | float | None
+) -> Any:
+    def words(numbers: Sequence[int], tensors: Sequence[Tensor | None]) -> Any:
+        addresses = (0 if part is None else part.data_ptr() for part in tensors)
+        return (ctypes.c_int64 * (len(numbers) + len(tensors)))(*numbers, *addresses)
 
-    held = [part.contiguous() for part in (*conditionals.trained, *conditionals.fixed)]
-    rest = [part.data_ptr() if isinstance(part, Tensor) else part and words((), part) for part in arguments]
-    getattr(_kernel(), name)(words((*conditionals.sizes, table.shape[-1]), held), table.data_ptr(), *rest)
+    held = [None if part is None else part.contiguous() for part in (*conditionals.trained, *conditionals.fixed)]
+    rest = [
+        part.data_ptr() if isinstance(part, Tensor) else words((), part) if isinstance(part, list) else part
+        for part in arguments
+    ]
+    return getattr(_kernel(), name)(words((*conditionals.sizes, table.shape[-1]), held), table.data_ptr(), *rest)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart
+from neuralfe.models.field import Field
 from neuralfe.runtime.noise import normal, uniform
 from neuralfe.systems.calculus import value_and_gradient
 from neuralfe.systems.problem import Problem
@@ -40,6 +41,10 @@ class Gaussian(Model):
         self.mixings = nn.Parameter(torch.zeros(components, size, size, dtype=system.dtype))
 
     @classmethod
+    def suits_state(cls, system: Problem, end: int, x: Tensor) -> bool:
+        return not Field.suits_state(system, end, x)
+
+    @classmethod
     @torch.no_grad()
     def fitted(cls, system: Problem, end: int, x: Tensor, **layout: Any) -> Self:
         """By the samples' moments, or by their forces, which give a Gaussian state exactly: whichever fits better."""
@@ -47,12 +52,10 @@ class Gaussian(Model):
         if model.periodic:
             return model
         y = model.encode(x)[0]
-        lam, (centre, root) = system.end(end, x), moments(y)
+        centre, root = moments(y)
         if not system.has_forces:
             return model.placed(centre[None], root[None])
-        energy, gradient = value_and_gradient(
-            lambda at: system.reduced(model.chart.decode(at), lam) + model.chart.log_det(at), y, through=False
-        )
+        energy, gradient = value_and_gradient(model.chart.energy(system, end), y, through=False)
         z = torch.linalg.solve_triangular(root, (y - centre).T, upper=False).T
         gradient = gradient.double().nan_to_num(0.0, 0.0, 0.0) @ root
         hessian = torch.linalg.lstsq(z.cpu(), (gradient - gradient.mean(0)).cpu()).solution.to(z)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
+from neuralfe.models.clusters import clusters
 from neuralfe.runtime.noise import uniform
 from neuralfe.systems.problem import Problem
 
@@ -89,12 +90,4 @@ def _classes(residuals: Tensor) -> Tensor:
     z = ((residuals - residuals.mean(0)) / residuals.std(0).clamp(min=1e-30)).clamp(-4, 4)
     values, vectors = torch.linalg.eigh(z.T @ z / count)
     directions = min(int((values > (1 + math.sqrt(4 * size / count)) ** 2).sum()) + 1, _MOST - 1)
-    z = z @ vectors[:, -directions:] * values[-directions:].sqrt()
-    labels = torch.zeros(count, dtype=torch.long, device=z.device)
-    for new in range(1, directions + 1):  # The widest class is halved along its longest axis.
-        offsets = [(z - z[labels == label].mean(0)) * (labels == label)[:, None] for label in labels.unique()]
-        widest = max(offsets, key=lambda part: float(part.square().sum()))
-        labels = labels.masked_fill(widest @ torch.linalg.eigh(widest.T @ widest)[1][:, -1] > 0, new)
-        for _ in range(12):
-            labels = torch.cdist(z, torch.stack([z[labels == label].mean(0) for label in labels.unique()])).argmin(1)
-    return labels
+    return clusters(z @ vectors[:, -directions:] * values[-directions:].sqrt(), directions + 1)

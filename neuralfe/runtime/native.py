@@ -1,7 +1,9 @@
 """The package's C files as shared libraries. Each is built on first use, in a second or two, and kept on disk."""
 
 import ctypes
+import functools
 import hashlib
+import logging
 import os
 import platform
 import shlex
@@ -16,9 +18,11 @@ _HEADER = Path(__file__).with_name("vectors.h")
 _FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing", "-w"]
 
 
-def library(source: Path) -> ctypes.CDLL:
-    """Raises OSError where it cannot be built."""
-    flags = _FLAGS + (["-mavx2", "-mfma"] if torch.backends.cpu.get_cpu_capability().startswith("AVX") else [])
+def library(source: Path, *, wide: bool = False) -> ctypes.CDLL:
+    """Raises OSError where it cannot be built. A `wide` one works with sixteen lanes too."""
+    capability = torch.backends.cpu.get_cpu_capability()
+    flags = _FLAGS + (["-mavx2", "-mfma"] if capability.startswith("AVX") else [])
+    flags += ["-mavx512f", "-mavx512dq", "-mavx512vl"] if wide and capability == "AVX512" else []
     # The name holds all that the library is made from, so that machines may share a home folder.
     texts = source.read_bytes(), _HEADER.read_bytes()
     recipe = repr((texts, flags, platform.system(), platform.machine(), platform.libc_ver()))
@@ -29,6 +33,16 @@ def library(source: Path) -> ctypes.CDLL:
     except (OSError, RuntimeError):  # No home folder, or one that cannot be written.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             return _load(source, Path(scratch) / name, flags)
+
+
+@functools.cache
+def optional_library(source: Path) -> ctypes.CDLL | None:
+    """A `wide` one, for work that can also be done without it."""
+    try:
+        return library(source, wide=True)
+    except OSError as error:
+        logging.getLogger(__name__).info("Running without %s, several times more slowly: %s", source.name, error)
+        return None
 
 
 def _load(source: Path, path: Path, flags: list[str]) -> ctypes.CDLL:

@@ -11,7 +11,8 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import ParamSpec, TypeVar
@@ -172,3 +173,11 @@ def follow_load() -> None:
     watcher = getattr(_job, "watcher", None)
     if watcher is not None and watcher.threads != torch.get_num_threads():
         torch.set_num_threads(watcher.threads)
+
+
+def on_all_cores(work: Callable[[Value], object], items: Sequence[Value]) -> None:
+    """For C functions. The items share nothing, so the result does not depend on the number of threads."""
+    follow_load()
+    threads = min(torch.get_num_threads(), max(len(items), 1))
+    with ThreadPoolExecutor(threads) as pool:
+        list((pool.map if threads > 1 else map)(work, items))

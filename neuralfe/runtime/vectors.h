@@ -1,9 +1,17 @@
-/* Arithmetic on eight float32 numbers at once. Needs the vector extensions of GCC or Clang. */
+/* Arithmetic on eight float32 numbers at once; or on sixteen, in a file that is built for AVX-512. Needs the vector
+ * extensions of GCC or Clang.
+ */
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
+#ifdef __AVX512F__
+#include <immintrin.h>
+#define LANES 16
+#else
 #define LANES 8
+#endif
+#define FOR(index, count) for (int64_t index = 0; index < (count); index++)
 #define INLINE static inline __attribute__((always_inline))
 typedef float Real __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int32_t Mask __attribute__((vector_size(4 * LANES), aligned(4)));
@@ -15,7 +23,11 @@ INLINE Real where(Mask m, Real a, Real b) { return (Real)((m & (Mask)a) | (~m & 
 INLINE Real absolute(Real a) { return (Real)((Mask)a & 0x7fffffff); }
 
 /* A NaN in `a` is kept. Compilers do not find these instructions themselves. */
-#ifdef __AVX__
+#ifdef __AVX512F__
+INLINE Real larger(Real a, Real b) { return _mm512_max_ps(b, a); }
+INLINE Real smaller(Real a, Real b) { return _mm512_min_ps(b, a); }
+INLINE Real root(Real a) { return _mm512_sqrt_ps(a); }
+#elif defined(__AVX__)
 INLINE Real larger(Real a, Real b) { return __builtin_ia32_maxps256(b, a); }
 INLINE Real smaller(Real a, Real b) { return __builtin_ia32_minps256(b, a); }
 INLINE Real root(Real a) { return __builtin_ia32_sqrtps256(a); }

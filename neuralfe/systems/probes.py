@@ -15,6 +15,7 @@ from neuralfe.systems.calculus import value_and_gradient
 if TYPE_CHECKING:
     from neuralfe.systems.problem import Problem
 
+_ONE_BY_ONE = 512  # Coordinates, up to which each is probed alone.
 NAN_REMEDY = (
     "Look for a logarithm or root of a negative number, 0/0, or 0·inf. Where a configuration is forbidden, return "
     "+inf with torch.where."
@@ -132,7 +133,10 @@ def local_widths(system: "Problem") -> Tensor:
     The search spans 36 decades, so it assumes no unit of length.
     """
     x = system.examples[:1]
-    lam = system.end(0, x)
+    lam, box = system.end(0, x), system.particles.box
+    longest = torch.full_like(x[0], math.inf) if box is None else box.to(x).expand(system.shape).reshape(-1) / 4
+    if system.dim > _ONE_BY_ONE and system.has_forces and (found := _widths_together(system, longest)) is not None:
+        return found
     base = system.reduced(x, lam)
     shortest = min(round(math.log2(rough_width(system, 0.1))) - 2, 0)
     widths = torch.full((system.dim,), math.inf, dtype=x.dtype, device=x.device)
@@ -145,10 +149,23 @@ def local_widths(system: "Problem") -> Tensor:
             widths[axes[changed]], axes = 2.0 ** (exponent - 1), axes[~changed]
             if not len(axes):
                 break
-    box = system.particles.box
-    if box is not None:
-        widths = torch.minimum(widths, box.to(x).expand(system.shape).reshape(-1) / 4)
-    return widths
+    return torch.minimum(widths, longest)
+
+
+def _widths_together(system: "Problem", longest: Tensor) -> Tensor | None:
+    """Widths over which each coordinate's force does about 1 kT of work, as all move at random. None at a wall."""
+    x, generator = system.examples[:1], torch.Generator().manual_seed(0)
+    lam, widths = system.end(0, x), longest.clamp(max=rough_width(system, 1.0))
+    for _ in range(16):
+        steps = widths * normal((2, system.dim), x.cpu(), generator).sign().to(x) / 2
+        value, gradient = value_and_gradient(
+            lambda at: system.reduced(at, lam), x + torch.cat([steps, -steps]), through=False
+        )
+        if not (value.isfinite().all() and gradient.isfinite().all()):
+            return None
+        work = 2 * (gradient * widths).square().mean(0).sqrt()
+        widths = torch.minimum(widths * work.rsqrt().clamp(1 / 8, 8), longest)
+    return torch.where(work > 0, widths, longest)
 
 
 def near_start(system: "Problem", count: int) -> Tensor:

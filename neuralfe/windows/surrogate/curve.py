@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from neuralfe.estimators.quadrature import Mean, beyond_noise, gauss_error, interpolation
 from neuralfe.result import Array
+from neuralfe.runtime.threads import on_all_cores
 from neuralfe.systems.material import Material
 from neuralfe.windows.surrogate.barostat import Barostat, deformation, ideal_slope, on_virial, spreads_of
 from neuralfe.windows.surrogate.kernel import Potential
 from neuralfe.windows.surrogate.legs import Node, from_einstein_crystal, from_ideal_gas
-from neuralfe.windows.surrogate.walker import Walker, on_all_cores
+from neuralfe.windows.surrogate.walker import Walker
 
 _PATH_DEGREE = 2  # Of the strain in the temperature. It need only be near the best cell.
 

@@ -17,6 +17,7 @@ from neuralfe.estimators.quadrature import Mean
 from neuralfe.result import Array, Estimate, Profile, WeightedSamples
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.run import Run
+from neuralfe.runtime.threads import on_all_cores
 from neuralfe.systems.material import Material
 from neuralfe.systems.problem import Problem
 from neuralfe.windows.estimator import average_along
@@ -29,7 +30,6 @@ from neuralfe.windows.surrogate.learning import Learner
 from neuralfe.windows.surrogate.legs import Node
 from neuralfe.windows.surrogate.order import bound_fraction
 from neuralfe.windows.surrogate.phase import PhaseWatch
-from neuralfe.windows.surrogate.walker import on_all_cores
 
 _MOVES = 16  # Of the surrogate's own chains for each evaluation, where no clock decides.
 _LEARNING, _LATEST = 0.12, 0.3  # Parts of the budget: for a fit that has settled, and for one that has not.

@@ -10,12 +10,13 @@ import torch
 
 from neuralfe.geometry.lattice import Lattice
 from neuralfe.result import Array
+from neuralfe.runtime.threads import on_all_cores
 from neuralfe.systems.material import Material
 from neuralfe.windows.surrogate.barostat import STRAINS, Barostat, deformation, on_virial
 from neuralfe.windows.surrogate.basis import REACHES, Form, repulsive_part, wall
 from neuralfe.windows.surrogate.fitting import Fit, Fitter, Frame
 from neuralfe.windows.surrogate.kernel import Cell, Potential
-from neuralfe.windows.surrogate.walker import Walker, on_all_cores
+from neuralfe.windows.surrogate.walker import Walker
 
 _WALKERS = 4  # At least.
 _DIAMETER = 0.87  # Of the soft spheres that a liquid begins as, in (V/N)^⅓: a dense fluid, and far from freezing.

@@ -7,8 +7,9 @@ import numpy as np
 
 from neuralfe.estimators.quadrature import Mean, gauss_rule, mean_of
 from neuralfe.result import Array
+from neuralfe.runtime.threads import on_all_cores
 from neuralfe.windows.surrogate.kernel import Potential
-from neuralfe.windows.surrogate.walker import Walker, on_all_cores
+from neuralfe.windows.surrogate.walker import Walker
 
 _NODES = 16  # Of one leg.
 _SETTLING, _TRIAL = 24, 24  # Moves.

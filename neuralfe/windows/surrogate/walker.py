@@ -2,36 +2,22 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
 import numpy as np
-import torch
 
 from neuralfe.result import Array
-from neuralfe.runtime.threads import follow_load
 from neuralfe.windows.surrogate.kernel import Cell, Moves, Potential, address, kernel
 
 STEPS = 12  # In one move, on average: about half a period of a typical vibration.
 _ACCEPTANCE = 0.8
 _SKIN, _LONGEST_STEP = 0.35, 0.1  # In (V/N)^⅓.
 _VARIATES, _VARIATES_REACH = 16, 2.0
-Item = TypeVar("Item")
 
 
 def work_of(reach: float, bodies: int) -> float:
     """The relative time of a step, for a `reach` in (V/N)^⅓, with pairs (0), densities too (1), or angles too (2)."""
     return 3 + (reach + _SKIN) ** 3 + (0, 8, 50)[bodies]
-
-
-def on_all_cores(work: Callable[[Item], object], items: Sequence[Item]) -> None:
-    """Each walker has its own noise, so the result does not depend on the number of threads."""
-    follow_load()
-    threads = torch.get_num_threads()
-    with ThreadPoolExecutor(threads) as pool:
-        list((pool.map if threads > 1 else map)(work, items))
 
 
 @dataclass(eq=False)
