@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from neuralfe.bridge.curves import Curves
 from neuralfe.bridge.learning import Learning
 from neuralfe.bridge.profile import annealed_check, reweighted_profile
-from neuralfe.bridge.sampling import FEWEST_ROUNDS, GOOD, Sampling
+from neuralfe.bridge.sampling import FEWEST_ROUNDS, GOOD, SWITCH_LENGTH, Sampling
 from neuralfe.bridge.starts import from_exploration, from_start
 from neuralfe.bridge.target import Draws, Sizes, Target
 from neuralfe.diagnostics.evidence import BridgeSeen, Evidence
@@ -25,6 +25,7 @@ from neuralfe.result import Estimate, Record, WeightedSamples
 from neuralfe.runtime.budget import Budget, Cost, EvaluationsSpentError
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.learned_start import LearnedStart
+from neuralfe.systems.graph import LARGE
 from neuralfe.systems.probes import start_log_z
 from neuralfe.systems.problem import Problem
 
@@ -107,7 +108,16 @@ class Bridge:
             given = None if self.given is None else self.given.model_at(target.ends[0])
             self.learnings.append(Learning(target, start, own, whole, given))
         self._hold_models()
+        self._note_estimate()
         return whole
+
+    def _note_estimate(self) -> None:
+        ends = [
+            (end, log_z)
+            for each in self.learnings
+            for end, log_z in zip(each.target.ends, each.trainer.fit.log_z, strict=True)
+        ]
+        self.run.so_far = self.known + sum(float(log_z) * (-1 if end else 1) for end, log_z in ends)
 
     @property
     def _overlap(self) -> float:
@@ -119,6 +129,7 @@ class Bridge:
         while waiting:
             fraction = _need(waiting[0]) / sum(map(_need, waiting))
             waiting.pop(0).train(budget.part(fraction), self._curves)
+        self._note_estimate()
 
     def counted(self, draws: Draws) -> None:
         """Sees every batch of draws that counts."""
@@ -139,9 +150,13 @@ class Bridge:
         if fit.overlap > _POOR or len(chains) > 1 or len(chains[0]) < GROUPS:
             return 0
         # The model's gradient costs about as much as two of the energy's.
-        affordable = (
-            _SAMPLING * learning.target.sizes.evaluations / (_SWITCHES * 12 * len(chains[0]) * chains[0].length)
-        )
+        evaluations = learning.target.sizes.evaluations
+        if self.system.dim > LARGE:  # A few long switches, in all the time that is left.
+            left = evaluations * (1 - min(learning.whole.used(0, 1), 0.9))
+            price = 4 * len(chains[0]) * SWITCH_LENGTH * (2.5 if learning.model.flexible else 1.2)
+            steps = int(min(4 * fit.divergence, left / ((FEWEST_ROUNDS + 2) * price)))
+            return steps if steps >= 4 else 0
+        affordable = _SAMPLING * evaluations / (_SWITCHES * 12 * len(chains[0]) * chains[0].length)
         steps = int(min(fit.divergence, affordable, _MOST_STEPS))
         return steps if steps >= 4 else 0
 

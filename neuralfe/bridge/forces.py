@@ -1,7 +1,6 @@
 """Training from forces. Each coordinate gets its own signal, where an energy gives one number for all of them."""
 
 import math
-import os
 from collections.abc import Callable, Iterator
 
 import torch
@@ -11,7 +10,7 @@ from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.path_gradient import PathGradient
 from neuralfe.runtime.budget import Budget
 
-RATE = float(os.environ.get("RA", 0.01))
+RATE = 0.01
 _BATCH, _REUSE = 64, 3  # Draws in an update; and the updates that each draw serves.
 _EARLY, _EARLY_UPDATES = 0.2, 400  # The most of the budget, and of updates, for the chains' samples.
 _FALL = 6.0  # Of the draws' median ln w, in their SDs, at which training goes back.

@@ -14,6 +14,7 @@ from neuralfe.mcmc.wells import Well, blind_fraction, unseen_fraction
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.training import Update
+from neuralfe.systems.graph import LARGE
 
 _RETRIES, _LATEST, _FAIR = 2, 0.78, 0.2  # Also, the part of the budget and the overlap that they need.
 _MATTERS, _MUCH = 1e-5, 0.02  # Fractions of Z, or of the chains: to train again for; to choose a model again for.
@@ -55,8 +56,11 @@ class Learning:
         return None if self.whole.used(0, 1) > _LATEST else self.whole.part(0.3)
 
     def train(self, budget: Budget, curves: Curves) -> None:
-        if self.model.flexible or not self.trainer.is_exact:
+        if self.model.flexible or (not self.trainer.is_exact and self.target.system.dim <= LARGE):
             fit(self.model, self.trainer, budget, after_update=curves(self))
+        if self.trainer.spare is not None and self.trainer.is_behind:
+            self.model = self.trainer.spare[0]
+            self.trainer.round(self.model, moves=0)
 
     def audit(self, budget: Budget, learns: bool, curves: Curves) -> None:
         """Searches afresh. If it `learns` and there is time, the model is trained on what it had overlooked.
@@ -99,7 +103,9 @@ class Learning:
         samples = torch.cat([found.samples, self.modes.samples])
         order = torch.randperm(len(samples), generator=trainer.generator, device=samples.device)
         self.modes = replace(found, samples=samples[order])
-        if not self.model.adopt(self.modes.samples, much=missed > _MUCH):
+        # A large state has no time to begin again, and no other network to choose.
+        much = missed > _MUCH and self.target.system.dim <= LARGE
+        if not self.model.adopt(self.modes.samples, much=much):
             incumbents = [] if self.target.system.model else [self.model]
             self.model = best_model(trainer, self.modes, budget.part(0.5), *incumbents)
         self.train(budget, curves)

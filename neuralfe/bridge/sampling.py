@@ -23,6 +23,7 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.systems.graph import LARGE
 
 FEWEST_ROUNDS = 4
+SWITCH_LENGTH = 4  # The most leapfrog steps between two stages of a large state's switch.
 GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _HEAVIEST = 128  # The most draws that are kept for the umbrella.
 _BEYOND_DRAWS = 3.0  # A chain whose ln w is this far above the heaviest draw's would hardly jump to it.
@@ -171,6 +172,7 @@ class Sampling:
         """From one end of the geometric path to the other: where it ends, and its log-weights."""
         assert self.path is not None
         chains = self.chains[0].moved_to(self.path, self.path.between[begin], x, "switch")
+        chains.longest = min(chains.longest, SWITCH_LENGTH) if self._large else chains.longest
 
         def move(moving: Chains, stage: int) -> None:
             if stage < self.steps:

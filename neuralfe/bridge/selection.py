@@ -27,6 +27,7 @@ _ADDED = 8  # The most components beyond those that descent has found.
 _ASTRAY = 1e-12  # The chance of so far a sample in a Gaussian well, below which a chain lies in none.
 _NEAR, _PLENTY = 0.03, 2048  # Also, the samples that a first regression of a large state would like.
 _NUMBERS = 2**22
+_FITTING = 2e-3  # The seconds of a job, for each coordinate, that leave time to fit and train networks.
 _MOST = 0.4  # Of the chains.
 
 
@@ -41,7 +42,9 @@ def best_model(trainer: Trainer, modes: Modes, budget: Budget, *incumbents: Mode
         trainer.round(model, moves=0)
         if trainer.fit.overlap > (_EXACT if budget.used(0, 1) < 1 else _LATE):
             return model
-        tried[model] = trainer.fit.overlap
+        tried[model], spare = trainer.fit.overlap, trainer.spare
+        if model.system.dim > LARGE and not model.flexible and (spare is None or trainer.fit.divergence < spare[1]):
+            trainer.spare = model, trainer.fit.divergence
     # Gaussians are worth training if they fit fairly already, or if a network has so many inputs that it may overfit.
     dense = any(model.layout.get("dense") for model in tried)
     rivals = [m for m in tried if m.flexible and (dense or tried[m] > _FAIR or not isinstance(m, Gaussian))]
@@ -81,7 +84,8 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
         yield Gaussian(system, end).to(x.device).placed(wells[0].centre[None], wells[0].root[None])
     for kind in MODELS:
         fitting = kind.fitting_evaluations * system.dim * system.force_price
-        if fitting < sizes.evaluations / 20 and kind.suits_state(system, end, x):
+        slow = issubclass(kind, Autoregressive) and _FITTING * system.dim > (trainer.run.seconds or math.inf)
+        if fitting < sizes.evaluations / 20 and not (slow and system.dim > LARGE) and kind.suits_state(system, end, x):
             model = kind.fitted(system, end, x)
             yield (
                 Mixture.split(model, x)

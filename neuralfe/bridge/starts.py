@@ -1,5 +1,6 @@
 """The first chains in a state, from whatever is known of it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from neuralfe.mcmc.wells import populated
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import uniform
 from neuralfe.runtime.run import Run
+from neuralfe.systems.graph import LARGE
 from neuralfe.systems.starts import Samples
 
 _PROBING = 0.04  # The most of the evaluations that the tests for an infinite Z may take.
@@ -65,6 +67,8 @@ def from_start(target: Target, run: Run, before: Chains | None, budget: Budget) 
         check_flat_directions(system, run.device)
     chains = before or placed_chains(system, run, target.sizes.chains)
     elsewhere = chains.x
+    if system.absolute and system.dim > LARGE:  # Laplace's estimate, as if the start were a minimum.
+        run.so_far = float(chains.state["energy"][0] - (math.sqrt(2 * math.pi) * system.widths.double()).log().sum())
     chains = _carried(chains, budget) if target.ends[0] and not system.absolute else chains
     chains.longest = _longest(target, chains)
     warm_up(chains, budget)

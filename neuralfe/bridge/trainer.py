@@ -32,6 +32,7 @@ _ANCHORED = 0.1  # The anchors' part in the loss, if the model underrates them a
 _MOST_ANCHORS, _MOST_MOVES = 8192, 3
 _EVEN = 10.0  # The run's evaluations lost to imperfect overlap, under which training gains less than it costs.
 _FAIR = 0.2  # An overlap at which a model has the wells of the first samples.
+_HOPELESS = 0.45  # The part of training after which a model that is still behind is given up.
 _ALONE = 2  # Draws with forces, for each evaluation of the rounds beside them.
 _SURPRISE, _FAR = 3.0, 10.0  # Of ln(w/Z).
 
@@ -76,6 +77,7 @@ class Trainer:
         self.latest: Draws | None = None
         self.rounds = self._retuned = 0
         self._credit = 0.0
+        self.spare: tuple[Model, float] | None = None  # One that needs no training, and its divergence.
         self._a_move = len(chains) * chains.longest  # Its evaluations.
         kept = math.ceil(min(_REMEMBERED, _NUMBERS / target.system.dim) / (target.sizes.draws + len(chains)))
         self.points: deque[Points] = deque(maxlen=kept)
@@ -84,6 +86,11 @@ class Trainer:
     def is_exact(self) -> bool:
         """Whether the weights are so even that the error is that of the largest weight, which only draws lower."""
         return (1 - self.fit.overlap) * self.target.sizes.evaluations < _EVEN
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the `spare` would do better than the latest model, whose draws and gradients cost more."""
+        return self.spare is not None and self.fit.divergence > self.spare[1] / (1 if self.fit.overlap > _FAIR else 2)
 
     def anchor(self, x: Tensor, log_p: Tensor | None = None) -> None:
         """Adds anchors. Beyond the most that are kept, those that are best served go."""
@@ -209,13 +216,17 @@ class Trainer:
         return torch.multinomial(odds + 1e-300, count, True, generator=self.generator)
 
 
-class _UntilExact(Budget):
+class _WhileItPays(Budget):
     def __init__(self, budget: Budget, trainer: Trainer) -> None:
         super().__init__(budget.left, budget.clock)
         self.trainer, self.first = trainer, trainer.rounds
 
     def used(self, done: float, count: float) -> float:
-        return 1.0 if self.trainer.is_exact and self.trainer.rounds > self.first + 8 else super().used(done, count)
+        trainer, used = self.trainer, super().used(done, count)
+        hopeless = (
+            used > _HOPELESS and trainer.rounds > self.first and trainer.fit.overlap < _FAIR and trainer.is_behind
+        )
+        return 1.0 if hopeless or (trainer.is_exact and trainer.rounds > self.first + 8) else used
 
 
 def fit(
@@ -226,7 +237,7 @@ def fit(
     after_update: Callable[[Update], None] = lambda update: None,
 ) -> Fit:
     """Trains `model` until the budget is spent, at a rate that suits the distance that is left to go."""
-    left, budget = max(math.sqrt(1 - trainer.fit.overlap), 0.03), _UntilExact(budget, trainer)
+    left, budget = max(math.sqrt(1 - trainer.fit.overlap), 0.03), _WhileItPays(budget, trainer)
     report, run = after_update, trainer.run
     if trainer.learns_from_forces(model):
         gradient, samples = PathGradient(model), trainer.anchors.x[: 0 if trainer.fit.overlap > _FAIR else None]

@@ -104,8 +104,8 @@ class Job:
     @contextmanager
     def running(self, system: "Problem", writes: tuple[str, ...], *, resumed: bool = False) -> Iterator["Run"]:
         """`writes` names the files in `out` that the job will make."""
-        from neuralfe.cli.bars import Bars
         from neuralfe.files.folder import RESULT_FILES, TRAINING_FILES, FolderMonitor, claim
+        from neuralfe.runtime.bars import Bars
         from neuralfe.runtime.ranks import leads
         from neuralfe.runtime.threads import free_cores
         from neuralfe.workflow.opening import open_run

@@ -221,6 +221,7 @@ def _stage(
         chains.inverse_temperature = factor
         chains.move()
         states.append(dict(chains.state))
+        chains.run.monitor.progress("search", min(chains.run.budget.used(0, 1), 1.0))
         if retunes and len(states) % 3 == 0 and used < 0.85:
             chains.retune(states[max(len(states) // 2, len(states) - 16) :])
     return states[0 if first < 1 else int((1 - kept) * len(states)) :]

@@ -142,8 +142,9 @@ class Autoregressive(Model):
         ordering = elimination(strength, most, range(chart.size)[::-1])
         model = cls._in_order(system, end, structure, axes, ordering, x)
         if large and ordering.most <= _PARENTS:  # A chain that is simple from one end may not be so from the other.
-            other = cls._in_order(system, end, structure, axes, elimination(strength, most, ordering.order), x)
-            model = min(model, other, key=lambda one: one._entropy(x))
+            others = [elimination(strength, most, ordering.order, inwards) for inwards in (True, False)]
+            models = [model, *(cls._in_order(system, end, structure, axes, other, x) for other in others)]
+            model = min(models, key=lambda one: one._entropy(x))
         model.complete = complete
         return model
 

@@ -101,12 +101,13 @@ class Ordering(NamedTuple):
     most: int  # The most parents that any would need.
 
 
-def elimination(strength: sparse.csr_array, most: int, preferred: Sequence[int]) -> Ordering:
+def elimination(strength: sparse.csr_array, most: int, preferred: Sequence[int], inwards: bool = False) -> Ordering:
     """An order of the coordinates, in which each keeps at most so many parents.
 
     Integrating a coordinate out ties its neighbours together. Taking the one with the fewest first (minimum degree),
     and drawing in the opposite order, leaves a chain, a ladder or a hierarchy with its exact, small sets of parents.
     Of equals, one beside those just taken goes first, so that a chain is drawn in one direction; then the `preferred`.
+    With `inwards` it goes last, so that a tree is drawn from its middle.
     """
     ties = [_strongest(strength, row, 8 * most) for row in range(strength.shape[0])]
     for row, own in enumerate(ties):
@@ -129,7 +130,7 @@ def elimination(strength: sparse.csr_array, most: int, preferred: Sequence[int])
         needed = max(needed, len(near))
         for other in near:
             del ties[other][last]
-            keys[other] = len(ties[other]), -len(order), ranks[other], other
+            keys[other] = len(ties[other]), len(order) * (1 if inwards else -1), ranks[other], other
             heapq.heappush(waiting, keys[other])
     return Ordering(order[::-1], parents[::-1], needed)
 

@@ -10,7 +10,7 @@ from neuralfe.runtime.threads import follow_load
 
 
 class EvaluationsSpentError(Exception):
-    """The next call of the energy would exceed `evaluations`. It has not been made."""
+    """The next call of the energy would exceed `evaluations`, or come too late. It has not been made."""
 
 
 @dataclass(frozen=True)
@@ -22,18 +22,19 @@ class Cost:
 
 
 class Meter:
-    """Counts the configurations that an energy is called on, and refuses to pass `limit`."""
+    """Counts the configurations that an energy is called on, and refuses to pass `limit`, or the end of `deadline`."""
 
     def __init__(self) -> None:
         self.count = 0
         self.limit = math.inf
+        self.deadline: Budget | None = None
         self.may_compile = True
 
     def charge(self, configurations: int) -> None:
         follow_load()
         if not self.may_compile and is_tracing():
             raise RuntimeError("A costly or rationed energy is not traced.")
-        if self.count + configurations > self.limit:
+        if self.count + configurations > self.limit or (self.deadline is not None and self.deadline.used(0, 1) > 1):
             raise EvaluationsSpentError
         self.count += configurations
 

@@ -1,4 +1,4 @@
-"""Where progress and training curves go. The library itself stays quiet."""
+"""Where progress and training curves go."""
 
 import math
 from collections.abc import Mapping

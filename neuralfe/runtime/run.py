@@ -21,6 +21,7 @@ from neuralfe.runtime.training import Training
 __all__ = ["Device", "Run"]
 
 _PLANNED = 0.92  # Of the evaluations. The rest lets a batch that has begun be finished and audited.
+_LATEST = 1.1  # Of the seconds.
 _NOMINAL_SECONDS = 1e-6  # What one evaluation counts as, where evaluations are the only clock.
 _FEWEST_EVALUATIONS = 20  # To choose a device, and to describe the system in the result.
 
@@ -45,6 +46,7 @@ class Run:
         self.meter = meter or Meter()
         self._counted = self.meter.count
         self.costly = False  # Whether each evaluation must be made to count.
+        self.so_far = math.nan  # A rough βΔF, in case the budget ends before there is one to check.
         least = reserved + _FEWEST_EVALUATIONS
         self.allowed = math.inf if evaluations is None else whole("evaluations", evaluations, least) - reserved
         self.device = choose_device(device, works_on)
@@ -78,14 +80,19 @@ class Run:
         return self.allowed - self.evaluations
 
     @contextmanager
-    def rationed(self) -> Iterator[None]:
-        """Within it, a call of the energy that would exceed the budget raises `EvaluationsSpentError` instead."""
+    def rationed(self, *, punctual: bool = False) -> Iterator[None]:
+        """Within it, a call of the energy that would exceed the budget raises `EvaluationsSpentError` instead.
+
+        If it is `punctual`, so does one that comes well after the `seconds`.
+        """
+        if punctual and self.seconds is not None and self.ranks.size == 1:
+            self.meter.deadline = Budget(max(_LATEST * self.seconds - self.stopwatch.elapsed, 1e-6))
         self.meter.limit = self._counted + self.allowed
         self.meter.may_compile = self.allowed == math.inf and not self.costly
         try:
             yield
         finally:
-            self.meter.limit, self.meter.may_compile = math.inf, True
+            self.meter.limit, self.meter.may_compile, self.meter.deadline = math.inf, True, None
 
     @property
     def effort(self) -> float:

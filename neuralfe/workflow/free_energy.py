@@ -9,7 +9,7 @@ from neuralfe.result import Result
 from neuralfe.runtime.run import Device, Run
 from neuralfe.runtime.threads import on_free_cores
 from neuralfe.systems.problem import Problem
-from neuralfe.workflow.opening import open_run
+from neuralfe.workflow.opening import open_run, showing
 from neuralfe.workflow.plan import plan
 from neuralfe.workflow.run import run_methods
 
@@ -26,15 +26,19 @@ def free_energy(
     seed: int | None = None,
     device: Device = None,
     evaluations: int | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """ΔF between a system's two ends, or the F of a `State`, with an error bar and a verdict. It needs no tuning.
 
     `seconds` is the wall time of the whole call; without it the counts are fixed, and a `seed` repeats its result.
     `evaluations` limits the configurations that the energy is called on, all told. With `target_stderr`, in the
     energy's units, it runs until the error is that small, or until either budget is spent. `observable(x)` returns
-    (paths, ...), and its average in the end state is `Result.average`.
+    (paths, ...), and its average in the end state is `Result.average`. Unless `progress` says otherwise, a long call
+    shows bars in a terminal or a notebook.
     """
-    return free_energy_in(open_run(system, seconds, seed, device, evaluations), system, target_stderr, observable)
+    run = open_run(system, seconds, seed, device, evaluations)
+    with showing(run, progress):
+        return free_energy_in(run, system, target_stderr, observable)
 
 
 def free_energy_in(

@@ -1,6 +1,10 @@
 """The first step of every public call on a system."""
 
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
 from neuralfe.errors import InputError, whole
+from neuralfe.runtime.bars import Bars, is_watched
 from neuralfe.runtime.run import Device, Run
 from neuralfe.systems.functional import PathFunctional
 from neuralfe.systems.problem import Problem
@@ -27,6 +31,17 @@ def open_run(
         evaluations=evaluations,
         reserved=system.probe_evaluations,
     )
+
+
+@contextmanager
+def showing(run: Run, progress: bool | None) -> Iterator[None]:
+    """Bars, which vanish afterwards. With None, only where someone is watching, and for stages that take a while."""
+    if progress not in (None, True, False):
+        raise InputError(f"progress is {progress!r}; give True, False or None.")
+    if run.ranks.rank == 0 and (is_watched() if progress is None else progress):
+        run.monitor = Bars(delay=0.0 if progress else 1.0, leave=False)
+    with closing(run.monitor):
+        yield
 
 
 def need_equilibrium(system: Problem) -> None:

@@ -11,6 +11,7 @@ from neuralfe.bridge.estimator import Bridge
 from neuralfe.control.estimator import Flow, GuidedPaths
 from neuralfe.control.functional import ControlledPaths
 from neuralfe.diagnostics.evidence import Estimator
+from neuralfe.errors import InputError
 from neuralfe.estimators.averages import Observable
 from neuralfe.mcmc.exploration import Exploration, explore
 from neuralfe.models.charts import has_chart
@@ -31,6 +32,7 @@ _FEW, _BATCH = 1e6, 256  # Evaluations that must each be made to count; and thos
 _OWN_SECONDS = 1e-7  # What the library itself spends on one coordinate of one evaluation.
 _EXPLORING, _LEARNING_PATHS = 2e5, 1e7  # The fewest evaluations that pay for either.
 _FOR_A_COORDINATE = 250  # The fewest that pay for chains and a model.
+_LARGEST, _LARGEST_HARMONIC = 100_000, 1024  # Coordinates: of any state, and of one that gets a dense Hessian.
 _FEW_PARTICLES = 8  # A fluid of more is left to the sampler with pair fields.
 _LONGEST_EXPLORATION = 30.0  # Seconds, for a system that is not large.
 
@@ -42,6 +44,7 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
     """
     if isinstance(system, PathFunctional):
         return [ControlledPaths(system, run, observable)]
+    check_size(system)
     geometry, crystal = system.geometry(), own_cell(system) is not None
     cost = cost_of(system, run, USUAL["slow" if crystal else "cheap"], share)
     evaluations = cost.evaluations
@@ -66,7 +69,7 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
         if required:  # A solid that has melted is told so, and gets no more of the costly evaluations.
             return methods
         methods += fluids
-    elif few and geometry.euclidean and system.dim > 32:
+    elif few and geometry.euclidean and 32 < system.dim <= _LARGEST_HARMONIC:
         return [Windows(system, run, evaluations, observable, required=True)]
 
     explored, explores = explorer(system, run), _explores(system, cost)
@@ -84,6 +87,14 @@ def plan(system: Problem, run: Run, observable: Observable | None = None, share:
         methods += [GuidedPaths(explored, observable)] if learns_paths and not geometry.euclidean else []
         methods.append(Annealing(explored, observable))
     return methods
+
+
+def check_size(system: Problem) -> None:
+    if system.dim > _LARGEST:
+        raise InputError(
+            f"The system has {system.dim:,} coordinates, and the most is {_LARGEST:,}. Take a smaller one, and "
+            "extrapolate in its size."
+        )
 
 
 def _as_fluid(system: Problem, run: Run, evaluations: float, observable: Observable | None) -> list[Surrogate]:
@@ -121,17 +132,18 @@ def cost_of(system: Problem, run: Run, usual: float, share: float = 1.0) -> Cost
     Without `seconds` the clock decides only whether the energy is slow, so that a seed repeats its result.
     """
     most, batch, marginal = run.evaluations_left, 1, 0.0
+    slow = max(_SLOW, _OWN_SECONDS * system.dim)
     if run.seconds is not None or most == math.inf:
         each, marginal = _seconds_an_evaluation(system, run)
         if run.seconds is None:
-            most = USUAL["slow"] if marginal > _SLOW else usual
+            most = USUAL["slow"] if marginal > slow else usual
         else:
             left = max(run.seconds - run.stopwatch.elapsed, 0.0)
             timed = left / (each + _OWN_SECONDS * system.dim)
             if timed < most:
                 overhead = _BATCH * (each / max(marginal, 1e-9) - 1)  # Of a call, in evaluations.
                 most, batch = timed, int(min(overhead, 2 * _BATCH, timed / 400))
-    costly = run.allowed < _FEW or marginal > _SLOW
+    costly = run.allowed < _FEW or marginal > slow
     cost, run.costly = run.ranks.agree((Cost(share * most, max(batch, 1)), costly))
     return cost
 
@@ -143,7 +155,7 @@ def _seconds_an_evaluation(system: Problem, run: Run) -> tuple[float, float]:
     for count in (2, 16, _BATCH):
         # Distinct rows, since a calculator remembers its last configuration. A first call is often slow.
         x = start + step * torch.linspace(0, 1, count).to(start)[:, None]
-        too_slow = count > 16 and (timings[16] - timings[2]) * count / 14 > 0.1
+        too_slow = count > 16 and (system.dim > 8192 or (timings[16] - timings[2]) * count / 14 > 0.1)
         if too_slow or 8 * count > run.evaluations_left:
             break
         for _ in range(3):

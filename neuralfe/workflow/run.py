@@ -9,6 +9,7 @@ from neuralfe.diagnostics.evidence import Comparison, Estimator, Evidence
 from neuralfe.result import Estimate, Result
 from neuralfe.runtime.budget import Budget, EvaluationsSpentError
 from neuralfe.runtime.run import Run
+from neuralfe.systems.graph import LARGE
 from neuralfe.systems.problem import Problem
 from neuralfe.workflow.given_samples import judge_samples
 from neuralfe.workflow.pooling import pooled_report
@@ -28,7 +29,7 @@ def run_methods(
     Each method prepares as if a `share` of the budget were all there is.
     """
     result, passed_over = None, ""
-    with run.rationed():
+    with run.rationed(punctual=system.dim > LARGE and system.material is None):
         identify(system, run)  # It takes a few evaluations, which may be gone by the end.
         with suppress(EvaluationsSpentError):
             for method in methods:
@@ -105,9 +106,10 @@ def _towards(target: float, after: Callable[[Budget], Result | None], run: Run) 
 
 def _unfinished(system: Problem, run: Run) -> Result:
     fields = {"method": "unfinished", "paths": 0, "ess_fraction": 0.0, "weight_sd": math.inf}
-    enough = max(4 * run.evaluations * run.ranks.size, 5000, 500 * system.dim)
-    rounded = float(f"{enough:.0e}")
-    warning = f"The budget ran out before there was an estimate to check. Allow about {rounded:,.0f} evaluations."
-    evidence = Evidence(beta=system.beta, sampled=Estimate(math.nan, math.inf), warnings=[warning], fields=fields)
+    enough = f"{float(f'{max(4 * run.evaluations * run.ranks.size, 5000, 500 * system.dim):.0e}'):,.0f} evaluations"
+    if run.seconds is not None and run.stopwatch.elapsed / run.seconds > run.evaluations / run.allowed:
+        enough = f"{float(f'{5 * run.stopwatch.elapsed:.0e}'):g} seconds"
+    warning = f"The budget ran out before there was an estimate to check. Allow about {enough}."
+    evidence = Evidence(beta=system.beta, sampled=Estimate(run.so_far, math.inf), warnings=[warning], fields=fields)
     result = report(evidence, system, run)
     return dataclasses.replace(result, warnings=result.warnings[:1])
