@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from neuralfe.bridge.curves import Curves
 from neuralfe.bridge.learning import Learning
 from neuralfe.bridge.profile import annealed_check, reweighted_profile
-from neuralfe.bridge.sampling import FEWEST_ROUNDS, GOOD, SWITCH_LENGTH, Sampling
+from neuralfe.bridge.sampling import FEWEST_ROUNDS, GOOD, Sampling
 from neuralfe.bridge.starts import from_exploration, from_start
 from neuralfe.bridge.target import Draws, Sizes, Target
 from neuralfe.diagnostics.evidence import BridgeSeen, Evidence
@@ -31,6 +31,7 @@ from neuralfe.systems.problem import Problem
 
 _POOR = 0.02  # An overlap below which draws and chains switch towards each other.
 _MOST_STEPS, _SWITCHES = 32, 24  # Of one switch; and the rounds of them that the budget must allow.
+_A_NAT, _MOST_LARGE_STEPS = 6, 10_000  # A large state's short steps: for each unit of divergence, and in all.
 _SAMPLING, _AT_LEAST = 0.35, 0.15  # Its part of the evaluations; and of those that were spent before it.
 
 
@@ -80,8 +81,9 @@ class Bridge:
             share = 1 / (len(self.learnings) - done)
             learning.audit(budget.part(self.shares.auditing * share), self.given is None, self._curves)
         self._hold_models()
+        each = budget.part(1 / len(self.learnings)).left
         self.samplings = [
-            Sampling(learning, self._steps(learning), self._observer(learning), self.counted)
+            Sampling(learning, self._steps(learning), self._observer(learning), self.counted, budget.of(each))
             for learning in self.learnings
         ]
         return True
@@ -150,12 +152,9 @@ class Bridge:
         if fit.overlap > _POOR or len(chains) > 1 or len(chains[0]) < GROUPS:
             return 0
         # The model's gradient costs about as much as two of the energy's.
+        if self.system.dim > LARGE:  # `Sampling` cuts them down to a few long switches.
+            return int(min(_A_NAT * fit.divergence, _MOST_LARGE_STEPS))
         evaluations = learning.target.sizes.evaluations
-        if self.system.dim > LARGE:  # A few long switches, in all the time that is left.
-            left = evaluations * (1 - min(learning.whole.used(0, 1), 0.9))
-            price = 4 * len(chains[0]) * SWITCH_LENGTH * (2.5 if learning.model.flexible else 1.2)
-            steps = int(min(4 * fit.divergence, left / ((FEWEST_ROUNDS + 2) * price)))
-            return steps if steps >= 4 else 0
         affordable = _SAMPLING * evaluations / (_SWITCHES * 12 * len(chains[0]) * chains[0].length)
         steps = int(min(fit.divergence, affordable, _MOST_STEPS))
         return steps if steps >= 4 else 0

@@ -23,7 +23,8 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.systems.graph import LARGE
 
 FEWEST_ROUNDS = 4
-SWITCH_LENGTH = 4  # The most leapfrog steps between two stages of a large state's switch.
+_SWITCH_LENGTH = 4  # The most leapfrog steps between two stages of a large state's switch.
+_TRIAL = 8  # Its stages, when it is timed.
 GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _HEAVIEST = 128  # The most draws that are kept for the umbrella.
 _BEYOND_DRAWS = 3.0  # A chain whose ln w is this far above the heaviest draw's would hardly jump to it.
@@ -40,15 +41,19 @@ class Sampling:
     (Neal, Stat. Comput. 11, 125), whose weights then take the place of π/q.
     """
 
-    def __init__(self, learning: Learning, steps: int, observe: Observe, counted: Callable[[Draws], None]) -> None:
+    def __init__(
+        self, learning: Learning, steps: int, observe: Observe, counted: Callable[[Draws], None], budget: Budget
+    ) -> None:
         self.target, self.model, self.fit, self.steps = learning.target, learning.model, learning.trainer.fit, steps
         self.observe, self.counted, self.run, tuned = observe, counted, learning.trainer.run, learning.trainer.chains[0]
         self._large = self.target.system.dim > LARGE
         stream = f"estimate {self.target.ends}"
         count = max(len(tuned) // 2, min(len(tuned), 2 * GROUPS))  # In each of the two sets.
+        count = GROUPS // 2 if steps and self._large else count
         self.groups = min(count, GROUPS)
         self.generator, self.path = self.run.stream(stream), GeometricPath(self.model) if steps else None
         self.chains, self.batch = [tuned], 2 * count if steps else 2 * count * max(self.target.sizes.draws // count, 1)
+        self.steps = self._affordable(budget) if steps and self._large else steps
         draws, searched = self._draw(), learning.audited.witnesses[:: len(tuned) // count]
         starts = [torch.cat([self._resampled(draws.x, row, count) for _ in range(2)]) for row in draws.log_p]
         self.chains = self.target.chains_in(tuned, starts, stream)
@@ -67,6 +72,13 @@ class Sampling:
         self._heaviest = [(draws.x[:0], row[:0]) for row in draws.log_p]  # Draws and their ln w, in each end.
         self._on_chains = self._on_draws = self._probed = 0
         self._lowest = self._latest = np.full((len(self.chains), 2 * count), np.inf)  # Each chain's ln w.
+
+    def _affordable(self, budget: Budget) -> int:
+        """The most of `steps` that leave a switch to start from, and then the fewest rounds, by a short trial."""
+        wanted, self.steps, clock = self.steps, _TRIAL, budget.of(None)
+        self._draw()
+        switches = 2 * FEWEST_ROUNDS + 2
+        return max(int(min(wanted, (budget.left or math.inf) / (switches * clock.elapsed / _TRIAL + 1e-12))), 2)
 
     def _resampled(self, x: Tensor, log_weights: Tensor, count: int) -> Tensor:
         """Chain i starts at one of the draws of its own group."""
@@ -172,7 +184,7 @@ class Sampling:
         """From one end of the geometric path to the other: where it ends, and its log-weights."""
         assert self.path is not None
         chains = self.chains[0].moved_to(self.path, self.path.between[begin], x, "switch")
-        chains.longest = min(chains.longest, SWITCH_LENGTH) if self._large else chains.longest
+        chains.longest = min(chains.longest, _SWITCH_LENGTH) if self._large else chains.longest
 
         def move(moving: Chains, stage: int) -> None:
             if stage < self.steps:

@@ -85,7 +85,11 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
     for kind in MODELS:
         fitting = kind.fitting_evaluations * system.dim * system.force_price
         slow = issubclass(kind, Autoregressive) and _FITTING * system.dim > (trainer.run.seconds or math.inf)
-        if fitting < sizes.evaluations / 20 and not (slow and system.dim > LARGE) and kind.suits_state(system, end, x):
+        if (
+            fitting < sizes.evaluations / (8 if system.dim > LARGE else 20)
+            and not (slow and system.dim > LARGE)
+            and kind.suits_state(system, end, x)
+        ):
             model = kind.fitted(system, end, x)
             yield (
                 Mixture.split(model, x)

@@ -24,6 +24,7 @@ from neuralfe.mcmc.modes import find_modes
 from neuralfe.mcmc.tempering import DeadEndError, Leg, anneal_leg
 from neuralfe.mcmc.tuning import tuning_for
 from neuralfe.mcmc.wells import Census, census, find_wells
+from neuralfe.models.field import Field
 from neuralfe.models.gaussian import Gaussian
 from neuralfe.models.path import GeometricPath
 from neuralfe.result import Array, Estimate, Profile
@@ -208,9 +209,8 @@ def _explore_state(state: Problem, run: Run, budget: Budget, largest: int) -> Ex
     if (warning := escape_warning(cold)) is not None:
         raise UnconfinedError(warning)
     x = find_modes(cold, budget.part(0.4)).samples
-    exploration = explore(
-        GeometricPath(Gaussian.fitted(state, 1, x, tails=0.0).requires_grad_(False)), run, budget, largest=largest
-    )
+    model = Field.fitted(state, 1, x) if Field.suits_state(state, 1, x) else Gaussian.fitted(state, 1, x, tails=0.0)
+    exploration = explore(GeometricPath(model.requires_grad_(False)), run, budget, largest=largest)
     last = exploration.ends[1].moved_to(state, state.between[1], exploration.ends[1].x, "chains")
     if (warning := escape_warning(last)) is not None:
         raise UnconfinedError(warning)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _WORTHWHILE = 2.5  # The SD of the softest motion over a coordinate's own, from which a root repays its cost.
 _WAIT = 3  # The chains' evaluations, over those of measuring their metric.
+_ON_THE_WAY = 30_000  # Those between two measurements while λ changes.
 _FACTORING = 1000  # The evaluations that its algebra counts as.
 
 
@@ -72,7 +73,11 @@ class Coupling:
         system, run, lam, widths = chains.system, chains.run, chains.node["lam"], chains.geometry.scale
         price = search_price(system.dim) / _WAIT if self.graph is None else 2 * self.graph.price + _FACTORING
         spent, same = run.evaluations - self._last, lam.flatten().tolist() == self._lam
-        if spent < max(_WAIT * price, 2 * self._interval * same) or widths is None or widths.ndim > 1:
+        if (
+            spent < max(_WAIT * price, 2 * self._interval if same else _ON_THE_WAY * bool(self.graph))
+            or widths is None
+            or widths.ndim > 1
+        ):
             return None
 
         def energy(at: Tensor) -> Tensor:

@@ -40,7 +40,11 @@ def energy_of(target: Any) -> Callable[[Any], Any]:
                 lengths = jnp.linalg.norm(jnp.diff(x, axis=0, prepend=0.0), axis=1)
                 return target.stiffness / 2 * ((lengths - 1) ** 2).sum() - target.force * x[-1, 0]
             case NoisyWalk():
-                return normal(x[:2], 0.0) + normal(jnp.diff(x[2:], prepend=0.0), x[0]) + normal(target.data.float().numpy() - x[2:], x[1])
+                return (
+                    normal(x[:2], 0.0)
+                    + normal(jnp.diff(x[2:], prepend=0.0), x[0])
+                    + normal(target.data.float().numpy() - x[2:], x[1])
+                )
             case DysonGas():
                 return (x**2).sum() / 2 - target.gamma * jnp.log(jnp.abs(x - x[:, None] + jnp.eye(len(x)))).sum()
             case WarpedField():
@@ -79,7 +83,9 @@ def tempered_smc(target: Target, plain: dict[str, Any], seconds: float, seed: in
     @jax.jit
     def stage(key: Any, state: Any, fraction: Any, step: Any) -> Any:
         parameters = extend_params({"step_size": step})
-        smc = blackjax.tempered_smc(log_prior, log_likelihood, move, blackjax.hmc.init, parameters, resampling.systematic, 1)
+        smc = blackjax.tempered_smc(
+            log_prior, log_likelihood, move, blackjax.hmc.init, parameters, resampling.systematic, 1
+        )
         state, info = smc.step(key, state, fraction)
         return state, info.log_likelihood_increment, info.update_info.acceptance_rate.mean()
 

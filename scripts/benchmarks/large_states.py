@@ -100,7 +100,9 @@ def against_peers(rows: list[dict]) -> None:
     """Without an exact value, the mean of our own runs stands for it."""
     table, ratios = [], []
     for name in LISTED:
-        own, plain, smc = ([r for r in rows if (r["name"], r["method"]) == (name, m)] for m in ("neuralfe", "plain", "smc"))
+        own, plain, smc = (
+            [r for r in rows if (r["name"], r["method"]) == (name, m)] for m in ("neuralfe", "plain", "smc")
+        )
         known = not math.isnan(own[0]["exact"])
         exact = own[0]["exact"] if known else statistics.fmean(row["value"] for row in own)
         error, theirs = (rms([row["stderr"] for row in runs]) for runs in (own, plain))
@@ -109,8 +111,18 @@ def against_peers(rows: list[dict]) -> None:
         off = [f"{rms([row['value'] - exact for row in runs]):.1g}" for runs in (own, plain, smc)]
         sound = f"{sum(row['reliable'] for row in own)} of {len(own)}"
         ratio = f"{(theirs / error) ** 2:,.0f}" if right else "it is wrong"
-        table.append([name, LISTED[name].start.numel(), sound, f"{error:.1g}", off[0], f"{theirs:.1g}", off[1], ratio, off[2]])
-    columns = ["state", "size", "reliable", "our error bar", "we are off by", "plain annealing's error bar", "it is off by"]
+        table.append(
+            [name, LISTED[name].start.numel(), sound, f"{error:.1g}", off[0], f"{theirs:.1g}", off[1], ratio, off[2]]
+        )
+    columns = [
+        "state",
+        "size",
+        "reliable",
+        "our error bar",
+        "we are off by",
+        "plain annealing's error bar",
+        "it is off by",
+    ]
     note = (
         f"In kT, after {SECONDS:g} s of one core; root mean squares over the seeds. The ratio is "
         f"{statistics.geometric_mean(ratios):,.0f} in the geometric mean. The square φ⁴ lattices have no exact value, "
