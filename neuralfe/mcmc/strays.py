@@ -17,7 +17,7 @@ _FAR = 8.0  # In median deviations.
 
 
 def too_high(chains: Chains, cold: Chains) -> Tensor:
-    """Those far above the energy of `cold`, unless they keep to equipartition, ⟨(x − ⟨x⟩)·∇U⟩ = dim, as a phase does."""
+    """Those far above the energy of `cold`, unless they keep to ⟨(x − ⟨x⟩)·∇U⟩ = dim, as another phase would."""
     usual, dim = cold.state["energy"], chains.system.dim
     high = chains.state["energy"] > usual.median() + 3 * max(float(usual.std()), math.sqrt(dim / 2))
     if (count := int(high.sum())) < _A_PHASE:

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from neuralfe.errors import InputError
-from neuralfe.models import fused
+from neuralfe.models import fused, regression
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
-from neuralfe.models.dependence import Ordering, couplings, elimination, sparser_axes
-from neuralfe.models.gaussian import moments
+from neuralfe.models.dependence import Ordering, alike, couplings, elimination, sparser_axes
 from neuralfe.runtime.noise import normal, uniform
 from neuralfe.systems.graph import LARGE
 from neuralfe.systems.problem import Problem
@@ -26,7 +25,6 @@ _LARGEST_DENSE = 256
 _FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
 _TAME = 4.5  # The same, for the squares of a large state, which would build up from one coordinate to the next.
 _TAILS = 0.015  # The fraction of draws in which some coordinate comes from a heavy tail.
-_REGRESSED = 2**19  # Numbers, in the samples of a regression.
 _LAST = 1 - 2**-24  # The largest float32 below 1.
 _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
 
@@ -52,7 +50,7 @@ class Autoregressive(Model):
     centre: Tensor
     spread: Tensor
     angular: Tensor
-    parents: Tensor  # (size, inputs): rows of `_table`.
+    parents: Tensor  # (size, inputs): rows of `table`.
     anchor: Tensor  # (size,): the earlier angle that an angle is measured from, or `size` for none.
     means: Tensor
     whitening: Tensor
@@ -140,23 +138,32 @@ class Autoregressive(Model):
         large = chart.size > LARGE
         most = _SOURCES if large and not angular.any() else _PARENTS
         ordering = elimination(strength, most, range(chart.size)[::-1])
-        model = cls._in_order(system, end, structure, axes, ordering, x)
+        orderings, types = [ordering], alike(energy, y) if large and axes is None else None
         if large and ordering.most <= _PARENTS:  # A chain that is simple from one end may not be so from the other.
-            others = [elimination(strength, most, ordering.order, inwards) for inwards in (True, False)]
-            models = [model, *(cls._in_order(system, end, structure, axes, other, x) for other in others)]
-            model = min(models, key=lambda one: one._entropy(x))
+            orderings += [elimination(strength, most, ordering.order, inwards) for inwards in (True, False)]
+        models = [cls._in_order(system, end, structure, axes, one, x, types) for one in orderings]
+        model = min(models, key=lambda one: regression.entropy(one, x)) if len(models) > 1 else models[0]
         model.complete = complete
         return model
 
     @classmethod
     def _in_order(
-        cls, system: Problem, end: int, structure: Structure, axes: Tensor | None, ordering: Ordering, x: Tensor
+        cls,
+        system: Problem,
+        end: int,
+        structure: Structure,
+        axes: Tensor | None,
+        ordering: Ordering,
+        x: Tensor,
+        types: Tensor | None,
     ) -> Self:
         (order, parents, needed), chart = ordering, Chart(system, structure)
         size, is_angle, place = chart.size, chart.angular.tolist(), {axis: index for index, axis in enumerate(order)}
         guessed = needed > _PARENTS and not any(is_angle)
         dense = guessed and (size <= LARGE or (size <= _LARGEST_DENSE and needed > size / 2))
         sources = max(map(len, parents)) if guessed and not dense else 0
+        if types is not None and needed <= _PARENTS:  # So that like coordinates have like parents in each place.
+            parents = [sorted(near, key=lambda axis: -place[axis]) for near in parents]
         # An angle has a second row in the table, for its sine.
         rows = [[place[axis] + size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
         inputs = min(max(1, *map(len, rows)), _NEAREST if sources else _PARENTS + 4 * any(is_angle))
@@ -176,24 +183,8 @@ class Autoregressive(Model):
         if sources:
             model.sources.copy_(table[:, :sources])
             model.source_counts.copy_(counts)
-        model.regress(x)
-        if size > LARGE and model._runs_away(x):
-            model.regress(x, linear=True)
+        model.regress(x, None if types is None else types[order])
         return model
-
-    def _runs_away(self, x: Tensor) -> bool:
-        """Whether draws go far beyond the samples, as errors of the regression build up over many coordinates."""
-        drawn = self.sample(32, torch.Generator(x.device).manual_seed(0))[0]
-        own, usual = (self.encode(part)[0].nan_to_num(1e9).abs().amax(1).quantile(0.75) for part in (drawn, x))
-        return bool(own > 3 * usual)
-
-    def _entropy(self, x: Tensor) -> float:
-        """About the mean of −ln q at `x`, less a constant, once each conditional has its residuals' shape (Vasicek)."""
-        residuals, log_scale = self._standardised(x[: max(_REGRESSED // self.size, 256)])
-        ranked, reach = residuals.sort(1).values, math.isqrt(residuals.shape[1])
-        return float(
-            ((ranked[:, reach:] - ranked[:, :-reach]).clamp(min=1e-30).log().mean(1) + log_scale.mean(1)).sum()
-        )
 
     @property
     def used(self) -> Tensor:
@@ -202,100 +193,30 @@ class Autoregressive(Model):
 
     def residuals(self, x: Tensor) -> Tensor:
         """Each coordinate less its location, over its scale: (count, size)."""
-        return self._standardised(x)[0].T
+        return self.standardised(x)[0].T
 
-    def _standardised(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def standardised(self, x: Tensor) -> tuple[Tensor, Tensor]:
         table, values = self.columns(self.encode(x)[0])
         location, log_scale = (
-            part[:, 0] for part in self._regressed(self._features(table, slice(None), self._guesses()), slice(None))[:2]
+            part[:, 0] for part in self._regressed(self._features(table, slice(None), self.guesses()), slice(None))[:2]
         )
         offsets = torch.where(self.angular[:, None], wrap(values - location), values - location)
         return offsets / log_scale.exp(), log_scale
 
-    def regress(self, x: Tensor, linear: bool = False) -> None:
-        """Standardises the coordinates, whitens their inputs, and starts each location and scale from least squares."""
-        y, used = self._ordered(x)[0], self.used
-        self.centre.copy_(y.mean(0) * ~self.angular)
-        self.spread.copy_(torch.where(self.angular, 1.0, y.std(0).clamp(min=1e-30)))
-        u = self.encode(x)[0].T
-        if self.dense:
-            self.unmixing.copy_(torch.linalg.inv(moments(u.T)[1]).tril())
-            left = self.unmixing.diagonal() ** -2
-        if self.sparse:
-            left = self._regress_on_sources(u)
-        u = u[:, : max(_REGRESSED // self.size, 256)]
-        if self.dense or self.sparse:
-            used = torch.cat([used, used[:, -1:]], 1)
-        raw = self._inputs(self._table(u), slice(None), self._guesses()).double() * used[..., None]
-        self.means.copy_(raw.mean(-1, keepdim=True))
-        raw = raw - self.means
-        covariance, identity = raw @ raw.mT / u.shape[1], torch.eye(raw.shape[1]).to(raw)
-        ridge = identity * (1e-5 * covariance.diagonal(dim1=1, dim2=2)[:, None] + 1e-12)
-        if self.dense or self.sparse:
-            # The guess is nearly a sum of the parents. Training moves it, which full whitening would magnify.
-            ridge[:, -1, -1] += 0.3 * left
-        self.whitening.copy_(torch.linalg.inv(torch.linalg.cholesky(covariance + ridge)) * used[:, None])
-        features = self._features(self._table(u), slice(None), self._guesses()).double()
-        target, offset = u.double(), torch.zeros_like(u[:, 0])
-        for index in self.angular.nonzero()[:, 0].tolist():
-            target[index], offset[index] = self._anchor_angle(u, index, self.parents[index, used[index]] % self.size)
-        half, even = features.shape[1] // 2, torch.ones_like(target)
-        chance = (
-            0.0 if linear else 1.0 if self.size <= LARGE else 1 - 6 * half / u.shape[1]
-        )  # Some site always has luck.
-        # A square that explains little is left out, since it would rule far from the samples.
-        plain, curved = (_least_squares(features, target, even, count)[1].var(1) for count in (half, 2 * half))
-        self.reach[:, 0, :half], self.reach[:, 0, half:] = 1.0, (curved < 0.7 * chance * plain)[:, None]
-        shrink, near = even, _levelled(features)
-        for _ in range(3):  # In a funnel, it is the samples in the neck that fix the location.
-            location, residual = _least_squares(features * self.reach[:, 0, :, None], target, shrink**3, 2 * half)
-            sizes = residual.abs().clamp(min=1e-12).log()
-            scale, rest = _least_squares(near, sizes, even, half)
-            self.reach[:, 1, :half] = (rest.var(1) < 0.95 * chance * sizes.var(1))[:, None]
-            scale = scale[:, :-1] * self.reach[:, 1]
-            shrink = (-scale[:, None] @ near)[:, 0].clamp(-6, 6).exp()
-        unit = (residual * shrink).std(1).clamp(min=1e-7)
-        self.unit.copy_(unit[:, None, None])
-        self.skip.copy_(torch.stack([location[:, :-1] / unit[:, None], scale], 1))
-        self.skip_bias[:, 0, 0] = (location[:, -1] + offset) / unit
-        self.pace.copy_((shrink.square().mean(1) ** -0.5)[:, None, None])
-        self.skip[:, :1] /= self.pace
-        self.skip_bias[:, :1] /= self.pace
-        children = torch.bincount(self.parents[used[:, : self.parents.shape[1]]] % self.size, minlength=self.size)
+    def regress(self, x: Tensor, types: Tensor | None = None) -> None:
+        """The first fit, to the samples `x`. Coordinates of one of the `types` have the same law."""
+        children = torch.bincount(self.parents[self.used] % self.size, minlength=self.size)
         self.tails.copy_((_TAILS * (1 + children) / (1 + children).sum())[:, None, None])
+        regression.regress(self, x, types=types)
+        if self.size > LARGE and regression.runs_away(self, x):
+            regression.regress(self, x, linear=True, types=types)
 
-    def _regress_on_sources(self, u: Tensor) -> Tensor:
-        """Returns the variance that is left. A step of `mixing` moves each guess by about the root of that."""
-        left, count = [], self.sources.shape[1]
-        fitted = min(max(u.shape[1] // 64, _NEAREST), count)
-        for rows in torch.arange(self.size, device=u.device).split(64):
-            used = torch.arange(count, device=u.device) < self.source_counts[rows, None]
-            columns = torch.cat([u[self.sources[rows]] * used[..., None], u[rows, None]], 1).double()
-            covariance = columns @ columns.mT / u.shape[1]
-            ridge = 1e-6 + (count / u.shape[1]) ** 2
-            unmixing = torch.linalg.inv(torch.linalg.cholesky(covariance + ridge * torch.eye(count + 1).to(covariance)))
-            left.append(unmixing[:, -1, -1] ** -2)
-            # Noise in the slopes on weak sources would build up from one coordinate to the next.
-            whitened = (unmixing[:, :fitted, :fitted] @ covariance[:, :fitted, -1:]).mT
-            self.slopes[rows] = (whitened @ unmixing[:, :fitted, :-1])[:, 0].float()
-            self.unmixing[rows] = (unmixing[:, :-1, :-1] * used[:, None] / unmixing[:, -1:, -1:] / count**0.5).float()
-        return torch.cat(left)
-
-    def _anchor_angle(self, u: Tensor, index: int, parents: Tensor) -> tuple[Tensor, Tensor]:
-        """Measures an angle from the parent that it follows most closely, if any. Returns it centred, and its mean."""
-        options = [self.size, *(parent for parent in parents.tolist() if self.angular[parent])]
-        angles = u[index] - torch.cat([torch.zeros_like(u[:1]), u[options[1:]]])
-        resultants = torch.complex(angles.cos().mean(1), angles.sin().mean(1))
-        best = int((resultants.abs() + 0.1 * (torch.arange(len(options), device=u.device) == 0)).argmax())
-        self.anchor[index] = options[best]
-        return wrap(angles[best] - resultants[best].angle()), resultants[best].angle()
-
-    def _ordered(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def ordered(self, x: Tensor) -> tuple[Tensor, Tensor]:
         y, log_det = self.chart.encode(x)
         return (y.double() @ self.axes.T if self.turned else y)[:, self.order], log_det
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        y, log_det = self._ordered(x)
+        y, log_det = self.ordered(x)
         return ((y - self.centre) / self.spread).float(), log_det - self.spread.double().log().sum()
 
     def decoded(self, u: Tensor) -> Tensor:
@@ -306,13 +227,13 @@ class Autoregressive(Model):
     def columns(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The table of inputs, and the values, in which an angle is measured from its anchor."""
         u = y.T.contiguous()
-        return self._table(u), u - nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else u
+        return self.table(u), u - nn.functional.pad(u, (0, 0, 0, 1))[self.anchor] if self.periodic else u
 
     def log_density(self, y: Tensor) -> Tensor:
         table, values = self.columns(y)
         if fused.serves(self.unit):
             return fused.log_density(self.conditionals(), table, values)
-        guesses = self._guesses()
+        guesses = self.guesses()
         block = max(_CACHED_NUMBERS // (self.width * len(y)), 1) * (8 if torch.is_grad_enabled() else 1)
         total = y.new_zeros(len(y), dtype=torch.float64)
         for rows in (slice(first, first + block) for first in range(0, self.size, block)):
@@ -331,7 +252,7 @@ class Autoregressive(Model):
         if fused.serves(self.unit):
             pick, level = fused.noise_of(self.conditionals(), table, values, fresh)
         else:
-            pick, level = self._noise_of(values, self._heads(table, slice(None), self._guesses()), *fresh[:, :, None])
+            pick, level = self._noise_of(values, self._heads(table, slice(None), self.guesses()), *fresh[:, :, None])
         # Few coordinates get a new component, since that moves one by its whole width.
         again = uniform(pick.shape, pick, generator) / (steps * steps / 4)
         kicks = steps * 0.5**0.5 * normal(level.shape, level, generator)
@@ -347,7 +268,7 @@ class Autoregressive(Model):
         return self.chart.draw(self.decoded(u), total - self.spread.double().log().sum(), generator)
 
     def conditionals(self) -> fused.Conditionals:
-        guesses = self._guesses()
+        guesses = self.guesses()
         sizes = self.size, self.parents.shape[1], self.width, self.components
         options = 0 if guesses is None else guesses.shape[1], bool(self.extra_features), self.levelled, self.tame
         trained = self.first, self.first_bias, self.last, self.last_bias, self.skip, self.skip_bias, self.odds
@@ -359,7 +280,7 @@ class Autoregressive(Model):
 
     def _in_turn(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """u, (size, count), and its log-density."""
-        count, guesses = noise.shape[-1], self._guesses()
+        count, guesses = noise.shape[-1], self.guesses()
         u, table = noise.new_zeros(self.size + 1, count), noise.new_zeros(self.size * 2, count)
         total = u.new_zeros(count, dtype=torch.float64)
         for rows, angular in self._batches(count):
@@ -389,10 +310,10 @@ class Autoregressive(Model):
                 adjacent = part[-1] - part[0] == len(part) - 1
                 yield slice(part[0], part[-1] + 1) if adjacent else self.order.new_tensor(part), angular
 
-    def _table(self, u: Tensor) -> Tensor:
+    def table(self, u: Tensor) -> Tensor:
         return torch.cat([torch.where(self.angular[:, None], u.cos(), u), u.sin()]) if self.periodic else u
 
-    def _guesses(self) -> Tensor | None:
+    def guesses(self) -> Tensor | None:
         """The regression of each coordinate on the earlier ones, corrected along the whitened directions."""
         if self.sparse:
             return self.slopes + (self.mixing[:, None] @ self.unmixing)[:, 0]
@@ -401,7 +322,7 @@ class Autoregressive(Model):
         rows = self.unmixing - self.mixing.tril(-1) @ self.unmixing / math.sqrt(self.size)
         return -(rows / self.unmixing.diagonal()[:, None]).tril(-1)
 
-    def _inputs(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> Tensor:
+    def inputs(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> Tensor:
         parents = self.parents[rows]
         inputs = table.index_select(0, parents.flatten()).unflatten(0, parents.shape)
         if guesses is None:
@@ -412,13 +333,21 @@ class Autoregressive(Model):
         return torch.cat([inputs, guess[:, None]], 1)
 
     def _features(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> Tensor:
-        whitened = (self.whitening[rows] @ (self._inputs(table, rows, guesses) - self.means[rows])).clamp(-1e4, 1e4)
+        return self.with_squares(self.whitening[rows] @ (self.inputs(table, rows, guesses) - self.means[rows]))
+
+    def near(self, features: Tensor) -> Tensor:
+        """Logarithmic beyond `_FAR`, so that the networks can tell far places apart, and yet stay tame there."""
+        within = features.clamp(-_FAR, _FAR)
+        return within + 3 * features.sign() * (features.abs() / _FAR).clamp(min=1.0).log() if self.levelled else within
+
+    def with_squares(self, whitened: Tensor) -> Tensor:
+        whitened = whitened.clamp(-1e4, 1e4)
         near = whitened.clamp(-_TAME, _TAME) if self.tame else whitened
         return torch.cat([whitened, 0.4 * (near * near - 1)], 1)
 
     def _regressed(self, features: Tensor, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """The location and log-scale that the networks correct, and their inputs."""
-        near = _levelled(features) if self.levelled else features.clamp(-_FAR, _FAR)
+        near = self.near(features)
         skip, unit = self.skip[rows] * self.reach[rows], self.unit[rows]
         # Far from the samples only the location's regression goes on as it began.
         location = torch.baddbmm(self.skip_bias[rows, :1], skip[:, :1], features)
@@ -488,22 +417,3 @@ def _check_rows(model: Autoregressive, _: object) -> None:
     for rows, count in limits:
         if ((rows < 0) | (rows >= count)).any():
             raise InputError("The saved model refers to a coordinate that it lacks, so it is damaged. Train again.")
-
-
-def _levelled(features: Tensor) -> Tensor:
-    """Logarithmic beyond `_FAR`, so that the networks can tell far places apart, and yet stay tame there."""
-    return features.clamp(-_FAR, _FAR) + 3 * features.sign() * (features.abs() / _FAR).clamp(min=1.0).log()
-
-
-def _least_squares(features: Tensor, target: Tensor, weights: Tensor, used: int) -> tuple[Tensor, Tensor]:
-    """Each row of `target`, (size, count), on the first `used` of its features, under `weights`.
-
-    Returns the coefficients of all features with the intercept last, and the residuals.
-    """
-    design = torch.cat([features[:, :used], torch.ones_like(features[:, :1])], 1)
-    weighted = design * (weights / weights.sum(1, keepdim=True))[:, None]
-    slopes = torch.linalg.solve(
-        weighted @ design.mT + 1e-9 * torch.eye(used + 1).to(design), weighted @ target[..., None]
-    )
-    padded = nn.functional.pad(slopes[:, :-1, 0], (0, features.shape[1] - used))
-    return torch.cat([padded, slopes[:, -1]], 1), target - (slopes.mT @ design)[:, 0]

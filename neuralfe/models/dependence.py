@@ -65,6 +65,19 @@ def couplings(energy: Callable[[Tensor], Tensor], y: Tensor, values: Tensor) -> 
     return Couplings(strength.multiply(strength > _NEGLIGIBLE).minimum(1.0).tocsr(), complete)
 
 
+def alike(energy: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+    """A label for each coordinate. Those that share one feel the same forces when all coordinates have one value.
+
+    So do the sites of a uniform lattice, however they are ordered. It is only a sign of a symmetry, and no proof.
+    """
+    levels = y[:8].flatten().quantile(y.new_tensor([0.13, 0.41, 0.87]))
+    forces = value_and_gradient(energy, levels[:, None].repeat(1, y.shape[1]), through=False)[1].double()
+    sizes = forces.abs().median(1, keepdim=True).values
+    if not (forces.isfinite().all() and sizes.any()):
+        return torch.arange(y.shape[1], device=y.device)
+    return (forces / sizes.max() * 1e4).round().unique(dim=1, return_inverse=True)[1]
+
+
 def sparser_axes(energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings) -> tuple[Tensor, Couplings] | None:
     """A matrix A of determinant ±1, if the components of Ay have far fewer couplings than y's; and those couplings."""
     size, edges = y.shape[1], (found.strength > _CLEAR).sum()

@@ -13,6 +13,7 @@ from neuralfe.systems.calculus import value_and_gradient
 
 _MEMBERS, _MOST_CLASSES = 24, 12  # The first is the least mean size of a class.
 _OWN, _GUESS = 0.5, 0.3  # Factors on the rate: of a coordinate's own network, and of its guess.
+_UNIFORM = 0.1  # The first, where nearly all coordinates have the very same regression as others.
 _NUMBERS = 2**17  # In one batch of forces.
 
 
@@ -28,6 +29,7 @@ class PathGradient:
         slopes = (model.skip * model.reach * model.unit * model.pace).detach().flatten(1)
         traits = torch.cat([slopes, model.unit[:, 0], model.used, 3 * model.angular[:, None]], 1)
         classes = clusters(traits.double().nan_to_num().clamp(-3, 3), min(model.size // _MEMBERS, _MOST_CLASSES))
+        self._pace = _UNIFORM if len(traits.unique(dim=0)) < model.size / 10 else _OWN
         self._members = nn.functional.one_hot(classes).T.float()
         self.common = [nn.Parameter(part.new_zeros(len(self._members), *part.shape[1:])) for part in self._own]
         self._applied = [part.detach().clone() for part in self.common]
@@ -35,7 +37,7 @@ class PathGradient:
     @property
     def paces(self) -> dict[nn.Parameter, float]:
         """All that is trained, with the factor on its rate."""
-        own = dict.fromkeys(self.model.parameters(), _OWN) | {self.model.mixing: _GUESS}
+        own = dict.fromkeys(self.model.parameters(), self._pace) | {self.model.mixing: _GUESS}
         return own | dict.fromkeys(self.common, 1.0)
 
     @torch.no_grad()
@@ -47,7 +49,7 @@ class PathGradient:
 
     @torch.no_grad()
     def scored_draws(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """u and ∇ ln p in the model's coordinates, (draws, 2, size), and ln w, for the draws at which they are finite."""
+        """u and ∇ ln p in the model's coordinates, (draws, 2, size), and ln w, for the draws where all are finite."""
         model, noise = self.model, uniform((2, self.model.size, count), self.model.unit, generator)
         u, log_q = fused.explore(model.conditionals(), noise, model.periodic, model.tails[:, 0])
         y, energy = model.decoded(u), model.chart.energy(model.system, model.end)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -92,13 +92,15 @@ class Graph:
         points = samples[torch.arange(2 * pairs, device=samples.device) * len(samples) // (2 * pairs)]
         steps = uniform(points.shape, points, generator).round() - 0.5
         return [
-            self.matrix(sum(entries.double() for entries, _ in self.hessians(energy, half, widths, own)) / pairs)
+            self.matrix(
+                reduce(torch.add, (entries.double() for entries, _ in self.hessians(energy, half, widths, own))) / pairs
+            )
             for half, own in zip(points.chunk(2), steps.chunk(2), strict=True)
         ]
 
 
 def _changes(energy: Energy, point: Tensor, reached: Tensor, groups: Tensor, widths: Tensor) -> tuple[Tensor, bool]:
-    """Of the gradient times `widths`, as each group in turn moves to `reached`: (groups, size). Also, whether all may."""
+    """Of the gradient times `widths`, as each group moves to `reached`: (groups, size). Also, whether all may."""
     parts, allowed, base = [], True, None
     for batch in torch.arange(-1, int(groups.max()) + 1, device=point.device).split(max(_NUMBERS // len(point), 8)):
         value, gradient = value_and_gradient(
