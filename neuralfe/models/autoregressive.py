@@ -19,8 +19,8 @@ from neuralfe.systems.problem import Problem
 _TURN = 2 * math.pi
 
 _PARENTS = 12
-_NEAREST, _SOURCES = 6, 32  # Where a large state needs more: the parents of a network, and those of its guess.
-_NARROW = 16  # The width of its networks.
+_NEAREST, _SOURCES = 4, 32  # Where a large state needs more: the parents of a network, and those of its guess.
+_NARROW, _TERMS = 12, 6  # The width of its networks, and the components of their mixtures.
 _LARGEST_DENSE = 256
 _FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
 _TAME = 4.5  # The same, for the squares of a large state, which would build up from one coordinate to the next.
@@ -78,7 +78,7 @@ class Autoregressive(Model):
     ) -> None:
         """Unless it is `levelled`, as in checkpoints of format 1, its networks see only a clamp of far features.
 
-        A `large` state has its own `width`, may have a number of `sources`, and has squares that level off.
+        A `large` state has its own `width` and `terms`, may have a number of `sources`, and has squares that level off.
         """
         layout = {"structure": structure, "inputs": inputs, "dense": dense, "levelled": levelled, "turned": turned}
         super().__init__(system, end, **layout, **large)
@@ -87,7 +87,8 @@ class Autoregressive(Model):
         size, features = self.chart.size, inputs + (dense or sources > 0)
         self.size, self.dense, self.sparse, self.periodic = size, dense, sources > 0, bool(self.chart.angular.any())
         self.width, self.components = (48, 8) if size <= 4 else (32, 6) if size <= 16 else (24, self.fewest_components)
-        self.width, self.tame = large.get("width", self.width), bool(large)
+        self.width, self.components = large.get("width", self.width), large.get("terms", self.components)
+        self.tame = bool(large)
         buffers = {
             "order": torch.arange(size),
             "centre": torch.zeros(size, dtype=system.dtype),
@@ -168,7 +169,7 @@ class Autoregressive(Model):
         rows = [[place[axis] + size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
         inputs = min(max(1, *map(len, rows)), _NEAREST if sources else _PARENTS + 4 * any(is_angle))
         layout: dict[str, Any] = {"inputs": inputs, "dense": dense, "levelled": True, "turned": axes is not None}
-        layout |= {"width": _NARROW, "sources": sources} if size > LARGE else {}
+        layout |= {"width": _NARROW, "terms": _TERMS, "sources": sources} if size > LARGE else {}
         model = cls(system, end, structure=structure.plain(), **layout).to(x.device)
         if axes is not None:
             model.axes.copy_(axes)
