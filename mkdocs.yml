@@ -9,7 +9,7 @@ validation:
 nav:
   - Home: index.md
   - Tutorials: [guide.md, control.md, evidence.md, molecules.md, crystals.md, liquids.md]
-  - How to: [analyze.md, coordinates.md, particles.md, processes.md]
+  - How to: [large.md, analyze.md, coordinates.md, particles.md, processes.md]
   - Method: [method.md, example1.md, yardsticks.md, paper.md]
   - Reference: [api.md, cli.md, formats.md, benchmarks.md, architecture.md]
 

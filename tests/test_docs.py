@@ -134,3 +134,7 @@ def test_a_how_to_page_runs_as_printed_but_for_its_time(page, tmp_path, monkeypa
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(re.sub(r"seconds=\d+", "seconds=1", code), names)
     assert "system" in names
+
+
+def test_the_large_state_gives_the_determinant(example):
+    assert_right(example("docs/large.md")["result"], math.log(2001) / 2 - 1000 * math.log(2 * math.pi), cap=0.002)

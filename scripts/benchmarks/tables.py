@@ -15,6 +15,7 @@ BEGIN, END = "<!-- Written by scripts/benchmarks/tables.py -->", "<!-- End -->"
 SECTIONS = {
     "The paper's examples": "comparison|control|paper|level_sets|processes",
     "Coupled systems": "coupled|flow|many_well|calibration",
+    "Large states": "large",
     "Bayesian evidence": "posteriors",
     "Molecules": "molecule",
     "Crystals and costly energies": "crystal|materials|costly|few_evaluations",

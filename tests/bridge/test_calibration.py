@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 import torch
-from checks import assert_right
+from checks import FakeClock, assert_right
 
 import neuralfe as nfe
 
@@ -38,24 +38,6 @@ def test_intervals_hold_as_often_as_they_say(short_training):
     # At 95%, fewer than 34 of 40 hold once in 300 trials. Errors twice too large would show in the scores' spread.
     assert len(scores) >= 34 and held >= 34
     assert 0.5 < math.sqrt(np.mean(np.square(scores))) < 1.4 and np.abs(scores).max() < 4
-
-
-class FakeClock:
-    """Time passes only in the energy: so much a call, and so much a configuration."""
-
-    def __init__(self, a_call, a_row):
-        self.now, self.a_call, self.a_row = 0.0, a_call, a_row
-
-    def __call__(self):
-        self.now += 1e-7
-        return self.now
-
-    def charging(self, energy):
-        def timed(x, *lam):
-            self.now += self.a_call + self.a_row * len(x)
-            return energy(x, *lam)
-
-        return timed
 
 
 @pytest.mark.parametrize(

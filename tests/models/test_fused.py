@@ -1,5 +1,6 @@
 """The C kernel of autoregressive models, against PyTorch's operations and their automatic gradient."""
 
+import copy
 import math
 
 import pytest
@@ -29,6 +30,15 @@ def bonds():
     return Autoregressive.fitted(JointedChain(bonds=3).state(), 1, steps.cumsum(1).flatten(1).double())
 
 
+def sparse():
+    state = nfe.State(
+        lambda x: sum((x - x.roll(1, k)).square() + x**4 for k in (1, 2)).sum((1, 2)), start=torch.zeros(9, 9)
+    )
+    model = Autoregressive.fitted(state, 1, 0.4 * noise(1024, 81))
+    assert model.sparse and model.tame
+    return model
+
+
 def released():
     model = dense()
     model.levelled = False
@@ -42,6 +52,7 @@ BUILDERS = {
         FrenkelKontorova(length=5).state(), 1, noise(1024, 5).cumsum(1).round() + 0.1 * noise(5, 1024).T
     ),
     "dense": dense,
+    "sparse guesses": sparse,
     "format 1": released,
     "lengths and angles": bonds,
 }
@@ -107,3 +118,24 @@ def test_a_nudge_keeps_the_models_own_law_and_a_step_of_zero_goes_nowhere(model)
         moved, log_moved = torch.where(sound[:, None], tried, moved), torch.where(sound, log_tried, log_moved)
     change = log_moved - log_q
     assert change.std() > 0.5 and abs(change.mean()) < 4 * change.std() / len(x) ** 0.5
+
+
+@pytest.mark.parametrize("name", ["lattice", "angles", "dense", "sparse guesses", "lengths and angles"])
+def test_the_path_gradient_has_the_mean_of_the_score_functions(name):
+    """Both estimate the gradient of KL(q‖p). Here p is a model nearby, so that the second is sharp too."""
+    if not fused.serves(torch.zeros(1)):
+        pytest.skip("there is no C compiler")
+    model = BUILDERS[name]()
+    model.last.data += 0.03 * noise(*model.last.shape)
+    state = copy.deepcopy(model)
+    state.last_bias.data += 0.05 * noise(*model.last_bias.shape)
+    y = model.encode(model.sample(32_000, torch.Generator().manual_seed(1))[0])[0]
+    log_p = state.log_density(at := y.clone().requires_grad_())
+    forces = torch.autograd.grad(log_p.sum(), at)[0]
+    loss = fused.path_loss(model.conditionals(), *model.columns(y), forces.T.contiguous(), torch.zeros(len(y)))
+    log_q = model.log_density(y)
+    excess = (log_q - log_p).detach()
+    by_paths, by_scores = (
+        torch.autograd.grad(one, model.last_bias)[0] for one in (loss, log_q @ (excess - excess.mean()))
+    )
+    assert (by_paths - by_scores).norm() < 0.15 * by_scores.norm()

@@ -1,0 +1,119 @@
+"""States of so many coordinates that no dense matrix is fitted, and networks learn from forces."""
+
+import math
+import time
+
+import pytest
+import torch
+from checks import FakeClock, assert_right
+
+import neuralfe as nfe
+from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, Phi4Ladder
+from neuralfe.catalog.coupled_statistics import NoisyWalk
+from neuralfe.models.field import Field
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def springs(sites):
+    """Between fixed ends, listed in a random order and in units that span four decades. Also its F."""
+    generator = torch.Generator().manual_seed(0)
+    order, units = torch.randperm(sites, generator=generator), 10 ** (4 * torch.rand(sites, generator=generator) - 2)
+
+    def energy(x):
+        return torch.nn.functional.pad((x / units)[:, order], (1, 1)).diff(dim=1).square().sum(1) / 2
+
+    exact = (math.log(sites + 1) - sites * LOG_2PI) / 2 - float(units.double().log().sum())
+    return nfe.State(energy, start=torch.zeros(sites)), exact
+
+
+def warped_field(side=9):
+    """A free field on a torus, seen through x = sinh(y). A site needs more parents than a network takes."""
+
+    def energy(x):
+        y = x.asinh()
+        bonds = (y - y.roll(1, 1)).square() + (y - y.roll(1, 2)).square()
+        return (bonds + y.square() + x.square().log1p()).sum((1, 2)) / 2
+
+    line = 2 - 2 * (2 * math.pi * torch.arange(side).double() / side).cos()
+    return nfe.State(energy, start=torch.zeros(side, side)), float(
+        ((1 + line + line[:, None]).log() - LOG_2PI).sum()
+    ) / 2
+
+
+def of(target):
+    return lambda: (target.state(), -target.log_z)
+
+
+@pytest.mark.parametrize(
+    ("build", "evaluations", "cap"),
+    [
+        (lambda: springs(1100), 40_000, 0.002),
+        (of(Phi4Ladder(length=40)), 60_000, 0.02),
+        (of(AngleChain(length=80)), 60_000, 0.02),
+        (of(NoisyWalk(steps=140)), 60_000, 0.05),
+        (of(DysonGas(particles=66)), 60_000, 0.06),
+        (warped_field, 60_000, 0.02),
+    ],
+    ids=["springs", "ladder", "angles", "walk", "gas", "field"],
+)
+def test_a_large_state_is_right(build, evaluations, cap):
+    state, exact = build()
+    assert_right(nfe.free_energy(state, evaluations=evaluations, seed=0), exact, cap)
+
+
+def test_a_far_mode_of_a_large_state_is_found():
+    def energy(x):
+        return -torch.logaddexp(-x.square().sum(1) / 2, 1 - (x - 1).square().sum(1) / 2)
+
+    result = nfe.free_energy(nfe.State(energy, start=torch.zeros(150)), evaluations=150_000, seed=0)
+    assert_right(result, -75 * LOG_2PI - math.log(1 + math.e), 0.01)
+
+
+def test_a_large_state_is_annealed_where_no_model_is_near(monkeypatch):
+    monkeypatch.setattr("neuralfe.bridge.selection.MODELS", [Field])
+    target = Phi4Ladder(length=35)
+    result = nfe.free_energy(target.state(), evaluations=300_000, seed=0)
+    assert result.method.startswith("annealed")
+    assert result.stderr < 0.5 and abs(result.log_z - target.log_z) < 4 * result.stderr
+
+
+@pytest.mark.parametrize(("build", "name"), [(lambda: springs(1100), "columns"), (warped_field, "sources")])
+def test_a_large_model_is_saved_and_refused_once_damaged(build, name, tmp_path):
+    (state, exact), path = build(), tmp_path
+    sampler = nfe.free_energy(state, evaluations=30_000, seed=0).sampler
+    sampler.save(path)
+    result = nfe.estimate(nfe.load(path, state), paths=4000, seed=1)
+    assert_right(result, exact, 0.05)
+    getattr(sampler.model_at(1), name).view(-1)[-1] = 10**6
+    sampler.save(path)
+    with pytest.raises(nfe.InputError, match="damaged"):
+        nfe.load(path, state)
+
+
+@pytest.mark.parametrize("evaluations", [400, 1500, 12_000])
+def test_time_is_kept_at_any_size_and_there_is_an_answer(evaluations, monkeypatch):
+    clock, size = FakeClock(0.0, 1e-4), 3000
+    state = nfe.State(clock.charging(lambda x: x.square().sum(1) / 2), start=torch.zeros(size))
+    monkeypatch.setattr(time, "perf_counter", clock)
+    began, seconds = clock.now, evaluations * clock.a_row
+    result = nfe.free_energy(state, seconds=seconds, seed=0)
+    assert clock.now - began < 1.2 * seconds
+    assert abs(result.log_z - size * LOG_2PI / 2) < (4 * result.stderr if result.reliable else 0.05 * size)
+    assert result.reliable or "seconds" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", [nfe.free_energy, nfe.anneal])
+def test_a_state_beyond_the_largest_size_is_refused_at_once(method):
+    state = nfe.State(lambda x: x.square().sum(1), start=torch.zeros(100_001))
+    before = state.meter.count
+    with pytest.raises(nfe.InputError, match="the most is 100,000"):
+        method(state)
+    assert state.meter.count - before < 5
+
+
+@pytest.mark.parametrize("progress", [None, False, True])
+def test_progress_is_shown_when_asked_for_and_not_in_a_log(progress, capsys):
+    state = nfe.State(lambda x: x.square().sum(1), start=torch.zeros(2))
+    nfe.free_energy(state, evaluations=5000, seed=0, progress=progress)
+    assert ("estimate" in capsys.readouterr().err) == bool(progress)
