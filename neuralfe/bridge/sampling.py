@@ -9,15 +9,13 @@ from torch import Tensor
 
 from neuralfe.bridge.learning import Learning
 from neuralfe.bridge.relaxation import Relaxation
+from neuralfe.bridge.switching import Switch
 from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge, weigh_chains
 from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups
 from neuralfe.estimators.weights import WeightSums
-from neuralfe.mcmc.chains import GROUPS, Chains
+from neuralfe.mcmc.chains import GROUPS
 from neuralfe.mcmc.modes import heights
-from neuralfe.mcmc.schedules import Schedule
-from neuralfe.mcmc.tempering import smc
-from neuralfe.models.path import GeometricPath
 from neuralfe.result import Array, Estimate
 from neuralfe.runtime.budget import Budget
 from neuralfe.systems.graph import LARGE
@@ -37,8 +35,7 @@ Observe = Callable[[Tensor, Tensor], None]  # Sees samples of the last end, and 
 class Sampling:
     """Half of the chains start at the model's draws, and half at the audit's search, which owes nothing to the model.
 
-    With `steps`, draws and chains first switch through q^{1−t}·π^t by Metropolis moves: annealed importance sampling
-    (Neal, Stat. Comput. 11, 125), whose weights then take the place of π/q.
+    With `steps`, draws and chains first `Switch` towards each other, and the weights of that take the place of π/q.
     """
 
     def __init__(
@@ -51,10 +48,11 @@ class Sampling:
         count = max(len(tuned) // 2, min(len(tuned), 2 * GROUPS))  # In each of the two sets.
         count = GROUPS // 2 if steps and self._large else count
         self.groups = min(count, GROUPS)
-        self.generator, self.path = self.run.stream(stream), GeometricPath(self.model) if steps else None
+        self.generator = self.run.stream(stream)
         self.chains, self.batch = [tuned], 2 * count if steps else 2 * count * max(self.target.sizes.draws // count, 1)
         self.steps = self._affordable(budget) if steps and self._large else steps
-        draws, searched = self._draw(), learning.audited.witnesses[:: len(tuned) // count]
+        self._switch = self._switch_of(self.steps) if steps else None
+        draws, searched = self._draw(pilot=self._large), learning.audited.witnesses[:: len(tuned) // count]
         starts = [torch.cat([self._resampled(draws.x, row, count) for _ in range(2)]) for row in draws.log_p]
         self.chains = self.target.chains_in(tuned, starts, stream)
         descended = learning.audited.lasting is not None
@@ -73,12 +71,18 @@ class Sampling:
         self._on_chains = self._on_draws = self._probed = 0
         self._lowest = self._latest = np.full((len(self.chains), 2 * count), np.inf)  # Each chain's ln w.
 
+    def _switch_of(self, stages: int) -> Switch:
+        chains = self.chains[0]
+        return Switch(
+            self.model, chains, stages, min(chains.longest, _SWITCH_LENGTH) if self._large else chains.longest
+        )
+
     def _affordable(self, budget: Budget) -> int:
         """The most of `steps` that leave a switch to start from, and then the fewest rounds, by a short trial."""
-        wanted, self.steps, clock = self.steps, _TRIAL, budget.of(None)
+        self._switch, clock = self._switch_of(_TRIAL), budget.of(None)
         self._draw()
         switches = 2 * FEWEST_ROUNDS + 2
-        return max(int(min(wanted, (budget.left or math.inf) / (switches * clock.elapsed / _TRIAL + 1e-12))), 2)
+        return max(int(min(self.steps, (budget.left or math.inf) / (switches * clock.elapsed / _TRIAL + 1e-12))), 2)
 
     def _resampled(self, x: Tensor, log_weights: Tensor, count: int) -> Tensor:
         """Chain i starts at one of the draws of its own group."""
@@ -136,12 +140,12 @@ class Sampling:
             odds = max(odds, min(odds * waiting / (rest + 1e-300), _MOST_ODDS))
         return odds
 
-    def _draw(self) -> Draws:
+    def _draw(self, pilot: bool = False) -> Draws:
         """With ln w in the place of ln p."""
         draws = self.target.draw(self.model, self.batch, self.generator)
         x, log_weights = draws.x, draws.log_weights
-        if self.steps:
-            x, switched = self._switch(x, 0)
+        if self._switch:
+            x, switched = self._switch.pilot(x) if pilot else self._switch(x, 0)
             log_weights = switched[None].masked_fill(log_weights.isneginf(), -math.inf)
         return Draws(x, log_weights, torch.zeros_like(draws.log_q))
 
@@ -168,7 +172,7 @@ class Sampling:
             visited = nudge(chains, self.model, self.fit.divergence)
             if earlier is not None:
                 self._relaxation.add_weights(earlier, visited[-1])
-            held.append(-self._switch(chains.x, 1)[1][None] if self.steps else visited.flip(0)[::3])
+            held.append(-self._switch(chains.x, 1)[1][None] if self._switch else visited.flip(0)[::3])
             if self.fit.overlap <= GOOD and chains is self.chains[-1] and self.sums.rounds >= FEWEST_ROUNDS // 2:
                 self.observe(chains.x, torch.zeros_like(visited[0]))
             jump(chains, held[-1][0], draws.x, offered)
@@ -179,19 +183,6 @@ class Sampling:
         if self.sums.rounds > 1 and (not self.running or self.sums.count > 1.1 * self.running[-1][0]):
             estimate = over_groups(self.signs @ self.sums.log_z(self.sums.best_cap()))
             self.running.append((self.sums.count, estimate.delta_f, estimate.stderr))
-
-    def _switch(self, x: Tensor, begin: int) -> tuple[Tensor, Tensor]:
-        """From one end of the geometric path to the other: where it ends, and its log-weights."""
-        assert self.path is not None
-        chains = self.chains[0].moved_to(self.path, self.path.between[begin], x, "switch")
-        chains.longest = min(chains.longest, _SWITCH_LENGTH) if self._large else chains.longest
-
-        def move(moving: Chains, stage: int) -> None:
-            if stage < self.steps:
-                moving.tuning.moves[0](moving, False)
-
-        leg = smc(chains, (begin, 1), (1 - begin, 1), Schedule(1 / self.steps), None, move)
-        return leg.stops[-1].x, leg.log_weights
 
     @property
     def signs(self) -> Array:

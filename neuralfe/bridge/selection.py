@@ -96,10 +96,14 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
                 if type(model) is Autoregressive and not model.complete and system.dim <= LARGE
                 else model
             )
+            if system.dim > LARGE and isinstance(model, Autoregressive):  # There is time to train only one.
+                return
             # A first regression would overfit so few samples, so draws of the Gaussian fitted to forces are added.
             lacking = (_PLENTY if kind is Field else 8 * min(system.dim, 128) + 128) - len(x.unique(dim=0))
             if kind in (Gaussian, Field) and system.geometry().euclidean and lacking > 0 and _is_near(trainer, model):
                 x = torch.cat([x, model.sample(min(lacking, _NUMBERS // system.dim), trainer.generator)[0]])
+            elif isinstance(model, Field) and trainer.fit.overlap < _FAIR:
+                yield from model.by_moments(x)
 
 
 def _is_near(trainer: Trainer, model: Model) -> bool:

@@ -168,4 +168,5 @@ class Fit:
         overlap = min(bennett(-drawn[::even], kept).overlap for drawn, kept in zip(own, held, strict=True))
         middle, high = np.quantile(excess, [0.5, 0.9])
         reach = max(LEAST_REACH, float(high + 2 * (high - middle)))
-        return cls(torch.as_tensor(log_z).to(draws), overlap, float(np.minimum(excess, middle + 30).mean()), reach)
+        divergence = float(np.minimum(excess, middle + 30).mean()) if np.isfinite(own).any() else math.inf
+        return cls(torch.as_tensor(log_z).to(draws), overlap, divergence, reach)

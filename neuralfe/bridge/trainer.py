@@ -32,7 +32,9 @@ _ANCHORED = 0.1  # The anchors' part in the loss, if the model underrates them a
 _MOST_ANCHORS, _MOST_MOVES = 8192, 3
 _EVEN = 10.0  # The run's evaluations lost to imperfect overlap, under which training gains less than it costs.
 _FAIR = 0.2  # An overlap at which a model has the wells of the first samples.
-_HOPELESS = 0.45  # The part of training after which a model that is still behind is given up.
+_HOPELESS = (
+    0.45  # The part of training after which a model that is still behind is given up; sooner, if it is far behind.
+)
 _ALONE = 2  # Draws with forces, for each evaluation of the rounds beside them.
 _SURPRISE, _FAR = 3.0, 10.0  # Of ln(w/Z).
 
@@ -87,10 +89,10 @@ class Trainer:
         """Whether the weights are so even that the error is that of the largest weight, which only draws lower."""
         return (1 - self.fit.overlap) * self.target.sizes.evaluations < _EVEN
 
-    @property
-    def is_behind(self) -> bool:
-        """Whether the `spare` would do better than the latest model, whose draws and gradients cost more."""
-        return self.spare is not None and self.fit.divergence > self.spare[1] / (1 if self.fit.overlap > _FAIR else 2)
+    def is_behind(self, lead: float = 1.0) -> bool:
+        """Whether the `spare` would do `lead` times better than the latest model, whose draws and gradients cost more."""
+        cost = 1 if self.fit.overlap > _FAIR else 2
+        return self.spare is not None and self.fit.divergence * cost > self.spare[1] * lead
 
     def anchor(self, x: Tensor, log_p: Tensor | None = None) -> None:
         """Adds anchors. Beyond the most that are kept, those that are best served go."""
@@ -223,9 +225,8 @@ class _WhileItPays(Budget):
 
     def used(self, done: float, count: float) -> float:
         trainer, used = self.trainer, super().used(done, count)
-        hopeless = (
-            used > _HOPELESS and trainer.rounds > self.first and trainer.fit.overlap < _FAIR and trainer.is_behind
-        )
+        lead = max(_HOPELESS / max(used, 1e-3), 1.0) ** 2
+        hopeless = trainer.rounds > self.first and trainer.fit.overlap < _FAIR and trainer.is_behind(lead)
         return 1.0 if hopeless or (trainer.is_exact and trainer.rounds > self.first + 8) else used
 
 

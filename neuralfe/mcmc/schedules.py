@@ -30,6 +30,17 @@ class Schedule:
         """A stage has been taken."""
 
 
+class Listed(Schedule):
+    """The stages end at the given fractions."""
+
+    def __init__(self, ends: list[float]) -> None:
+        super().__init__(math.inf)
+        self._ends = iter(ends)
+
+    def propose(self, done: float, stop: float, reach: float) -> float:
+        return next(self._ends)
+
+
 class Adaptive(Schedule):
     """Stages crowd where the state changes fastest, and there are `fineness` times as many as usual.
 

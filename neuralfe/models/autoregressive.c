@@ -12,8 +12,8 @@ typedef Real Row[VECTORS] __attribute__((aligned(64)));
 
 /* A coordinate's trained numbers. The last is its row of the linear guesses. */
 enum { FIRST, FIRST_BIAS, LAST, LAST_BIAS, SKIP, SKIP_BIAS, ODDS, GUESS, PARTS };
-typedef struct { /* `guessed` is the length of a guess. */
-    int64_t size, inputs, width, components, guessed, rippled, levelled, tame, count;
+typedef struct { /* `guessed` is the length of a guess. With `members`, it holds the weights of staples.py. */
+    int64_t size, inputs, width, components, guessed, members, rippled, levelled, tame, count;
     float *parts[PARTS];
     const int64_t *parents, *anchor, *sources, *source_counts; /* Of a guess. None for all earlier coordinates. */
     const uint8_t *angular;
@@ -26,7 +26,8 @@ typedef struct {
     int64_t index, own, near, heads, lengths[PARTS]; /* The numbers of its inputs, features and outputs. */
     const float *parts[PARTS];
     Row *raw, *features, *clipped, *regressed, *gates, *hidden, *outputs, *weights, *sharpness, *terms, *gaps, *cuts;
-    Row log_scale, first_scale, location, shrink, z, total, tail, mixture, density;
+    Row (*staples)[2]; /* Each e^{is}, turned so that G is real. */
+    Row log_scale, first_scale, location, shrink, z, total, tail, mixture, density, modulus, direction;
 } Site;
 
 /* A gradient in the heads has a row for each output, and then these. */
@@ -73,6 +74,17 @@ INLINE Real sine(Real a) {
     a = where(a > PI / 2, PI - a, where(a < -PI / 2, -PI - a, a));
     Real s = a * a;
     return a * (1 - s * (1.f / 6 - s * (1.f / 120 - s * (1.f / 5040 - s * (1.f / 362880 - s * (1.f / 39916800))))));
+}
+
+/* Of x + iy, by Abramowitz and Stegun's 4.4.49. */
+INLINE Real argument(Real x, Real y) {
+    static const float terms[] = {0.0028662257f, -0.0161657367f, 0.0429096138f, -0.0752896400f, 0.1065626393f,
+                                  -0.1420889944f, 0.1999355085f, -0.3333314528f, 1};
+    Real t = smaller(absolute(x), absolute(y)) / larger(absolute(x), absolute(y)), series = ZERO;
+    FOR(k, 9) series = series * t * t + terms[k];
+    Real a = where(absolute(y) > absolute(x), PI / 2 - t * series, t * series);
+    a = where(x < 0, PI - a, a);
+    return where(y < 0, -a, a);
 }
 
 /* For t ≥ 0: its series, or Abramowitz and Stegun's 7.1.26. */
@@ -146,13 +158,82 @@ static void select_site(Site *s, int64_t index) {
     FOR(part, PARTS) s->parts[part] = s->model->parts[part] + index * s->lengths[part];
 }
 
+/* The coordinates in staple `k`, each with its sign. */
+#define FOR_MEMBERS(m, i, k)                                                                                           \
+    for (int64_t j = 0, row, sign;                                                                                     \
+         j < m->members && (row = m->sources[(i * (m->guessed / 2) + k) * m->members + j]) < 2 * m->size &&            \
+         (sign = row < m->size ? 1 : -1, row -= row < m->size ? 0 : m->size, 1); j++)
+
+/* Multiplies vector `v` of a complex row by x + iy. */
+INLINE void turn(Row *z, int v, Real x, Real y) {
+    Real real = z[0][v] * x - z[1][v] * y;
+    z[1][v] = z[0][v] * y + z[1][v] * x, z[0][v] = real;
+}
+
+/* G, and the inputs of a network that has staples. */
+static void sum_staples(Site *s, const float *table, int64_t sample) {
+    const Model *m = s->model;
+    int64_t i = s->index, count = m->source_counts[i] / 2;
+    const float *w = s->parts[GUESS];
+    Row x, y;
+    EACH x[v] = ZERO + 1e-6f, y[v] = ZERO;
+    FOR(k, count) {
+        Row *e = s->staples[k];
+        EACH e[0][v] = ZERO + 1, e[1][v] = ZERO;
+        FOR_MEMBERS(m, i, k)
+            EACH turn(e, v, at(table, m, row, sample)[v], (float)sign * at(table, m, m->size + row, sample)[v]);
+        EACH x[v] += w[2 * k] * e[0][v] - w[2 * k + 1] * e[1][v], y[v] += w[2 * k] * e[1][v] + w[2 * k + 1] * e[0][v];
+    }
+    memset(s->raw, 0, s->own * sizeof(Row));
+    EACH {
+        s->modulus[v] = root(x[v] * x[v] + y[v] * y[v]), s->direction[v] = argument(x[v], y[v]);
+        s->raw[s->own - 1][v] = logarithm(1 + s->modulus[v]);
+        x[v] /= s->modulus[v], y[v] /= -s->modulus[v];
+    }
+    FOR(k, count) EACH {
+        turn(s->staples[k], v, x[v], y[v]);
+        if (2 * k + 1 >= m->inputs) continue;
+        s->raw[2 * k][v] = s->staples[k][0][v], s->raw[2 * k + 1][v] = s->staples[k][1][v];
+        turn(s->raw + 2 * k, v, ZERO + w[2 * k], ZERO + w[2 * k + 1]);
+    }
+    FOR(k, s->own) EACH s->raw[k][v] -= m->means[i * s->own + k];
+}
+
+/* From the gradient in those inputs, which `raw` holds, and in G's direction, to that in the weights and the table. */
+static void back_to_staples(Site *s, Row in_direction, Real *in_weights, const float *table, float *in_table,
+                            int64_t sample) {
+    const Model *m = s->model;
+    int64_t i = s->index, count = m->source_counts[i] / 2, seen = count < m->inputs / 2 ? count : m->inputs / 2;
+    const float *w = s->parts[GUESS];
+    Row in_sum[2], in[2], in_phase;
+    FOR(k, seen) EACH {
+        Row *e = s->staples[k];
+        in_direction[v] += s->raw[2 * k][v] * (w[2 * k] * e[1][v] + w[2 * k + 1] * e[0][v]) -
+                           s->raw[2 * k + 1][v] * (w[2 * k] * e[0][v] - w[2 * k + 1] * e[1][v]);
+    }
+    EACH in_sum[0][v] = s->raw[s->own - 1][v] / (1 + s->modulus[v]), in_sum[1][v] = in_direction[v] / s->modulus[v];
+    FOR(k, count) {
+        EACH {
+            FOR(part, 2) in[part][v] = in_sum[part][v] + (k < seen ? s->raw[2 * k + part][v] : ZERO);
+            turn(in, v, s->staples[k][0][v], -s->staples[k][1][v]);
+            if (in_weights) in_weights[2 * k] += in[0][v], in_weights[2 * k + 1] += in[1][v];
+            in_phase[v] = w[2 * k] * in[1][v] - w[2 * k + 1] * in[0][v];
+        }
+        if (in_table) FOR_MEMBERS(m, i, k) EACH {
+            at(in_table, m, row, sample)[v] -= (float)sign * in_phase[v] * at(table, m, m->size + row, sample)[v];
+            at(in_table, m, m->size + row, sample)[v] += (float)sign * in_phase[v] * at(table, m, row, sample)[v];
+        }
+    }
+}
+
 /* The location and log-scale; and in `outputs` the logits, means and log-SDs, before they are clamped. */
 static void heads(Site *s, const float *table, int64_t sample) {
     const Model *m = s->model;
     int64_t i = s->index, own = s->own;
-    FOR(k, m->inputs)
+    if (m->members) sum_staples(s, table, sample);
+    else FOR(k, m->inputs)
         EACH s->raw[k][v] = at(table, m, m->parents[i * m->inputs + k], sample)[v] - m->means[i * own + k];
-    if (m->guessed) {
+    if (m->guessed && !m->members) {
         Row guess = {0};
         FOR_SOURCES(m, i) EACH guess[v] += s->parts[GUESS][k] * at(table, m, source, sample)[v];
         EACH s->raw[own - 1][v] = guess[v] - m->means[i * own + own - 1];
@@ -173,7 +254,7 @@ static void heads(Site *s, const float *table, int64_t sample) {
     float skip[4 * own];
     FOR(k, 4 * own) skip[k] = s->parts[SKIP][k] * m->reach[i * 4 * own + k];
     FOR(o, 2) affine(s->regressed + o, 1, s->parts[SKIP_BIAS] + o, skip + o * 2 * own, regressors(s, o), 2 * own, 1);
-    EACH s->location[v] = m->unit[i] * m->pace[i] * s->regressed[0][v];
+    EACH s->location[v] = m->unit[i] * m->pace[i] * s->regressed[0][v] + s->direction[v];
     if (m->rippled) EACH {
         Real phase = ZERO;
         if (m->period[i] > 0) {
@@ -298,7 +379,7 @@ INLINE void velocities(const Site *s, int v, Row *in) {
 static void back(Site *s, Row *in, Real **parts, const float *table, float *in_table, int64_t sample) {
     const Model *m = s->model;
     int64_t i = s->index, own = s->own, to_inputs = in_table || m->guessed;
-    Row in_hidden[m->width], in_near[s->near], in_features[2 * own], *regressed = in + s->heads;
+    Row in_hidden[m->width], in_near[s->near], in_features[2 * own], *regressed = in + s->heads, in_direction;
     memset(in_hidden, 0, sizeof in_hidden);
     multiply(in_hidden, m->width, s->parts[LAST], 1, m->width, in, s->heads, 0.4f);
     FOR(k, m->width) EACH in_hidden[k][v] *= s->gates[k][v] + s->hidden[k][v] * (1 - s->gates[k][v]);
@@ -311,7 +392,7 @@ static void back(Site *s, Row *in, Real **parts, const float *table, float *in_t
         Real in_phase = in_near[2 * own][v] + 0.8f * s->clipped[2 * own][v] * in_near[2 * own + 1][v];
         regressed[IN_LOCATION][v] = in_phase * (UNIFORM / m->period[i]);
     }
-    EACH regressed[IN_LOCATION][v] *= m->unit[i] * m->pace[i];
+    EACH in_direction[v] = regressed[IN_LOCATION][v], regressed[IN_LOCATION][v] *= m->unit[i] * m->pace[i];
     if (parts) {
         accumulate(parts[LAST], parts[LAST_BIAS], in, s->heads, s->hidden, m->width, 0.4f);
         accumulate(parts[ODDS], NULL, in + 2, m->components, s->clipped, s->near, 2);
@@ -334,6 +415,7 @@ static void back(Site *s, Row *in, Real **parts, const float *table, float *in_t
         s->raw[k][v] = ZERO;
     }
     multiply(s->raw, own, m->whitening + i * own * own, 1, own, in_features, own, 1);
+    if (m->members) return back_to_staples(s, in_direction, parts ? parts[GUESS] : NULL, table, in_table, sample);
     if (in_table) FOR(k, m->inputs) EACH at(in_table, m, m->parents[i * m->inputs + k], sample)[v] += s->raw[k][v];
     if (m->guessed && in_table)
         FOR_SOURCES(m, i) EACH at(in_table, m, source, sample)[v] += s->parts[GUESS][k] * s->raw[own - 1][v];
@@ -395,10 +477,11 @@ INLINE void undrawn(Site *s, int v, Real *pick, Real *level) {
     int64_t own = m->inputs + (m->guessed > 0), near = 2 * own + 2 * m->rippled, parts = m->components;                \
     int64_t heads_ = 2 + 3 * parts;                                                                                    \
     Row raw[own], features[2 * own], clipped[near], regressed[2], gates[m->width], hidden[m->width], outputs[heads_];  \
-    Row weights[parts], sharpness[parts], terms[parts], gaps[parts], cuts[parts];                                      \
+    Row weights[parts], sharpness[parts], terms[parts], gaps[parts], cuts[parts], staples[m->guessed / 2 + 1][2];      \
     Site s = {m, 0, own, near, heads_,                                                                                 \
               {m->width * near, m->width, heads_ * m->width, heads_, 4 * own, 2, parts * near, m->guessed},            \
-              {0}, raw, features, clipped, regressed, gates, hidden, outputs, weights, sharpness, terms, gaps, cuts};  \
+              {0}, raw, features, clipped, regressed, gates, hidden, outputs, weights, sharpness, terms, gaps, cuts,   \
+              staples};                                                                                                \
     FLUSH_UNDERFLOW
 
 /* Adds ln q to `log_q`, (count,). With `noise`, (2, size, count), it first draws `values`, and fills the `table`.

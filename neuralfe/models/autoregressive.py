@@ -20,7 +20,7 @@ _TURN = 2 * math.pi
 
 _PARENTS = 12
 _NEAREST, _SOURCES = 4, 32  # Where a large state needs more: the parents of a network, and those of its guess.
-_NARROW, _TERMS = 12, 6  # The width of its networks, and the components of their mixtures.
+NARROW_NETWORKS = {"width": 12, "terms": 6}  # Its networks' hidden units, and the components of their mixtures.
 _LARGEST_DENSE = 256
 _FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
 _TAME = 4.5  # The same, for the squares of a large state, which would build up from one coordinate to the next.
@@ -169,7 +169,7 @@ class Autoregressive(Model):
         rows = [[place[axis] + size * k for axis in near for k in range(1 + is_angle[axis])] for near in parents]
         inputs = min(max(1, *map(len, rows)), _NEAREST if sources else _PARENTS + 4 * any(is_angle))
         layout: dict[str, Any] = {"inputs": inputs, "dense": dense, "levelled": True, "turned": axes is not None}
-        layout |= {"width": _NARROW, "terms": _TERMS, "sources": sources} if size > LARGE else {}
+        layout |= NARROW_NETWORKS | {"sources": sources} if size > LARGE else {}
         model = cls(system, end, structure=structure.plain(), **layout).to(x.device)
         if axes is not None:
             model.axes.copy_(axes)
@@ -271,7 +271,8 @@ class Autoregressive(Model):
     def conditionals(self) -> fused.Conditionals:
         guesses = self.guesses()
         sizes = self.size, self.parents.shape[1], self.width, self.components
-        options = 0 if guesses is None else guesses.shape[1], bool(self.extra_features), self.levelled, self.tame
+        guessed = 0 if guesses is None else guesses.shape[1], self.layout.get("members", 0)
+        options = *guessed, bool(self.extra_features), self.levelled, self.tame
         trained = self.first, self.first_bias, self.last, self.last_bias, self.skip, self.skip_bias, self.odds
         rows = self.parents, self.anchor, *((self.sources, self.source_counts) if self.sparse else (None, None))
         fixed = *rows, self.angular, self.means, self.whitening, self.unit, self.pace, self.tails
@@ -296,12 +297,8 @@ class Autoregressive(Model):
 
     def _batches(self, count: int) -> Iterator[tuple[Rows, bool]]:
         """Coordinates of one kind whose parents have all been drawn, which are then drawn together."""
-        used, depths = self.used.tolist(), list[int]()
-        for index, parents in enumerate((self.parents % self.size).tolist()):
-            earlier = [
-                parent for parent, counts in zip(parents, used[index], strict=False) if counts and parent < index
-            ]
-            earlier = self.sources[index, : self.source_counts[index]].tolist() if self.sparse else earlier
+        depths = list[int]()
+        for index, earlier in enumerate(self._earlier()):
             depths.append(index if self.dense else 1 + max((depths[parent] for parent in earlier), default=-1))
         levels, most = dict[tuple[int, bool], list[int]](), max(_CACHED_NUMBERS // (self.width * count), 1)
         for index, key in enumerate(zip(depths, self.angular.tolist(), strict=True)):
@@ -310,6 +307,13 @@ class Autoregressive(Model):
             for part in (members[first : first + most] for first in range(0, len(members), most)):
                 adjacent = part[-1] - part[0] == len(part) - 1
                 yield slice(part[0], part[-1] + 1) if adjacent else self.order.new_tensor(part), angular
+
+    def _earlier(self) -> list[list[int]]:
+        """The coordinates that each depends on, unless it is `dense`."""
+        if self.sparse:
+            return [own[:count] for own, count in zip(self.sources.tolist(), self.source_counts.tolist(), strict=True)]
+        parents = (self.parents % self.size).masked_fill(~self.used, self.size).tolist()
+        return [[parent for parent in own if parent < index] for index, own in enumerate(parents)]
 
     def table(self, u: Tensor) -> Tensor:
         return torch.cat([torch.where(self.angular[:, None], u.cos(), u), u.sin()]) if self.periodic else u

@@ -1,5 +1,6 @@
 """A Gaussian of many coordinates, whose precision is as sparse as the energy's couplings."""
 
+import copy
 import math
 from typing import Self
 
@@ -64,6 +65,23 @@ class Field(Model):
         model.widths.copy_(widths)
         model.centre.copy_(y[:512].mean(0) - widths * model.root.stretch(model.root.pull(widths * gradient.mean(0))))
         return model
+
+    @torch.no_grad()
+    def by_moments(self, x: Tensor) -> tuple[Self, Self]:
+        """Two others, for a state that is far wider than its curvature says. Both have the mean of the samples `x`.
+
+        One is this, at their size. The other has independent coordinates, at their spreads.
+        """
+        y, scaled, plain = (
+            self.encode(x)[0],
+            copy.deepcopy(self, {id(self.system): self.system}),
+            type(self)(self.system, self.end),
+        )
+        for model in (scaled, plain.to(x.device)):
+            model.centre.copy_(y.mean(0))
+        scaled.widths *= scaled._noise_of(y).square().mean(1).median().sqrt()
+        plain.widths.copy_(y.std(0).clamp(min=1e-30))
+        return scaled, plain
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.chart.encode(x)

@@ -4,6 +4,7 @@ from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
 from neuralfe.models.field import Field
 from neuralfe.models.gaussian import Gaussian
+from neuralfe.models.staples import Staples
 from neuralfe.models.washboard import Washboard
 
-MODELS: list[type[Model]] = [Gaussian, Field, Washboard, Autoregressive]
+MODELS: list[type[Model]] = [Gaussian, Field, Washboard, Staples, Autoregressive]

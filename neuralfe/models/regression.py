@@ -41,8 +41,8 @@ def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Ten
     """
     y, used = model.ordered(x)[0], model.used
     types = torch.arange(model.size, device=x.device) if types is None else _if_stationary(types, y)
-    model.centre.copy_(_class_mean(y.mean(0), types) * ~model.angular)
-    spread = _class_mean((y - model.centre).square().mean(0), types).sqrt()
+    model.centre.copy_(class_mean(y.mean(0), types) * ~model.angular)
+    spread = class_mean((y - model.centre).square().mean(0), types).sqrt()
     model.spread.copy_(torch.where(model.angular, 1.0, spread.clamp(min=1e-30)))
     u = model.encode(x)[0].T
     left = _start_guesses(model, u)
@@ -69,15 +69,16 @@ def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Ten
     _fit_heads(model, pool.kinds, model.with_squares(whitening @ (raw - means)), target, offset, luck * (not linear))
 
 
-def _class_mean(values: Tensor, labels: Tensor) -> Tensor:
-    totals = values.new_zeros(int(labels.max()) + 1, dtype=torch.float64).index_add_(0, labels, values.double())
-    return (totals[labels] / labels.bincount()[labels]).to(values)
+def class_mean(values: Tensor, labels: Tensor) -> Tensor:
+    """Each row of `values` is replaced by the mean of those with its label."""
+    shares = values.double() / labels.bincount()[labels].view(-1, *[1] * (values.ndim - 1))
+    return shares.new_zeros(int(labels.max()) + 1, *values.shape[1:]).index_add_(0, labels, shares)[labels].to(values)
 
 
 def _if_stationary(types: Tensor, y: Tensor) -> Tensor:
     """`types`, less those whose members have means farther apart than their samples, as on a stretched chain."""
     means = y.mean(0)
-    apart = _class_mean((means - _class_mean(means, types)).square(), types) > _class_mean(y.var(0), types)
+    apart = class_mean((means - class_mean(means, types)).square(), types) > class_mean(y.var(0), types)
     return torch.where(apart, len(types) + torch.arange(len(types), device=y.device), types)
 
 

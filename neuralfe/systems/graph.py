@@ -146,7 +146,9 @@ def find_graph(energy: Energy, samples: Tensor, widths: Tensor, evaluations: flo
         seen = torch.zeros(groups, size, dtype=torch.bool)
         for index, reach in enumerate(reaches):
             point = samples[index * len(samples) // len(reaches)]
-            changes = _changes(energy, point, point + reach * widths, own.to(point.device), widths)[0]
+            # Equal steps of two coordinates would cancel in a term that takes their difference.
+            steps = reach * widths * (0.75 + torch.rand(size, generator=generator).to(widths) / 2)
+            changes = _changes(energy, point, point + steps, own.to(point.device), widths)[0]
             seen[: len(changes)] |= ~(changes.abs() < _FELT).cpu()
         felt.append(seen.T)
         hubs = torch.stack(felt).sum(2).amax(0) > _CROWDED * groups

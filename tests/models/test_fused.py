@@ -10,6 +10,7 @@ import neuralfe as nfe
 from neuralfe.catalog.coupled_physics import AngleChain, FrenkelKontorova, JointedChain, Phi4Ladder
 from neuralfe.models import fused
 from neuralfe.models.autoregressive import Autoregressive
+from neuralfe.models.staples import Staples
 from neuralfe.models.washboard import Washboard
 
 
@@ -39,6 +40,20 @@ def sparse():
     return model
 
 
+def gauge():
+    def energy(x):  # With a flux through each plaquette, so that the weights are complex.
+        return -2 * (x[:, 0] + x[:, 1].roll(-1, 1) - x[:, 0].roll(-1, 2) - x[:, 1] - 0.4).cos().sum((1, 2))
+
+    return Staples.fitted(nfe.State(energy, start=torch.zeros(2, 3, 3), box=2 * math.pi), 1, 2 * noise(256, 18))
+
+
+def spins():
+    def energy(x):
+        return -sum((x - x.roll(1, k)).cos() + 0.2 * x.sin() for k in (1, 2)).sum((1, 2))
+
+    return Staples.fitted(nfe.State(energy, start=torch.zeros(4, 4), box=2 * math.pi), 1, 0.6 * noise(256, 16))
+
+
 def released():
     model = dense()
     model.levelled = False
@@ -53,6 +68,8 @@ BUILDERS = {
     ),
     "dense": dense,
     "sparse guesses": sparse,
+    "gauge": gauge,
+    "spins": spins,
     "format 1": released,
     "lengths and angles": bonds,
 }
@@ -120,7 +137,7 @@ def test_a_nudge_keeps_the_models_own_law_and_a_step_of_zero_goes_nowhere(model)
     assert change.std() > 0.5 and abs(change.mean()) < 4 * change.std() / len(x) ** 0.5
 
 
-@pytest.mark.parametrize("name", ["lattice", "angles", "dense", "sparse guesses", "lengths and angles"])
+@pytest.mark.parametrize("name", ["lattice", "angles", "dense", "sparse guesses", "gauge", "spins", "lengths and angles"])
 def test_the_path_gradient_has_the_mean_of_the_score_functions(name):
     """Both estimate the gradient of KL(q‖p). Here p is a model nearby, so that the second is sharp too."""
     if not fused.serves(torch.zeros(1)):
