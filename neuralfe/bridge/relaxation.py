@@ -1,5 +1,6 @@
 """How fast Markov chains forget where they were, from single moves of many of them."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,7 @@ from neuralfe.models.base import Model
 from neuralfe.systems.graph import LARGE
 
 _MOVES = 2048
+_FORGOTTEN = 0.95  # One less the smallest correlation that a run can show.
 
 
 class Relaxation:
@@ -20,7 +22,8 @@ class Relaxation:
     the size of their steps. Jumps to the model's draws take chains between the `wells`, so f varies within each alone.
 
     A large state always has some slow motion, which its model draws anew each time. Its large weights are mostly sums
-    of many small misfits, so there f is ln w itself: under all local moves, among typical chains or heavy ones.
+    of many small misfits, so there f is ln w itself, among typical chains or heavy ones. Its many quick parts would hide
+    a slow one in a single move, so its correlation is also taken over a third of the run.
     """
 
     def __init__(self, geometry: Geometry, model: Model, wells: Sequence[Well]) -> None:
@@ -29,10 +32,13 @@ class Relaxation:
         self._weights: dict[bool, list[Tensor]] = {}
         self._by_weights = geometry.system.dim > LARGE and model.nudges
 
-    def add_weights(self, before: Tensor, after: Tensor, *, heavy: bool = False) -> None:
-        """ln w of each chain."""
+    def add_weights(self, log_weights: Tensor, *, heavy: bool = False) -> None:
+        """Of each chain, after one more move."""
         if self._by_weights:
-            self._weights.setdefault(heavy, []).append(torch.stack([before, after]))
+            self._weights.setdefault(heavy, []).append(log_weights)
+
+    def begin_heavy(self) -> None:
+        self._weights.pop(True, None)
 
     def add(self, before: PathState, after: PathState) -> None:
         if not self._by_weights and len(self._moves) * len(before["x"]) < _MOVES:
@@ -42,8 +48,7 @@ class Relaxation:
     @torch.no_grad()
     def rate(self) -> float:
         if self._by_weights:
-            pairs = [torch.cat(moves[len(moves) // 4 :], 1) for moves in self._weights.values()]
-            return min(float((f.diff(dim=0).square().mean() / (2 * f.var())).nan_to_num(1.0)) for f in pairs)
+            return min(_rate(torch.stack(series[len(series) // 4 :])) for series in self._weights.values())
         x, energy = (torch.cat(parts) for parts in zip(*self._moves, strict=True))  # (moves, 2, …): before, after.
         labels = torch.zeros_like(energy[:, 0]).long()
         if len(self.wells) > 1:
@@ -59,6 +64,13 @@ class Relaxation:
         ranks = torch.searchsorted(f.sort().values, f).double().unflatten(1, (-1, 2))  # Tails may be heavy.
         rates = ranks.diff().square().mean((1, 2)) / (2 * ranks.var((1, 2)))
         return float(rates.nan_to_num(1.0).min())  # What is constant, as the energy between walls, is not slow.
+
+
+def _rate(f: Tensor) -> float:
+    """From series, (moves, chains), by their correlation e^{−rate·lag}."""
+    lags = {1, max(len(f) // 2, 1)}
+    losses = {lag: float(((f[lag:] - f[:-lag]).square().mean() / (2 * f.var())).nan_to_num(1.0)) for lag in lags}
+    return min(-math.log1p(-min(loss, _FORGOTTEN)) / lag for lag, loss in losses.items())
 
 
 def _centred(f: Tensor, labels: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from neuralfe.bridge.learning import Learning
 from neuralfe.bridge.relaxation import Relaxation
 from neuralfe.bridge.switching import Switch
-from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge, weigh_chains
+from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge
 from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups
 from neuralfe.estimators.weights import WeightSums
@@ -69,7 +69,7 @@ class Sampling:
         self.running: list[tuple[float, float, float]] = []  # Draws, −ln Z and its error.
         self._heaviest = [(draws.x[:0], row[:0]) for row in draws.log_p]  # Draws and their ln w, in each end.
         self._on_chains = self._on_draws = self._probed = 0
-        self._lowest = self._latest = np.full((len(self.chains), 2 * count), np.inf)  # Each chain's ln w.
+        self._history: list[Array] = []  # Each chain's ln w in each round, (ends, chains).
 
     def _switch_of(self, stages: int) -> Switch:
         chains = self.chains[0]
@@ -165,20 +165,20 @@ class Sampling:
     def _advance(self, draws: Draws) -> None:
         held = []
         for chains, offered in zip(self.chains, draws.log_p, strict=True):
-            before, earlier = chains.state, weigh_chains(self.model, chains) if self._large else None
+            before = chains.state
             chains.move(adapt=False)
             if chains is self.chains[-1]:
                 self._relaxation.add(before, chains.state)
             visited = nudge(chains, self.model, self.fit.divergence)
-            if earlier is not None:
-                self._relaxation.add_weights(earlier, visited[-1])
             held.append(-self._switch(chains.x, 1)[1][None] if self._switch else visited.flip(0)[::3])
+            if chains is self.chains[-1]:
+                self._relaxation.add_weights(held[-1][0])
             if self.fit.overlap <= GOOD and chains is self.chains[-1] and self.sums.rounds >= FEWEST_ROUNDS // 2:
                 self.observe(chains.x, torch.zeros_like(visited[0]))
             jump(chains, held[-1][0], draws.x, offered)
         log_weights = torch.stack(held, 1).cpu().numpy()
         self.sums.add_chains(log_weights)
-        self._lowest, self._latest = np.minimum(self._lowest, log_weights[0]), log_weights[0]
+        self._history.append(log_weights[0])
         self.reverse.add(WeightSums.of(-log_weights[0, -1], GROUPS))
         if self.sums.rounds > 1 and (not self.running or self.sums.count > 1.1 * self.running[-1][0]):
             estimate = over_groups(self.signs @ self.sums.log_z(self.sums.best_cap()))
@@ -204,10 +204,22 @@ class Sampling:
 
     @property
     def stranded(self) -> int:
-        """The search's chains that have never come down to the draws' weights, less any others now as high."""
+        """The search's chains that have never come down to the draws' weights, less any others now as high.
+
+        A large state has many places to climb to, so there it is all that are that high, less the times that one which
+        had climbed came back.
+        """
         level = np.maximum(self.sums.heaviest + _BEYOND_DRAWS, self.sums.guess + LEAST_REACH)[:, None]
-        searched = (self._lowest > level)[:, self._lowest.shape[1] // 2 :].sum(1)
-        return max(int((2 * searched - (self._latest > level).sum(1)).max()), 0)
+        history = np.array(self._history)
+        high, low = history > level, history < level - _BEYOND_DRAWS
+        if not self._large:
+            searched = high.all(0)[:, high.shape[2] // 2 :].sum(1)
+            return max(int((2 * searched - high[-1].sum(1)).max()), 0)
+        away, began_low, returns = np.zeros_like(high[0]), low[0], np.zeros(len(level))
+        for above, below in zip(high, low, strict=True):
+            returns += (away & below).sum(1)
+            away, began_low = (away | (above & began_low)) & ~below, began_low | below
+        return max(int((high[-1].sum(1) - returns).max()), 0)
 
     def relaxations(self) -> float:
         """How many relaxation times of their slowest motion the chains have run, by their own moves alone."""

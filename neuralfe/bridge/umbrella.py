@@ -47,13 +47,13 @@ def mass_above_cap(
     floor, chains = float(log_weights[log_weights.isfinite()].min()), like.clone(like.stream)
     picks = torch.multinomial(below.softmax(0), count, True, generator=like.generator)
     chains.state, sums, found = chains.evaluate(x[picks]), list[Tensor](), -math.inf
-    held = log_weights[picks]
+    relaxation.begin_heavy()
     while len(sums) < _MOST_MOVES and like.run.evaluations_left > 4 * count * (chains.longest + 1):
         before = chains.state
         chains.tuning.moves[0](chains, False)
         chains.accept(before, torch.where(weigh_chains(model, chains) < floor, 0.0, -math.inf))
-        earlier, held = held, nudge(chains, model, divergence, floor)[-1]
-        relaxation.add_weights(earlier, held, heavy=True)
+        held = nudge(chains, model, divergence, floor)[-1]
+        relaxation.add_weights(held, heavy=True)
         above = (held - log_cap).sigmoid()
         sums.append(torch.stack([above.pow(4).mean(), (1 - above).mean() + 1 / count]))
         late, early = (_ratio(sums[: math.ceil(len(sums) / part)]) for part in (1, 4))

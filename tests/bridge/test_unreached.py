@@ -7,6 +7,7 @@ import torch
 
 import neuralfe as nfe
 from neuralfe.bridge.relaxation import Relaxation
+from neuralfe.bridge.relaxation import Relaxation
 from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.mcmc.initial import placed_chains
 from neuralfe.mcmc.wells import Well
@@ -29,7 +30,8 @@ def test_confined_chains_find_the_mass_that_lies_far_beyond_the_draws(nudges):
         x, log_q = model.sample(8192, chains.generator)
         log_weights, rows = (-state.reduced(x, state.between[1]) - log_q).topk(128)
         moves = chains.run.allowance(40_000)
-        log_sum, _ = mass_above_cap(model, chains, 128, x[rows], log_weights, 3.5**2 / 2 + log_z, 6.0, -math.inf, moves)
+        cap, relaxation = 3.5**2 / 2 + log_z, Relaxation(chains.geometry, model, [])
+        log_sum, _ = mass_above_cap(model, chains, 128, x[rows], log_weights, cap, 6.0, -math.inf, moves, relaxation)
         found.append(math.exp(log_sum - log_z) / 8192)
     z, found = torch.linspace(-8, 8, 1601), torch.tensor(found)
     exact = (-z * z / 2).softmax(0) @ (3.5 * z).sigmoid() ** 4

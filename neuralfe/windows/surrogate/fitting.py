@@ -16,7 +16,7 @@ from neuralfe.windows.surrogate.walker import work_of
 
 _CLOSE_ENOUGH, _AS_GOOD = 0.45, 1.2  # An SD in kT that costs Bennett's ratio little; and a factor on the best one.
 _ENERGY_WEIGHT = 3.0  # Over what its residuals would give it, since the energy is what is to be matched.
-_RIDGE, _SMOOTHING = 1e-8, 1e-7
+_RIDGE, _FIRST_MISFIT = 1e-8, 1e-3  # The second is the part of the forces' variance that is expected to be left.
 # The factors within which a basis's length, shortest distance and bond may change before a new one is made.
 _LEAST_CHANGE, _MOST_CHANGE = (0.88, 0.82, 0.88), (1.14, 2.0, 1.14)
 _LATEST = 8  # Frames, for the lengths and the offset.
@@ -136,7 +136,7 @@ def _rows_of(frame: Frame, basis: Basis) -> tuple[Array, _Rows]:
 class _Squares:
     def __init__(self, frames: list[Frame], rows: list[_Rows], forces: Array, basis: Basis) -> None:
         self.basis, self.components = basis, len(frames) * frames[0].x.size
-        self.forces = forces / self.components
+        self.forces, self.thermal = forces / self.components, max(frame.thermal for frame in frames)
         virials = np.concatenate([row.virials for row in rows])
         self.virials = virials.T @ virials / len(frames)
         # An offset that is linear in the temperature does no harm, so it is projected out.
@@ -151,12 +151,14 @@ class _Squares:
         """The coefficients, and the SD in kT of the energies' errors, each with its own row left out."""
         chosen, count = np.flatnonzero(columns), len(self.energies)
         block, rows = np.ix_(chosen, chosen), self.energies[:, chosen]
-        splines = self.forces.diagonal()[:-1][self.basis.roughness.diagonal() > 0]
-        smooth = self.forces[block] + _SMOOTHING * splines.mean() * self.basis.roughness[block]
+        prior, misfit = (
+            self.basis.roughness[block] / (self.components * self.thermal**2),
+            _FIRST_MISFIT * self.forces[-1, -1],
+        )
         solution, error = np.append(np.zeros(len(columns)), -1.0), math.inf
         weight = 1e-4 * self.forces[-1, -1] / max(self.gram[-1, -1], 1e-12)
         for _ in range(2):
-            matrix = smooth + weight * self.gram[block]
+            matrix = self.forces[block] + misfit * prior + weight * self.gram[block]
             # A function that only dropped frames have met keeps a rounding error, of either sign.
             scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-6 * np.median(matrix.diagonal()) + 1e-300)
             sides = np.column_stack([self.forces[chosen, -1] + weight * self.gram[chosen, -1], rows.T]) / scale[:, None]
