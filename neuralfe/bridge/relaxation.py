@@ -9,9 +9,8 @@ from torch import Tensor
 from neuralfe.geometry.euclidean import Geometry, PathState
 from neuralfe.mcmc.wells import Well
 from neuralfe.models.base import Model
-from neuralfe.systems.graph import LARGE
 
-_MOVES = 2048
+_MOVES, _NUMBERS = 2048, 2**18
 _FORGOTTEN = 0.95  # One less the smallest correlation that a run can show.
 
 
@@ -20,42 +19,47 @@ class Relaxation:
 
     The slowest is sought among the energy, the coordinates, and the directions in which the chains spread farthest for
     the size of their steps. Jumps to the model's draws take chains between the `wells`, so f varies within each alone.
-
-    A large state always has some slow motion, which its model draws anew each time. Its large weights are mostly sums
-    of many small misfits, so there f is ln w itself, among typical chains or heavy ones. Its many quick parts would hide
-    a slow one in a single move, so its correlation is also taken over a third of the run.
     """
 
     def __init__(self, geometry: Geometry, model: Model, wells: Sequence[Well]) -> None:
         self.geometry, self.model, self.wells = geometry, model, wells
         self._moves: list[tuple[Tensor, Tensor]] = []
         self._weights: dict[bool, list[Tensor]] = {}
-        self._by_weights = geometry.system.dim > LARGE and model.nudges
+        self._most, self._known = min(max(_NUMBERS // geometry.system.dim, 128), _MOVES), (0, 1.0)
 
     def add_weights(self, log_weights: Tensor, *, heavy: bool = False) -> None:
         """Of each chain, after one more move."""
-        if self._by_weights:
-            self._weights.setdefault(heavy, []).append(log_weights)
+        self._weights.setdefault(heavy, []).append(log_weights)
 
     def begin_heavy(self) -> None:
         self._weights.pop(True, None)
 
     def add(self, before: PathState, after: PathState) -> None:
-        if not self._by_weights and len(self._moves) * len(before["x"]) < _MOVES:
+        if len(self._moves) * len(before["x"]) < self._most:
             x, energy = (torch.stack([before[name], after[name]], 1) for name in ("x", "energy"))
             self._moves.append((x, energy))
 
+    def of_weights(self) -> float:
+        """The rate of ln w, among typical chains or heavy ones."""
+        return min(_rate(torch.stack(series[len(series) // 4 :])) for series in self._weights.values())
+
+    def of_motions(self) -> float:
+        """The slowest rate."""
+        if self._known[0] < len(self._moves):
+            self._known = len(self._moves), self._slowest()
+        return self._known[1]
+
     @torch.no_grad()
-    def rate(self) -> float:
-        if self._by_weights:
-            return min(_rate(torch.stack(series[len(series) // 4 :])) for series in self._weights.values())
+    def _slowest(self) -> float:
         x, energy = (torch.cat(parts) for parts in zip(*self._moves, strict=True))  # (moves, 2, …): before, after.
         labels = torch.zeros_like(energy[:, 0]).long()
         if len(self.wells) > 1:
             labels = torch.stack([well.squares(x[:, 0]) for well in self.wells]).argmin(0)
         if self.geometry.euclidean:
             y = _centred(self.geometry.shrink(x).double(), labels)
-            y = torch.cat([_centred(x.double(), labels), y @ torch.linalg.eigh(y[:, 1].T @ y[:, 1])[1][:, -3:]], -1)
+            y = torch.cat(
+                [_centred(x.double(), labels), y @ torch.linalg.svd(y[:, 1], full_matrices=False)[2][:3].T], -1
+            )
         else:
             y = self.model.encode(x.flatten(0, 1))[0].unflatten(0, (-1, 2)).double()
             y = torch.cat([y, y.cos(), y.sin()], -1)  # Some may be angles.
@@ -67,7 +71,7 @@ class Relaxation:
 
 
 def _rate(f: Tensor) -> float:
-    """From series, (moves, chains), by their correlation e^{−rate·lag}."""
+    """From series, (moves, chains), by their correlation e^{−rate·lag}. Quick parts would hide a slow one at lag 1."""
     lags = {1, max(len(f) // 2, 1)}
     losses = {lag: float(((f[lag:] - f[:-lag]).square().mean() / (2 * f.var())).nan_to_num(1.0)) for lag in lags}
     return min(-math.log1p(-min(loss, _FORGOTTEN)) / lag for lag, loss in losses.items())

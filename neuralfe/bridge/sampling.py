@@ -27,6 +27,9 @@ GOOD = 0.5  # An overlap above which the draws give averages, and not the chains
 _HEAVIEST = 128  # The most draws that are kept for the umbrella.
 _BEYOND_DRAWS = 3.0  # A chain whose ln w is this far above the heaviest draw's would hardly jump to it.
 _MOST_ODDS = 4.0  # The chains' evaluations over the draws'.
+# Pareto's k̂ at which weights have no variance; and its most for log-normal ones, over the span of ln w from the 90th
+# percentile to the 99th. A Pareto tail has 1/ln 10 = 0.43.
+_FINITE_VARIANCE, _LOG_NORMAL = 0.5, 0.34
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
 Observe = Callable[[Tensor, Tensor], None]  # Sees samples of the last end, and their log-weights.
@@ -69,7 +72,7 @@ class Sampling:
         self.running: list[tuple[float, float, float]] = []  # Draws, −ln Z and its error.
         self._heaviest = [(draws.x[:0], row[:0]) for row in draws.log_p]  # Draws and their ln w, in each end.
         self._on_chains = self._on_draws = self._probed = 0
-        self._history: list[Array] = []  # Each chain's ln w in each round, (ends, chains).
+        self._lowest = self._latest = np.full((len(self.chains), 2 * count), np.inf)  # Each chain's ln w.
 
     def _switch_of(self, stages: int) -> Switch:
         chains = self.chains[0]
@@ -112,7 +115,7 @@ class Sampling:
             found, moves = mass_above_cap(
                 self.model, chains, count, *heaviest, log_cap, self.fit.divergence, negligible, own, self._relaxation
             )
-            sums.probed[state] = math.exp(min(found - total, 0.0)) / filled(moves * self._relaxation.rate())
+            sums.probed[state] = math.exp(min(found - total, 0.0)) / filled(moves * self._rate())
 
     def _rounds(self, budget: Budget, draws: float) -> None:
         odds = self._odds()
@@ -178,7 +181,7 @@ class Sampling:
             jump(chains, held[-1][0], draws.x, offered)
         log_weights = torch.stack(held, 1).cpu().numpy()
         self.sums.add_chains(log_weights)
-        self._history.append(log_weights[0])
+        self._lowest, self._latest = np.minimum(self._lowest, log_weights[0]), log_weights[0]
         self.reverse.add(WeightSums.of(-log_weights[0, -1], GROUPS))
         if self.sums.rounds > 1 and (not self.running or self.sums.count > 1.1 * self.running[-1][0]):
             estimate = over_groups(self.signs @ self.sums.log_z(self.sums.best_cap()))
@@ -204,23 +207,23 @@ class Sampling:
 
     @property
     def stranded(self) -> int:
-        """The search's chains that have never come down to the draws' weights, less any others now as high.
-
-        A large state has many places to climb to, so there it is all that are that high, less the times that one which
-        had climbed came back.
-        """
+        """The search's chains that have never come down to the draws' weights, less any others now as high."""
         level = np.maximum(self.sums.heaviest + _BEYOND_DRAWS, self.sums.guess + LEAST_REACH)[:, None]
-        history = np.array(self._history)
-        high, low = history > level, history < level - _BEYOND_DRAWS
-        if not self._large:
-            searched = high.all(0)[:, high.shape[2] // 2 :].sum(1)
-            return max(int((2 * searched - high[-1].sum(1)).max()), 0)
-        away, began_low, returns = np.zeros_like(high[0]), low[0], np.zeros(len(level))
-        for above, below in zip(high, low, strict=True):
-            returns += (away & below).sum(1)
-            away, began_low = (away | (above & began_low)) & ~below, began_low | below
-        return max(int((high[-1].sum(1) - returns).max()), 0)
+        searched = (self._lowest > level)[:, self._lowest.shape[1] // 2 :].sum(1)
+        return max(int((2 * searched - (self._latest > level).sum(1)).max()), 0)
 
     def relaxations(self) -> float:
         """How many relaxation times of their slowest motion the chains have run, by their own moves alone."""
-        return self.sums.rounds * self._relaxation.rate()
+        return self.sums.rounds * self._rate()
+
+    def _rate(self) -> float:
+        """A large state always has some slow motion, which its model draws anew each time. That does not count while the
+        weights are log-normal, as a product of many small misfits is. A heavier tail comes from one place.
+        """
+        if not (self._large and self.model.nudges):
+            return self._relaxation.of_motions()
+        high, higher = np.quantile(
+            torch.cat([draws.log_p[-1] for draws in self.kept]).cpu().clamp(min=-1e30), [0.9, 0.99]
+        )
+        heavy = not self.steps and self.forward.pareto_k > max(_FINITE_VARIANCE, _LOG_NORMAL * (higher - high))
+        return min(self._relaxation.of_weights(), self._relaxation.of_motions() if heavy else math.inf)
