@@ -217,8 +217,8 @@ class Sampling:
         return self.sums.rounds * self._rate()
 
     def _rate(self) -> float:
-        """A large state always has some slow motion, which its model draws anew each time. That does not count while the
-        weights are log-normal, as a product of many small misfits is. A heavier tail comes from one place.
+        """A large state always has some slow motion, which its model draws anew each time. That does not count while
+        the weights are log-normal, as a product of many small misfits is. A heavier tail comes from one place.
         """
         if not (self._large and self.model.nudges):
             return self._relaxation.of_motions()

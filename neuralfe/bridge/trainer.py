@@ -90,7 +90,7 @@ class Trainer:
         return (1 - self.fit.overlap) * self.target.sizes.evaluations < _EVEN
 
     def is_behind(self, lead: float = 1.0) -> bool:
-        """Whether the `spare` would do `lead` times better than the latest model, whose draws and gradients cost more."""
+        """Whether the `spare` would do `lead` times better than the latest model, whose gradients cost more."""
         cost = 1 if self.fit.overlap > _FAIR else 2
         return self.spare is not None and self.fit.divergence * cost > self.spare[1] * lead
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from neuralfe.errors import InputError
+from neuralfe.models.bonds import Bonds, are_hinged, find_bonds
 from neuralfe.runtime.noise import normal, uniform
 from neuralfe.systems.problem import Problem
 
 _TURN = 2 * math.pi
-_STIFF = 0.1  # A distance whose spread is below this fraction of its mean is a bond.
 _APART = 1.6  # The mean gap between neighbours over its SD, which is 1 for particles that ignore each other.
 _MOST_PARTICLES = 256  # Among which bonds are looked for.
 
@@ -34,6 +34,7 @@ class Structure:
     width: int = 1
     alike: tuple[tuple[int, ...], ...] = ()  # Sets of particles that are listed in a fixed order.
     bonds: tuple[tuple[int, int], ...] = ()  # Each particle and its partner, partners first. −1 is the origin.
+    hinged: bool = False  # As in `Bonds`.
 
     def plain(self) -> dict[str, Any]:
         return asdict(self)
@@ -61,6 +62,7 @@ class Chart:
         self.angular = torch.full((self.size,), self.box is not None)
         for particle, _ in structure.bonds:
             self.angular[(particle - self.slides + 1) * self.width - 1] = True
+        self.bonds = Bonds(structure.bonds, self.particles, structure.hinged) if structure.bonds else None
         self.log_orders = sum(math.lgamma(len(members) + 1) for members in structure.alike)
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,10 +71,7 @@ class Chart:
         points = points - points[:, :1] if self.slides else points
         if self.box is not None:
             points = wrap(points * (_TURN / self.box.to(x)))
-        if self.structure.bonds:
-            ends, partners = map(list, zip(*self.structure.bonds, strict=True))
-            bonds = points[:, ends] - torch.nn.functional.pad(points, (0, 0, 0, 1))[:, partners]
-            points = points.index_copy(1, torch.tensor(ends, device=x.device), _polar(bonds))
+        points = points if self.bonds is None else self.bonds.polar(points)
         points = points[:, int(self.slides) :]
         y = self._in_own_axes(points) if self.turns else points.flatten(1)
         return y, self.log_det(y)
@@ -102,12 +101,7 @@ class Chart:
         points = torch.nn.functional.pad(points, (0, 0, 1, 0)) if self.slides else points
         if self.box is not None:
             points = points * (self.box.to(y) / _TURN)
-        if self.structure.bonds:
-            placed, bonds = [*points.unbind(1), torch.zeros_like(points[:, 0])], _cartesian(points)
-            for end, partner in self.structure.bonds:
-                placed[end] = placed[partner] + bonds[:, end]
-            points = torch.stack(placed[:-1], 1)
-        return points.flatten(1)
+        return (points if self.bonds is None else self.bonds.placed(points)).flatten(1)
 
     def energy(self, system: Problem, end: int) -> Callable[[Tensor], Tensor]:
         """−ln of the density of y at that `end` of the system, up to Z."""
@@ -163,20 +157,6 @@ class Chart:
         else:
             head, axes = [length.log()], [first, torch.stack([-first[:, 1], first[:, 0], *first.T[2:]], -1)]
         return torch.cat([*head, (points[:, self.framing :] @ torch.stack(axes, -1)).flatten(1)], 1)
-
-
-def _polar(bonds: Tensor) -> Tensor:
-    """ln r, in three dimensions artanh(cos θ), and the azimuth."""
-    log_length, azimuth = bonds.norm(dim=-1).log(), torch.atan2(bonds[..., -1], bonds[..., -2])
-    height = [(bonds[..., 0] / bonds[..., 1:].norm(dim=-1)).asinh()] if bonds.shape[-1] == 3 else []
-    return torch.stack([log_length, *height, azimuth], -1)
-
-
-def _cartesian(polar: Tensor) -> Tensor:
-    ring = torch.stack([polar[..., -1].cos(), polar[..., -1].sin()], -1)
-    if polar.shape[-1] == 3:
-        ring = torch.cat([polar[..., 1:2].tanh(), ring / polar[..., 1:2].cosh()], -1)
-    return polar[..., :1].exp() * ring
 
 
 def shuffled(points: Tensor, alike: tuple[tuple[int, ...], ...], generator: torch.Generator) -> Tensor:
@@ -246,26 +226,6 @@ def find_structure(system: Problem, end: int, x: Tensor) -> Structure:
     widths = system.shape[-1:] if len(system.shape) == 2 else (3, 2)
     for width in (width for width in widths if width in (2, 3) and system.dim % width == 0):
         points = x[:: len(x) // 256 + 1].reshape(-1, system.dim // width, width)
-        if points.shape[1] <= _MOST_PARTICLES and (bonds := _bonds(points, bool(particles.symmetries))):
-            return Structure(width, bonds=bonds)
+        if points.shape[1] <= _MOST_PARTICLES and (bonds := find_bonds(points, bool(particles.symmetries))):
+            return Structure(width, bonds=bonds, hinged=width == 3 and are_hinged(points, bonds))
     return structure
-
-
-def _bonds(points: Tensor, slides: bool) -> tuple[tuple[int, int], ...]:
-    """A spanning forest of the stiffest distances, by Prim's rule, grown from the origin or from the held particle."""
-    points = torch.nn.functional.pad(points.double(), (0, 0, 0, 1))
-    distances = torch.cdist(points, points)
-    looseness = (distances.std(0) / distances.mean(0)).nan_to_num(math.inf)
-    # A pair that keeps its direction too is served as well by Cartesian coordinates.
-    swing = 1 - torch.cdist(points.mean(0), points.mean(0)) / distances.mean(0)
-    looseness = looseness.masked_fill(~(swing > looseness), math.inf).cpu()
-    root = 0 if slides else len(looseness) - 1
-    placed, bonds = [root], []
-    left = [particle for particle in range(len(looseness) - 1) if particle != root]
-    while left:
-        block = looseness[placed][:, left]
-        row, column = divmod(int(block.argmin()), len(left))
-        if block[row, column] < _STIFF:
-            bonds.append((left[column], -1 if placed[row] == len(looseness) - 1 else placed[row]))
-        placed.append(left.pop(column if block[row, column] < _STIFF else 0))
-    return tuple(bonds)

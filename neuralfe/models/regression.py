@@ -20,9 +20,9 @@ _A_SLOPE = 64  # The samples that each slope of a guess needs.
 class Pool:
     """For each of the `kinds`, (size,), as many pairs of one of its coordinates and one of `count` samples."""
 
-    def __init__(self, kinds: Tensor, count: int) -> None:
+    def __init__(self, kinds: Tensor, count: int, numbers: int) -> None:
         self.kinds, members = kinds, kinds.bincount()
-        pairs = min(max(_NUMBERS // len(members), _FEWEST), max(_MOST, count), count * int(members.max()))
+        pairs = min(max(numbers // len(members), _FEWEST), max(_MOST, count), count * int(members.max()))
         turn = torch.arange(pairs, device=kinds.device)
         # A large class is covered evenly, and a small one sample by sample.
         within = torch.where(members[:, None] > pairs, turn * members[:, None] // pairs, turn % members[:, None])
@@ -50,7 +50,8 @@ def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Ten
     offsets = (torch.arange(model.size, device=x.device)[:, None] - model.parents) * model.used
     kinds = torch.cat([types[:, None], offsets], 1).unique(dim=0, return_inverse=True)[1]
     u = u[:, : max(_NUMBERS // model.size, _FEWEST)]
-    pool = Pool(kinds if left is None else torch.arange(model.size, device=x.device), u.shape[1])
+    numbers = _NUMBERS // (max(used.shape[1] // 2, 1) if model.size > LARGE else 1)
+    pool = Pool(kinds if left is None else torch.arange(model.size, device=x.device), u.shape[1], numbers)
     first, table = pool.rows[:, 0], model.table(u)
 
     raw = pool(model.inputs(table, slice(None), model.guesses())) * used[first, :, None]

@@ -66,7 +66,7 @@ class Staples(Autoregressive):
         return model
 
     def _start(self, x: Tensor, strengths: Tensor) -> None:
-        """Standardises the inputs, and gives each scale the width of von Mises's density, to first order in the last."""
+        """Standardises the inputs, and gives each the width of von Mises's density, to first order in ln(1 + |G|)."""
         kinds, total = strengths.round(decimals=2).unique(dim=0, return_inverse=True)[1], strengths.sum(1, keepdim=True)
         self.unmixing.diagonal(dim1=1, dim2=2).copy_((strengths * total).sqrt().repeat_interleave(2, 1) / 4)
 
