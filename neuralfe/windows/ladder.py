@@ -43,8 +43,10 @@ def own_cell(system: Problem) -> Tensor | None:
 
 
 def is_particles(system: Problem) -> bool:
-    """Whether x looks like the positions of enough atoms to make a solid."""
-    return len(system.shape) == 2 and system.shape[1] in (2, 3) and system.shape[0] >= _FEWEST_ATOMS
+    """Whether x looks like the positions of enough atoms to make a solid. A box of 2π holds angles."""
+    box, shape = system.particles.box, system.shape
+    angles = box is not None and bool(((box - 2 * math.pi).abs() < 1e-4).all())
+    return len(shape) == 2 and shape[1] in (2, 3) and shape[0] >= _FEWEST_ATOMS and not angles
 
 
 class Ladder:

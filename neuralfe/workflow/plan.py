@@ -152,17 +152,18 @@ def _seconds_an_evaluation(system: Problem, run: Run) -> tuple[float, float]:
     """With any force, in the largest batch that is quick; and what one more costs, less the overhead of a call."""
     start, geometry = system.examples[:1].to(run.device), system.geometry()
     step, timings = 1e-2 * min(float(system.probe_widths.min()), 1.0), dict[int, float]()
+    spare = (run.seconds or math.inf) / 100
     for count in (2, 16, _BATCH):
         # Distinct rows, since a calculator remembers its last configuration. A first call is often slow.
         x = start + step * torch.linspace(0, 1, count).to(start)[:, None]
-        too_slow = count > 16 and (system.dim > 8192 or (timings[16] - timings[2]) * count / 14 > 0.1)
+        too_slow = count > 16 and (system.dim > 8192 or (timings[16] - timings[2]) * count / 14 > min(0.1, spare))
         if too_slow or 8 * count > run.evaluations_left:
             break
         for _ in range(3):
             clock = Budget(None)
             geometry.as_chains_need(x, {"lam": system.end(0, x)})["energy"].sum().item()
             timings[count] = min(timings.get(count, math.inf), clock.elapsed)
-            if clock.elapsed > 0.5:
+            if clock.elapsed > min(0.5, 10 * spare):
                 break
     largest = max(timings, default=0)
     if largest <= 2:

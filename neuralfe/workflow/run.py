@@ -29,8 +29,9 @@ def run_methods(
     Each method prepares as if a `share` of the budget were all there is.
     """
     result, passed_over = None, ""
-    with run.rationed(punctual=system.dim > LARGE and system.material is None):
+    with run.rationed():
         identify(system, run)  # It takes a few evaluations, which may be gone by the end.
+    with run.rationed(punctual=system.dim > LARGE and system.material is None):
         with suppress(EvaluationsSpentError):
             for method in methods:
                 with _on_its_ranks(method, run):

@@ -22,13 +22,14 @@ CHECKPOINT = Path(__file__).resolve().parents[2] / "checkpoints" / "example1"
 def work(task: str, paths: int, steps: int) -> None:
     import neuralfe as nfe
     from neuralfe.catalog import built_in
+    from neuralfe.catalog.coupled_physics import Phi4Ladder
 
     system, plain, estimate = built_in("example1").system, nfe.jarzynski, nfe.estimate
     began = time.perf_counter()
     if task == "jarzynski":
         result = plain(system, paths=paths, steps=steps, seed=0)
     elif task == "learned":  # For `paths` seconds, from the seed `steps`.
-        result = nfe.free_energy(built_in("phi4-ladder").system, seconds=paths, seed=steps)
+        result = nfe.free_energy(Phi4Ladder(length=240).state(), seconds=paths, seed=steps)
     else:
         result = estimate(nfe.load(CHECKPOINT, system), paths=paths, seed=0)
     seconds, megabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -72,9 +73,7 @@ def two_ranks() -> None:
 
 
 def learned_ranks() -> None:
-    """The route of learned starts, for the same wall time: two ranks train on twice the samples, and draw twice as
-    many.
-    """
+    """Bridge sampling for the same wall time. Each rank learns and samples alone, and their results are pooled."""
     runs = [[job("learned", 30, seed, ranks, OMP_NUM_THREADS="1") for seed in range(3)] for ranks in (1, 2)]
     one, two = (
         [fmean(run[key] ** power for run in own) for key, power in (("seconds", 1), ("paths", 1), ("stderr", 2))]
@@ -90,7 +89,7 @@ def learned_ranks() -> None:
         ]
     )
     columns = ["ranks", "seconds", "draws", "standard error, kT"]
-    save_table("ranks", "Learned starts on the φ⁴ ladder, under torchrun", columns, rows, note="Means of three seeds.")
+    save_table("ranks", "The φ⁴ ladder of 480 sites, under torchrun", columns, rows, note="Means of three seeds.")
 
 
 PARTS = {"growth": growth, "second-run": second_run, "ranks": two_ranks, "learned-ranks": learned_ranks}

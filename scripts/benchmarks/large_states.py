@@ -84,6 +84,7 @@ def single(options: argparse.Namespace) -> Jobs:
         "cox": (partial(posterior, "pines"), 60),
         "gaussian-5000": (partial(gaussian, 5000), 8),
         "gaussian-50000": (partial(gaussian, 50_000), 8),
+        **{name: (partial(own, name), 60) for name in ("gauge-field", "stiff-chain", "coulomb-cluster")},
         "long-ladder": (partial(own, "long-ladder"), 300),
     }
     for seed in options.seeds:

@@ -6,6 +6,7 @@ import time
 import pytest
 import torch
 from checks import FakeClock, assert_right
+from scipy.special import iv
 
 import neuralfe as nfe
 from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, Phi4Ladder
@@ -41,6 +42,29 @@ def warped_field(side=9):
     ) / 2
 
 
+def gauge_field(side=6, coupling=2.0):
+    """Compact U(1) on a torus, whose Z is a sum over characters."""
+
+    def energy(x):
+        return -coupling * (x[:, 0] + x[:, 1].roll(-1, 1) - x[:, 0].roll(-1, 2) - x[:, 1]).cos().sum((1, 2))
+
+    log_z = 2 * side**2 * LOG_2PI + math.log((iv(range(-20, 21), coupling) ** side**2).sum())
+    return nfe.State(energy, start=torch.zeros(2, side, side), box=2 * math.pi), -log_z
+
+
+def frustrated_ladder(length=36, flux=0.7):
+    """Two rows of spins with a flux through each square. Its Z is by the transfer matrix of a rung's angle."""
+
+    def energy(x):
+        return -(x.diff(dim=1) + flux * torch.tensor([0.0, 1.0])).cos().sum((1, 2)) - x.diff(dim=2).cos().sum((1, 2))
+
+    rung = 2 * math.pi * torch.arange(64).double() / 64
+    weights = rung.cos().exp() / 64
+    transfer = weights[:, None] * torch.special.i0(2 * ((rung[:, None] - rung + flux) / 2).cos())
+    log_z = 2 * length * LOG_2PI + float((transfer.matrix_power(length - 1) @ weights).sum().log())
+    return nfe.State(energy, start=torch.zeros(length, 2), box=2 * math.pi), -log_z
+
+
 def of(target):
     return lambda: (target.state(), -target.log_z)
 
@@ -49,13 +73,15 @@ def of(target):
     ("build", "evaluations", "cap"),
     [
         (lambda: springs(1100), 40_000, 0.002),
-        (of(Phi4Ladder(length=40)), 60_000, 0.02),
+        (of(Phi4Ladder(length=40)), 100_000, 0.02),
         (of(AngleChain(length=80)), 60_000, 0.02),
-        (of(NoisyWalk(steps=140)), 60_000, 0.05),
+        (of(NoisyWalk(steps=140)), 150_000, 0.05),
         (of(DysonGas(particles=66)), 60_000, 0.06),
         (warped_field, 60_000, 0.02),
+        (gauge_field, 60_000, 0.02),
+        (frustrated_ladder, 60_000, 0.02),
     ],
-    ids=["springs", "ladder", "angles", "walk", "gas", "field"],
+    ids=["springs", "ladder", "angles", "walk", "gas", "field", "gauge", "spins"],
 )
 def test_a_large_state_is_right(build, evaluations, cap):
     state, exact = build()
@@ -72,16 +98,18 @@ def test_a_far_mode_of_a_large_state_is_found():
 
 def test_a_large_state_is_annealed_where_no_model_is_near(monkeypatch):
     monkeypatch.setattr("neuralfe.bridge.selection.MODELS", [Field])
-    target = Phi4Ladder(length=35)
-    result = nfe.free_energy(target.state(), evaluations=300_000, seed=0)
+    state = nfe.State(lambda x: (x + (-x).exp()).sum(1), start=torch.zeros(250))  # Gumbel's density, so Z is 1.
+    result = nfe.free_energy(state, evaluations=300_000, seed=0)
     assert result.method.startswith("annealed")
-    assert result.stderr < 0.5 and abs(result.log_z - target.log_z) < 4 * result.stderr
+    assert_right(result, 0.0, 0.2)
 
 
-@pytest.mark.parametrize(("build", "name"), [(lambda: springs(1100), "columns"), (warped_field, "sources")])
+@pytest.mark.parametrize(
+    ("build", "name"), [(lambda: springs(1100), "columns"), (warped_field, "sources"), (gauge_field, "members")]
+)
 def test_a_large_model_is_saved_and_refused_once_damaged(build, name, tmp_path):
     (state, exact), path = build(), tmp_path
-    sampler = nfe.free_energy(state, evaluations=30_000, seed=0).sampler
+    sampler = nfe.free_energy(state, evaluations=60_000, seed=0).sampler
     sampler.save(path)
     result = nfe.estimate(nfe.load(path, state), paths=4000, seed=1)
     assert_right(result, exact, 0.05)

@@ -7,7 +7,6 @@ import torch
 
 import neuralfe as nfe
 from neuralfe.bridge.relaxation import Relaxation
-from neuralfe.bridge.relaxation import Relaxation
 from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.mcmc.initial import placed_chains
 from neuralfe.mcmc.wells import Well
@@ -44,7 +43,7 @@ def rate(offsets, wells=(), flat=False):
     before, kick = torch.randn(2, 2048, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     after, relaxation = 0.98 * before + math.sqrt(1 - 0.98**2) * kick, Relaxation(state.geometry(), model, wells)
     relaxation.add(*({"x": z + offsets, "energy": z[:, 0].square() / 2 * (not flat)} for z in (before, after)))
-    return relaxation.rate()
+    return relaxation.of_motions()
 
 
 RANK_RATE = 1 - 6 / math.pi * math.asin(0.98 / 2)  # One less Spearman's correlation of a Gaussian pair.

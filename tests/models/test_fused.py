@@ -137,7 +137,9 @@ def test_a_nudge_keeps_the_models_own_law_and_a_step_of_zero_goes_nowhere(model)
     assert change.std() > 0.5 and abs(change.mean()) < 4 * change.std() / len(x) ** 0.5
 
 
-@pytest.mark.parametrize("name", ["lattice", "angles", "dense", "sparse guesses", "gauge", "spins", "lengths and angles"])
+@pytest.mark.parametrize(
+    "name", ["lattice", "angles", "dense", "sparse guesses", "gauge", "spins", "lengths and angles"]
+)
 def test_the_path_gradient_has_the_mean_of_the_score_functions(name):
     """Both estimate the gradient of KL(q‖p). Here p is a model nearby, so that the second is sharp too."""
     if not fused.serves(torch.zeros(1)):

@@ -1,10 +1,13 @@
 """What every model must do, on every geometry."""
 
+import functools
 import json
 import math
 
 import pytest
 import torch
+from scipy.special import i0e
+from torch.nn.functional import normalize
 
 import neuralfe as nfe
 from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, FrenkelKontorova, JointedChain, Phi4Ladder
@@ -12,9 +15,11 @@ from neuralfe.catalog.coupled_statistics import Regression
 from neuralfe.mcmc.initial import first_chains
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.charts import Chart, in_any_order
+from neuralfe.models.field import Field
 from neuralfe.models.gaussian import Gaussian
 from neuralfe.models.mixture import Mixture
 from neuralfe.models.registry import MODELS
+from neuralfe.models.staples import Staples
 from neuralfe.models.washboard import Washboard
 from neuralfe.runtime.run import Run
 from neuralfe.samplers.learned_start import LearnedStart
@@ -36,6 +41,22 @@ def springs(particles, width, symmetries):
 
     state = nfe.State(energy, start=SPREAD[:particles, :width], symmetries=symmetries)
     return state, float((2 * math.pi / stiffness).log().sum()) * width / 2
+
+
+def stiff_chain(bonds=4, stiffness=200.0, bending=8.0, twisting=1.5):
+    """From the origin, with a term for each length, angle and dihedral."""
+
+    def energy(x):
+        steps = x.diff(dim=1, prepend=0 * x[:, :1])
+        along = normalize(steps, dim=-1)
+        across = normalize(torch.linalg.cross(along[:, 1:], along[:, :-1]), dim=-1)
+        bends, twists = ((1 - (part[:, 1:] * part[:, :-1]).sum(-1)).sum(1) for part in (along, across))
+        return stiffness / 2 * (steps.norm(dim=-1) - 1).square().sum(1) + bending * bends + twisting * twists
+
+    log_z = bonds * math.log(math.sqrt(2 * math.pi / stiffness) * (1 + 1 / stiffness)) + math.log(4 * math.pi)
+    log_z += (bonds - 1) * math.log(2 * math.pi * -math.expm1(-2 * bending) / bending)
+    start = torch.arange(1.0, bonds + 1)[:, None] ** torch.tensor([1.0, 2.0, 3.0]) / torch.tensor([1.0, 20.0, 200.0])
+    return nfe.State(energy, start=start), log_z + (bonds - 2) * math.log(i0e(twisting))
 
 
 def ring():
@@ -65,18 +86,30 @@ CASES = {
 }
 
 
-@pytest.fixture(scope="module", params=CASES)
+# These two have no heavy tails or no real coordinates, so each serves only some of the states.
+ONLY = {Field: ["sliding", "bounds"], Staples: ["angles", "ring"]}
+PAIRS = [
+    pytest.param(kind, name, id=f"{name}-{kind.name}") for kind in [*MODELS, Mixture] for name in ONLY.get(kind, CASES)
+]
+
+
+@pytest.fixture(params=CASES)
 def case(request):
-    state, log_z = CASES[request.param]()
+    return sampled(CASES[request.param])
+
+
+@functools.cache
+def sampled(build):
+    state, log_z = build()
     run = Run(seed=0)
     chains = first_chains(state, run, 1024, run.budget, compiled=False)
     chains.state = chains.evaluate(in_any_order(state, 1, chains.x, chains.generator))
     return state, log_z, chains
 
 
-@pytest.mark.parametrize("kind", [*MODELS, Mixture])
-def test_a_model_is_normalised_so_that_its_weights_give_z(kind, case):
-    state, log_z, chains = case
+@pytest.mark.parametrize(("kind", "name"), PAIRS)
+def test_a_model_is_normalised_so_that_its_weights_give_z(kind, name):
+    state, log_z, chains = sampled(CASES[name])
     model = kind.fitted(state, 1, chains.x)
     x, log_q = model.sample(60_000, chains.generator)
     log_weights = (-state.reduced(x, state.between[1]) - log_q).nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -87,9 +120,9 @@ def test_a_model_is_normalised_so_that_its_weights_give_z(kind, case):
     assert (model.log_prob(x) - log_q)[likely].abs().quantile(0.99) < 2e-3
 
 
-@pytest.mark.parametrize("kind", [*MODELS, Mixture])
-def test_a_model_is_rebuilt_from_its_layout_and_tensors(kind, case):
-    state, _, chains = case
+@pytest.mark.parametrize(("kind", "name"), PAIRS)
+def test_a_model_is_rebuilt_from_its_layout_and_tensors(kind, name):
+    state, _, chains = sampled(CASES[name])
     model = kind.fitted(state, 1, chains.x)
     twin = kind(state, 1, **json.loads(json.dumps(model.layout)))
     twin.load_state_dict(model.state_dict())
@@ -101,6 +134,14 @@ def test_a_chart_gives_back_a_configuration_of_the_same_energy(case):
     chart, lam = Chart(state), state.between[1]
     again = chart.decode(chart.encode(chains.x)[0])
     assert (state.reduced(again, lam) - state.reduced(chains.x, lam)).abs().quantile(0.99) < 1e-2
+
+
+def test_a_stiff_chain_is_a_product_of_its_lengths_angles_and_dihedrals():
+    state, log_z, chains = sampled(stiff_chain)
+    model = Autoregressive.fitted(state, 1, chains.x)
+    y, weights = model.chart.encode(chains.x)[0], weights_of(model, state, log_z)
+    assert model.chart.structure.hinged and (model.chart.decode(y) - chains.x).abs().max() < 1e-3
+    assert abs(weights.mean() - 1) < 4 * weights.std() / len(weights) ** 0.5 < 0.1
 
 
 def test_a_ladder_gets_two_parents_a_site_however_its_sites_are_listed():
