@@ -43,6 +43,16 @@ def test_the_readmes_energy_gives_the_exact_answer(example, capsys):
     assert "(reliable)" in capsys.readouterr().out
 
 
+def test_the_readmes_control_is_trained_watched_loaded_and_used(tmp_path, monkeypatch, short_training):
+    short_training(60)
+    monkeypatch.chdir(tmp_path)
+    train, estimate = re.findall(r"^neuralfe ((?:train|estimate) [^#\n]*)", read("README.md"), re.MULTILINE)
+    assert CliRunner().invoke(main, shlex.split(re.sub(r"--seconds \d+", "--seed 0", train))).exit_code == 0
+    assert [*Path(re.search(r"--logdir (\S+)", read("README.md"))[1]).rglob("events.*")]
+    result = json.loads(CliRunner().invoke(main, [*shlex.split(estimate), "--seed", "1", "--json"]).stdout)
+    assert result["reliable"] and abs(result["delta_f"] + 0.3442439) < 4 * result["stderr"] < 0.005
+
+
 def test_the_readmes_posterior_gives_the_beta_function(example):
     assert_right(example("README.md", 1)["result"], math.lgamma(12) - math.lgamma(8) - math.lgamma(4), cap=0.005)
 
@@ -108,19 +118,19 @@ def test_links_lead_somewhere_and_commands_have_their_flags(page):
 def test_a_result_of_any_name_reaches_the_page_with_its_cells_intact():
     table = {"title": "T", "command": "c", "hardware": "h", "note": "", "columns": ["|z|"], "rows": [["1"]]}
     text = TABLES["page"]({"unheard_of": table, "crystals_new": table})
-    assert re.findall(r"^## (.*)", text, re.MULTILINE) == ["Crystals and costly energies", "Other"]
+    assert re.findall(r"^## (.*)", text, re.MULTILINE) == ["Crystals and liquids", "Other", "Saved results"]
     assert text.count("|\\|z\\||\n|---|\n|1|") == 2
 
 
 def test_the_readmes_loss_is_the_largest_one():
     rows = [
-        ["won", "2", "0.001 / 0.001 (5)", "0.5 / 0.1 (1)"],
-        ["close", "2", "0.2 / 0.1 (5)", "0.1 / 0.1 (1)"],
-        ["lost", "2", "0.03 / 0.1 (5)", "0.001 / 0.1 (1)"],
-        ["mean seconds", "", "30", "0.1"],
+        ["won", "2", "0.001 in 100", "0.5 in 100"],
+        ["lost", "2", "0.03 in 100", "0.001 in 100"],
+        ["close", "2", "0.2 in 100", "0.1 in 100"],
+        ["geometric mean", "", "", ""],
     ]
-    table = {"columns": ["system", "size", "free_energy", "nautilus"], "rows": rows}
-    assert "`lost`: RMS error in kT|0.03, `free_energy`|0.001, " in TABLES["headlines"]({"coupled_errors": table})
+    table = {"columns": ["model", "size", "neuralfe", "nautilus"], "rows": rows}
+    assert "`lost`, without gradients|off by 0.03|off by 0.001 " in TABLES["headlines"]({"posteriors_calls": table})
 
 
 @pytest.mark.parametrize("page", ["coordinates", "particles", "processes", "yardsticks", "molecules"])

@@ -11,18 +11,27 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 BEGIN, END = "<!-- Written by scripts/benchmarks/tables.py -->", "<!-- End -->"
-# A table goes under the first heading whose pattern its file name matches.
+LONGEST = 12  # Rows. A longer table stays in its file.
+# A table goes under the first heading whose pattern its file name matches. Each may lead with a figure of plots.py.
 SECTIONS = {
-    "The paper's examples": "comparison|control|paper|level_sets|processes",
-    "Coupled systems": "coupled|flow|many_well|calibration",
-    "Large states": "large",
-    "Bayesian evidence": "posteriors",
-    "Molecules": "molecule",
-    "Crystals and costly energies": "crystal|materials|costly|few_evaluations",
-    "Particles": "particle",
-    "Work files": "analyze",
-    "Speed": "speed|scale|shared_machine|ranks|.*_scale",
-    "Other": "",
+    "The learned control": (
+        "comparison|control|paper|level_sets|processes",
+        "![The scatter of the weights under the network, the ansatz and the PDE](figures/claim-control.png)",
+    ),
+    "Error bars": (
+        "coupled|flow|calibration",
+        "![True errors over stated ones follow the normal law](figures/claim-calibration.png)",
+    ),
+    "Large states": ("large|ranks", "![Errors against two kinds of annealing](figures/claim-large.png)"),
+    "Bayesian evidence": (
+        "posteriors",
+        "![Errors against nested samplers, at equal calls](figures/claim-evidence.png)",
+    ),
+    "Crystals and liquids": (
+        "crystal|materials|costly|few_evaluations",
+        "![A liquid's free energy against switching, at equal evaluations](figures/claim-liquid.png)",
+    ),
+    "Other": ("", ""),
 }
 
 Tables = dict[str, dict]
@@ -36,16 +45,27 @@ def markdown(columns: Row, rows: Iterable[Row]) -> str:
     return "\n".join(map(line, [columns, ["---"] * len(columns), *rows]))
 
 
+def older_code(table: dict) -> str:
+    """The commit or release that a table was measured on, if it says so."""
+    found = re.search(r"Measured (?:at|with) (commit \w+|release [\d.]+\d)", table["note"])
+    return found[1] if found else ""
+
+
 def page(tables: Tables) -> str:
-    section = {name: next(title for title, start in SECTIONS.items() if re.match(start, name)) for name in tables}
+    section = {name: next(title for title, (start, _) in SECTIONS.items() if re.match(start, name)) for name in tables}
+    shown = [name for name, table in sorted(tables.items()) if len(table["rows"]) <= LONGEST and not older_code(table)]
     parts = []
-    for title in SECTIONS:
-        names = sorted(name for name in tables if section[name] == title)
-        parts += [f"## {title}"] if names else []
+    for title, (_, figure) in SECTIONS.items():
+        names = [name for name in shown if section[name] == title]
+        parts += [f"## {title}", figure] if names else []
         for table in map(tables.get, names):
             about = f"`{table['command']}` ({table['hardware']}). {table['note']}".strip()
             parts += [f"### {table['title']}", about, markdown(table["columns"], table["rows"])]
-    return "\n\n".join(parts)
+    rest = [
+        [f"`{name}`", table["title"], older_code(table)] for name, table in sorted(tables.items()) if name not in shown
+    ]
+    parts += ["## Saved results", markdown(["in `scripts/results/`", "table", "measured on older code"], rest)]
+    return "\n\n".join(filter(None, parts))
 
 
 def records(tables: Tables, name: str) -> list[dict[str, str]]:
@@ -53,81 +73,64 @@ def records(tables: Tables, name: str) -> list[dict[str, str]]:
     return [dict(zip(tables[name]["columns"], row, strict=True)) for row in tables.get(name, {}).get("rows", [])]
 
 
-def age(table: dict) -> str:
-    """The commit that a table was measured at, in brackets, if that is older code."""
-    found = re.search(r"Measured at (commit \w+)", table["note"])
-    return f" ({found[1]})" if found else ""
+def rounded(cell: str) -> str:
+    return f"{float(cell.split()[0]):.2g}"
 
 
-def against_the_paper(tables: Tables) -> Iterator[Row]:
-    """Each control has the learned start, or the optimal one, and the same steps and weight."""
-    for system, title in (("example1", "The paper's Example 1"), ("example2", "Its Example 2")):
-        rows = [row for row in records(tables, "comparison") if row["system"] == system and row["start"] != "μ₀"]
-        sd = {row["control"]: row["SD I, median"] for row in rows}
-        if "neural, cross-entropy" in sd:
-            ansatz = min((value for control, value in sd.items() if control.startswith("ansatz")), key=float)
-            peers = f"{ansatz}, the best linear ansatz; {sd['PDE']}, the PDE's, optimal for dt → 0"
-            worst = next(row["worst"] for row in rows if row["control"] == "neural, cross-entropy")
-            ours = f"{sd['neural, cross-entropy']}, neural control (the median seed; at worst {worst})"
-            yield f"{title}: SD of a path's weight, with equal steps", ours, peers
-
-
-PEERS = {
-    "blackjax": "[BlackJAX](https://arxiv.org/abs/2402.10797)'s tempered SMC",
-    "nautilus": "[nautilus](https://doi.org/10.1093/mnras/stad2441)",
-}
-
-
-def coupled(tables: Tables) -> Iterator[Row]:
-    for row in records(tables, "coupled_ratios"):
-        if row["method"] in PEERS:
-            task = f"{tables['coupled_errors']['title']}: squared error over ours, geometric mean"
-            task += age(tables["coupled_ratios"])
-            yield (
-                task,
-                f"1, `free_energy`; ahead on {row['our wins']}",
-                f"{row['squared error']}, {PEERS[row['method']]}",
-            )
-
-
-def molecules(tables: Tables) -> Iterator[Row]:
-    rows = records(tables, "molecule_solvation")
-    if rows and rows[-1]["molecule"] == "geometric mean":
-        ratios = [row["its variance × time over ours"] for row in rows if row["replica exchange"]]
-        task = f"Solvation of {len(ratios)} molecules: variance × time over ours, geometric mean"
-        task += age(tables["molecule_solvation"])
-        yield task, "1, learned density", f"{rows[-1]['its variance × time over ours']}, replica exchange in OpenMM"
-
-
-def crystals(tables: Tables) -> Iterator[Row]:
-    if sd := {row["method"]: row["SD of a run, kT"] for row in records(tables, "crystals_frenkel_ladd")}:
-        peer = f"{sd['Frenkel–Ladd, both ways']}, our Frenkel–Ladd switch by calphy's recipe"
-        yield f"{tables['crystals_frenkel_ladd']['title']}: SD in kT", f"{sd['neuralfe']}, harmonic windows", peer
-
-
-def losses(tables: Tables) -> Iterator[Row]:
-    """The coupled system on which a peer is furthest ahead, and then a loss that does not depend on the peers."""
-    errors = [
-        (row["system"], peer, *(row[method].split()[0] for method in ("free_energy", peer)))
-        for row in records(tables, "coupled_errors")
-        for peer in PEERS
-        if row["size"] and row.get("free_energy") and row.get(peer)
-    ]
-    if lost := [entry for entry in errors if float(entry[2]) > float(entry[3]) > 0]:
-        system, peer, ours, theirs = max(lost, key=lambda entry: float(entry[2]) / float(entry[3]))
-        yield f"**A loss.** `{system}`: RMS error in kT", f"{ours}, `free_energy`", f"{theirs}, {PEERS[peer]}"
-    if cost := {row["paths"]: row["seed 1"] for row in records(tables, "particles_variance_dimer")}:
-        plain = f"{cost['underdamped, no escort, equal masses']}, the same steps with no learning"
+def control(tables: Tables) -> Iterator[Row]:
+    """Each has the learned start, or the optimal one, and the same steps and weight."""
+    rows = {
+        row["control"]: row
+        for row in records(tables, "comparison")
+        if row["system"] == "example1" and row["start"] != "μ₀"
+    }
+    if rows:
+        sd = {name: rounded(row["SD I, median"]) for name, row in rows.items()}
+        ansatz = min((value for name, value in sd.items() if name.startswith("ansatz")), key=float)
+        seconds = rows["neural, cross-entropy"]["training, s"]
+        task = f"Scatter of one path's weight on the paper's Example 1, after {seconds} s of training"
         yield (
-            "**A loss.** A dimer in a fluid (release 0.1.0): variance × time, ms",
-            f"{cost['trained']}, learned escort",
-            plain,
+            task,
+            sd["neural, cross-entropy"],
+            f"{ansatz} with the best linear ansatz; {sd['PDE']} with the PDE's control",
         )
 
 
+def lattice(tables: Tables) -> Iterator[Row]:
+    for row in records(tables, "large_listed"):
+        if row["state"] == "phi4-32":
+            task = "Free energy of a φ⁴ field on 32 × 32 sites, in a minute"
+            theirs = row["plain annealing's error bar"]
+            yield task, f"± {row['our error bar']} kT", f"± {theirs} kT by annealing from a Gaussian"
+
+
+def liquid(tables: Tables) -> Iterator[Row]:
+    note = tables.get("materials", {}).get("note", "")
+    if found := re.search(r"scatter by ([\d.]+) kT. Our error is ([\d.]+) kT", note):
+        task = "Free energy of 256 atoms of liquid copper, from 3,000 evaluations"
+        yield task, f"± {found[2]} kT", f"± {found[1]} kT by switching as calphy does, which takes less time"
+
+
+def calibration(tables: Tables) -> Iterator[Row]:
+    for row in records(tables, "calibration"):
+        if row[""] == "all":
+            task = f"How often a reliable result's 95% interval held, on {row['runs']} random states"
+            yield task, f"{float(row['of those, interval holds'][:-1]):.0f}%", "the exact answers"
+
+
+def loss(tables: Tables) -> Iterator[Row]:
+    """The model on which nautilus is farthest ahead."""
+    rows = [row for row in records(tables, "posteriors_calls") if row["size"]]
+    ratios = [float(rounded(row["neuralfe"])) / float(rounded(row["nautilus"])) for row in rows]
+    if max(ratios, default=0) > 1:
+        row = rows[ratios.index(max(ratios))]
+        task = f"**A loss.** ln Z of the model `{row['model']}`, without gradients"
+        yield task, f"off by {rounded(row['neuralfe'])}", f"off by {rounded(row['nautilus'])} with nautilus"
+
+
 def headlines(tables: Tables) -> str:
-    rows = [row for part in (against_the_paper, coupled, molecules, crystals) for row in part(tables)]
-    return markdown(["lower is better", "`neuralfe`", "compared with"], rows + list(losses(tables))[:1])
+    rows = [row for part in (control, lattice, liquid, calibration, loss) for row in part(tables)]
+    return markdown(["what", "`neuralfe`", "against"], rows)
 
 
 def main() -> None:
