@@ -38,7 +38,7 @@ class Annealing:
     @torch.no_grad()
     def prepare(self, budget: Budget) -> bool:
         self.exploration = exploration = self.explore()
-        self.heat = exploration.heat
+        self.heat, exploration.run.so_far = exploration.heat, exploration.direct.end.delta_f
         sound = exploration.routes_agree or (exploration.route is exploration.direct and not exploration.hides_channel)
         # Behind a barrier the direct route may agree only because it is so noisy, or because both have missed a well.
         hot = exploration.hot
@@ -60,6 +60,7 @@ class Annealing:
             step = self._direct_round if self.direct else self._hot_round
             found, self.last = step(budget, max(min(fineness, _FINEST), 0.25))
             self.rounds.append(found)
+            exploration.run.so_far = found[0].end.delta_f
             exploration.run.monitor.progress("anneal", min(budget.used(1, 1), 1.0))
             if budget.used(1, 1) > 0.9 or (budget.left or 0) < max(4 * exploration.leg_effort, 0.1 * clock.elapsed):
                 break

@@ -149,7 +149,7 @@ class Bridge:
     def _steps(self, learning: Learning) -> int:
         """A switch of K steps leaves about 1/K of the divergence. It is chosen from training's samples alone."""
         fit, chains = learning.trainer.fit, learning.trainer.chains
-        if fit.overlap > _POOR or len(chains) > 1 or len(chains[0]) < GROUPS:
+        if fit.overlap > _POOR or fit.divergence == math.inf or len(chains) > 1 or len(chains[0]) < GROUPS:
             return 0
         # The model's gradient costs about as much as two of the energy's.
         if self.system.dim > LARGE:  # `Sampling` cuts them down to a few long switches.
@@ -168,7 +168,8 @@ class Bridge:
         return add
 
     def extend(self, budget: Budget) -> None:
-        if self.draws == math.inf:  # An exploration may have cost far more than the usual evaluations.
+        dear = self.system.dim > LARGE and any(sampling.steps for sampling in self.samplings)  # Each draw's switch.
+        if self.draws == math.inf or dear:  # An exploration may have cost far more than the usual evaluations.
             budget = self._limited(budget, _SAMPLING, _AT_LEAST * self.run.evaluations)
         needs = [_need(learning) for learning in self.learnings]
         for done, sampling in enumerate(self.samplings):

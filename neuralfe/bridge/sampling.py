@@ -175,7 +175,7 @@ class Sampling:
             visited = nudge(chains, self.model, self.fit.divergence)
             held.append(-self._switch(chains.x, 1)[1][None] if self._switch else visited.flip(0)[::3])
             if chains is self.chains[-1]:
-                self._relaxation.add_weights(held[-1][0])
+                self._relaxation.add_weights(visited[-1])
             if self.fit.overlap <= GOOD and chains is self.chains[-1] and self.sums.rounds >= FEWEST_ROUNDS // 2:
                 self.observe(chains.x, torch.zeros_like(visited[0]))
             jump(chains, held[-1][0], draws.x, offered)
@@ -213,12 +213,13 @@ class Sampling:
         return max(int((2 * searched - (self._latest > level).sum(1)).max()), 0)
 
     def relaxations(self) -> float:
-        """How many relaxation times of their slowest motion the chains have run, by their own moves alone."""
+        """How many relaxation times the chains have run."""
         return self.sums.rounds * self._rate()
 
     def _rate(self) -> float:
         """A large state always has some slow motion, which its model draws anew each time. That does not count while
-        the weights are log-normal, as a product of many small misfits is. A heavier tail comes from one place.
+        the weights are log-normal, as a product of many small misfits is. A heavier tail comes from one place, and
+        between walls the chains may never have spread.
         """
         if not (self._large and self.model.nudges):
             return self._relaxation.of_motions()
@@ -226,4 +227,5 @@ class Sampling:
             torch.cat([draws.log_p[-1] for draws in self.kept]).cpu().clamp(min=-1e30), [0.9, 0.99]
         )
         heavy = not self.steps and self.forward.pareto_k > max(_FINITE_VARIANCE, _LOG_NORMAL * (higher - high))
-        return min(self._relaxation.of_weights(), self._relaxation.of_motions() if heavy else math.inf)
+        slow = heavy or self.chains[-1].met_wall
+        return min(self._relaxation.of_weights(), self._relaxation.of_motions() if slow else math.inf)

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
+import torch
 from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.schedules import Listed
-from neuralfe.mcmc.tempering import Leg, smc
+from neuralfe.mcmc.tempering import DeadEndError, Leg, smc
 from neuralfe.models.base import Model
 from neuralfe.models.path import GeometricPath
 
@@ -35,6 +36,8 @@ class Switch:
         even = self.fractions
         self.fractions = first = np.sin(even * math.pi / 2) ** 3
         leg = self._leg(x, 0, adapt=True)
+        if not leg.stages:
+            return x, leg.log_weights
         window = self.stages // 16 + 1
         variances = np.log1p(np.nan_to_num([variance for _, variance, _ in leg.stages]).clip(1e-12))
         lengths = np.r_[0, uniform_filter1d(np.sqrt(variances), window).cumsum()]
@@ -54,4 +57,7 @@ class Switch:
                 moving.tuning.moves[0](moving, adapt)
             sizes[stage] = moving.step
 
-        return smc(chains, (begin, 1), (1 - begin, 1), Listed(fractions[1:].tolist()), None, move)
+        try:
+            return smc(chains, (begin, 1), (1 - begin, 1), Listed(fractions[1:].tolist()), None, move)
+        except DeadEndError:  # Every draw lies behind a wall.
+            return Leg(torch.full_like(chains.state["energy"], -math.inf), [chains])

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 from torch import Tensor
 
+from neuralfe.runtime.compiler import is_tracing
 from neuralfe.runtime.native import optional_library
 
 _DAMPINGS = (0.0, *4.0 ** np.arange(-12, 4))
@@ -107,6 +108,8 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, x: Tensor, root: Root, solve: bool, transposed: bool) -> Tensor:
+        if is_tracing():
+            raise RuntimeError("A trace would not record the call of the C kernel.")
         context.adjoint = root, solve, not transposed
         size, parts = x.shape[-1], [part.cpu().contiguous() for part in root]
         result = x.to("cpu", torch.float32, copy=True, memory_format=torch.contiguous_format).view(-1, size)

@@ -45,6 +45,7 @@ class Autoregressive(Model):
     name, nudges = "autoregressive", True
     complete = True  # As in `Couplings`, when it was fitted.
     extra_features, fewest_components = 0, 4  # The first are those that `_centred` adds.
+    staple_length = 0  # Only in `Staples`.
     axes: Tensor  # Only if it is `turned`: the chart's coordinates are first multiplied by this.
     order: Tensor
     centre: Tensor
@@ -271,7 +272,7 @@ class Autoregressive(Model):
     def conditionals(self) -> fused.Conditionals:
         guesses = self.guesses()
         sizes = self.size, self.parents.shape[1], self.width, self.components
-        guessed = 0 if guesses is None else guesses.shape[1], self.layout.get("members", 0)
+        guessed = 0 if guesses is None else guesses.shape[1], self.staple_length
         options = *guessed, bool(self.extra_features), self.levelled, self.tame
         trained = self.first, self.first_bias, self.last, self.last_bias, self.skip, self.skip_bias, self.odds
         rows = self.parents, self.anchor, *((self.sources, self.source_counts) if self.sparse else (None, None))
@@ -419,6 +420,7 @@ def _check_rows(model: Autoregressive, _: object) -> None:
     """The C kernel reads the rows that a checkpoint names, and does not check them."""
     limits = [(model.parents, model.size * (1 + model.periodic)), (model.anchor, model.size + 1)]
     limits += [(model.sources, model.size), (model.source_counts, model.sources.shape[1] + 1)] if model.sparse else []
+    limits += [(model.angular.long(), 1 + model.periodic)]
     for rows, count in limits:
         if ((rows < 0) | (rows >= count)).any():
             raise InputError("The saved model refers to a coordinate that it lacks, so it is damaged. Train again.")

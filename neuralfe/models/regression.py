@@ -48,7 +48,7 @@ def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Ten
     left = _start_guesses(model, u)
     used = used if left is None else torch.cat([used, used[:, :1]], 1)
     offsets = (torch.arange(model.size, device=x.device)[:, None] - model.parents) * model.used
-    kinds = torch.cat([types[:, None], offsets], 1).unique(dim=0, return_inverse=True)[1]
+    kinds = torch.cat([types[:, None], model.angular[:, None], offsets], 1).unique(dim=0, return_inverse=True)[1]
     u = u[:, : max(_NUMBERS // model.size, _FEWEST)]
     numbers = _NUMBERS // (max(used.shape[1] // 2, 1) if model.size > LARGE else 1)
     pool = Pool(kinds if left is None else torch.arange(model.size, device=x.device), u.shape[1], numbers)

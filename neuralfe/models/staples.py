@@ -35,6 +35,7 @@ class Staples(Autoregressive):
         self.register_buffer(
             "members", torch.full((self.size, layout["sources"] // 2, layout["members"]), 2 * self.size)
         )
+        self.staple_length = layout["members"]
         self.register_load_state_dict_post_hook(_check_rows)
 
     @classmethod
@@ -134,5 +135,9 @@ def _padded(items: list[Any], length: int, filler: Any) -> list[Any]:
 
 
 def _check_rows(model: Staples, _: object) -> None:
-    if not (model.periodic and model.sparse) or ((model.members < 0) | (model.members > 2 * model.size)).any():
+    if (
+        not (model.periodic and model.members.numel())
+        or model.dense
+        or ((model.members < 0) | (model.members > 2 * model.size)).any()
+    ):
         raise InputError("The saved model refers to a coordinate that it lacks, so it is damaged. Train again.")

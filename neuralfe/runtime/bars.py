@@ -10,7 +10,7 @@ from neuralfe.runtime.monitor import Monitor
 
 def is_watched() -> bool:
     """Whether standard error goes to a terminal or a notebook."""
-    return sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
+    return getattr(sys.stderr, "isatty", bool)() or type(sys.stderr).__module__.startswith("ipykernel")
 
 
 class Bars(Monitor):

@@ -31,9 +31,10 @@ def estimate(
 ) -> Result:
     """ΔF from fresh paths of a trained sampler, audited against reverse paths and against annealing.
 
-    It runs `paths` paths (100,000 if neither is given), or for `seconds`, whichever ends first. `weight` is "exact" or,
-    for a physical sampler, "paper": e^{−βW}·dP/dP̄, whose bias is of the order of the step. `observable(x)` returns
-    (paths, ...), and its average in the end state is `Result.average`.
+    It runs `paths` paths (100,000 if neither is given), or for `seconds`, whichever ends first. A large state whose
+    draws must be annealed gets fewer. `weight` is "exact" or, for a physical sampler, "paper": e^{−βW}·dP/dP̄, whose
+    bias is of the order of the step. `observable(x)` returns (paths, ...), and its average in the end state is
+    `Result.average`.
     """
     if not isinstance(sampler, Sampler):
         raise InputError(f"estimate() needs a Sampler from train() or load(); it got a {type(sampler).__name__}.")

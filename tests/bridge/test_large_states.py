@@ -2,6 +2,7 @@
 
 import math
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -145,3 +146,15 @@ def test_progress_is_shown_when_asked_for_and_not_in_a_log(progress, capsys):
     state = nfe.State(lambda x: x.square().sum(1), start=torch.zeros(2))
     nfe.free_energy(state, evaluations=5000, seed=0, progress=progress)
     assert ("estimate" in capsys.readouterr().err) == bool(progress)
+
+
+def test_standard_error_may_be_an_object_that_only_writes(monkeypatch):
+    monkeypatch.setattr("sys.stderr", SimpleNamespace(write=len, flush=list))
+    state = nfe.State(lambda x: x.square().sum(1) / 2, start=torch.zeros(2))
+    assert_right(nfe.free_energy(state, evaluations=5000, seed=0), -LOG_2PI, 0.01)
+
+
+def test_chains_that_cannot_spread_between_many_walls_are_flagged():
+    state = nfe.State(lambda x: torch.where((x > 0).all(1), x.square().sum(1) / 2, math.inf), start=torch.ones(150))
+    result = nfe.free_energy(state, evaluations=45_000, seed=0)
+    assert not result.reliable or abs(result.log_z - 75 * math.log(math.pi / 2)) < 4 * result.stderr
