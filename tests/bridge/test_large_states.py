@@ -7,63 +7,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 from checks import FakeClock, assert_right
-from scipy.special import iv
+from large_systems import LOG_2PI, frustrated_ladder, gauge_field, springs, warped_field
 
 import neuralfe as nfe
 from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, Phi4Ladder
 from neuralfe.catalog.coupled_statistics import NoisyWalk
 from neuralfe.models.field import Field
-
-LOG_2PI = math.log(2 * math.pi)
-
-
-def springs(sites):
-    """Between fixed ends, listed in a random order and in units that span four decades. Also its F."""
-    generator = torch.Generator().manual_seed(0)
-    order, units = torch.randperm(sites, generator=generator), 10 ** (4 * torch.rand(sites, generator=generator) - 2)
-
-    def energy(x):
-        return torch.nn.functional.pad((x / units)[:, order], (1, 1)).diff(dim=1).square().sum(1) / 2
-
-    exact = (math.log(sites + 1) - sites * LOG_2PI) / 2 - float(units.double().log().sum())
-    return nfe.State(energy, start=torch.zeros(sites)), exact
-
-
-def warped_field(side=9):
-    """A free field on a torus, seen through x = sinh(y). A site needs more parents than a network takes."""
-
-    def energy(x):
-        y = x.asinh()
-        bonds = (y - y.roll(1, 1)).square() + (y - y.roll(1, 2)).square()
-        return (bonds + y.square() + x.square().log1p()).sum((1, 2)) / 2
-
-    line = 2 - 2 * (2 * math.pi * torch.arange(side).double() / side).cos()
-    return nfe.State(energy, start=torch.zeros(side, side)), float(
-        ((1 + line + line[:, None]).log() - LOG_2PI).sum()
-    ) / 2
-
-
-def gauge_field(side=6, coupling=2.0):
-    """Compact U(1) on a torus, whose Z is a sum over characters."""
-
-    def energy(x):
-        return -coupling * (x[:, 0] + x[:, 1].roll(-1, 1) - x[:, 0].roll(-1, 2) - x[:, 1]).cos().sum((1, 2))
-
-    log_z = 2 * side**2 * LOG_2PI + math.log((iv(range(-20, 21), coupling) ** side**2).sum())
-    return nfe.State(energy, start=torch.zeros(2, side, side), box=2 * math.pi), -log_z
-
-
-def frustrated_ladder(length=36, flux=0.7):
-    """Two rows of spins with a flux through each square. Its Z is by the transfer matrix of a rung's angle."""
-
-    def energy(x):
-        return -(x.diff(dim=1) + flux * torch.tensor([0.0, 1.0])).cos().sum((1, 2)) - x.diff(dim=2).cos().sum((1, 2))
-
-    rung = 2 * math.pi * torch.arange(64).double() / 64
-    weights = rung.cos().exp() / 64
-    transfer = weights[:, None] * torch.special.i0(2 * ((rung[:, None] - rung + flux) / 2).cos())
-    log_z = 2 * length * LOG_2PI + float((transfer.matrix_power(length - 1) @ weights).sum().log())
-    return nfe.State(energy, start=torch.zeros(length, 2), box=2 * math.pi), -log_z
 
 
 def of(target):
@@ -103,21 +52,6 @@ def test_a_large_state_is_annealed_where_no_model_is_near(monkeypatch):
     result = nfe.free_energy(state, evaluations=300_000, seed=0)
     assert result.method.startswith("annealed")
     assert_right(result, 0.0, 0.2)
-
-
-@pytest.mark.parametrize(
-    ("build", "name"), [(lambda: springs(1100), "columns"), (warped_field, "sources"), (gauge_field, "members")]
-)
-def test_a_large_model_is_saved_and_refused_once_damaged(build, name, tmp_path):
-    (state, exact), path = build(), tmp_path
-    sampler = nfe.free_energy(state, evaluations=60_000, seed=0).sampler
-    sampler.save(path)
-    result = nfe.estimate(nfe.load(path, state), paths=4000, seed=1)
-    assert_right(result, exact, 0.05)
-    getattr(sampler.model_at(1), name).view(-1)[-1] = 10**6
-    sampler.save(path)
-    with pytest.raises(nfe.InputError, match="damaged"):
-        nfe.load(path, state)
 
 
 @pytest.mark.parametrize("evaluations", [400, 1500, 12_000])

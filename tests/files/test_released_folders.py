@@ -13,6 +13,7 @@ import torch
 from ase import units
 from checks import assert_right
 from click.testing import CliRunner
+from large_systems import SAVED
 from released_systems import KT, SYSTEMS, functional
 from scipy.integrate import quad
 
@@ -23,9 +24,9 @@ from neuralfe.cli import main
 RELEASED = Path(__file__).resolve().parents[1] / "fixtures" / "format-1"
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("name", SYSTEMS | SAVED)
 def test_a_released_learned_start_has_the_density_that_it_had(name, tmp_path):
-    folder, (system, _) = RELEASED / "learned" / name, SYSTEMS[name]()
+    folder, (system, _) = RELEASED / "learned" / name, (SYSTEMS | SAVED)[name]()
     nfe.load(folder, system).save(tmp_path)
     for source in (folder, tmp_path):
         sampler = nfe.load(source, system)
@@ -40,6 +41,19 @@ def test_a_released_learned_start_gives_the_exact_free_energy(name):
     system, exact = SYSTEMS[name]()
     result = nfe.estimate(nfe.load(RELEASED / "learned" / name, system), paths=20_000, seed=0)
     assert_right(result, exact, cap=0.015 / system.beta)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"), [("sparse-gaussian", "columns"), ("autoregressive-sparse", "sources"), ("staples", "members")]
+)
+def test_a_released_model_of_a_lattice_gives_its_free_energy_and_is_refused_once_damaged(name, rows, tmp_path):
+    state, exact = SAVED[name]()
+    sampler = nfe.load(RELEASED / "learned" / name, state)
+    assert_right(nfe.estimate(sampler, paths=4000, seed=1), exact, cap=0.05)
+    getattr(sampler.model_at(1), rows).view(-1)[-1] = 10**6
+    sampler.save(tmp_path)
+    with pytest.raises(nfe.InputError, match="damaged"):
+        nfe.load(tmp_path, state)
 
 
 def test_a_released_control_of_a_path_functional_gives_the_exact_mean():
@@ -75,6 +89,15 @@ def test_a_released_crystal_job_goes_on_from_its_evaluations(tmp_path, monkeypat
     log_z = 1.5 * (count - 1) * math.log(2 * math.pi * kt / 6.0) + math.log(atoms.get_volume() * count**0.5)
     log_z -= 3 * np.log(planck / np.sqrt(2 * math.pi * atoms.get_masses() * kt)).sum()
     assert result["reliable"] and result["delta_f"] == pytest.approx(-kt * log_z, abs=1e-5)
+
+
+def test_a_released_sweep_of_a_liquid_opens_and_its_job_goes_on(tmp_path, monkeypatch):
+    words = "argon.extxyz --calculator soft.py:make --temperature 900,1000 --pressure 0.5 --evaluations 700"
+    result, messages = rerun("liquid", words, tmp_path, monkeypatch)
+    assert "Resuming, with 60 evaluations" in messages and "60 of the saved evaluations were not" not in messages
+    saved = nfe.load_result(RELEASED / "sweep")
+    assert saved.profile.at.tolist() == [900, 1000] and saved.diagnostics["volumes"][-1] == saved.diagnostics["volume"]
+    assert abs(result["delta_f"] - saved.delta_f) < 4 * math.hypot(result["stderr"], saved.stderr) < 0.1
 
 
 def test_a_released_posterior_job_goes_on_from_its_evaluations(tmp_path, monkeypatch):

@@ -6,8 +6,7 @@ import math
 
 import pytest
 import torch
-from scipy.special import i0e
-from torch.nn.functional import normalize
+from large_systems import stiff_chain
 
 import neuralfe as nfe
 from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, FrenkelKontorova, JointedChain, Phi4Ladder
@@ -41,22 +40,6 @@ def springs(particles, width, symmetries):
 
     state = nfe.State(energy, start=SPREAD[:particles, :width], symmetries=symmetries)
     return state, float((2 * math.pi / stiffness).log().sum()) * width / 2
-
-
-def stiff_chain(bonds=4, stiffness=200.0, bending=8.0, twisting=1.5):
-    """From the origin, with a term for each length, angle and dihedral."""
-
-    def energy(x):
-        steps = x.diff(dim=1, prepend=0 * x[:, :1])
-        along = normalize(steps, dim=-1)
-        across = normalize(torch.linalg.cross(along[:, 1:], along[:, :-1]), dim=-1)
-        bends, twists = ((1 - (part[:, 1:] * part[:, :-1]).sum(-1)).sum(1) for part in (along, across))
-        return stiffness / 2 * (steps.norm(dim=-1) - 1).square().sum(1) + bending * bends + twisting * twists
-
-    log_z = bonds * math.log(math.sqrt(2 * math.pi / stiffness) * (1 + 1 / stiffness)) + math.log(4 * math.pi)
-    log_z += (bonds - 1) * math.log(2 * math.pi * -math.expm1(-2 * bending) / bending)
-    start = torch.arange(1.0, bonds + 1)[:, None] ** torch.tensor([1.0, 2.0, 3.0]) / torch.tensor([1.0, 20.0, 200.0])
-    return nfe.State(energy, start=start), log_z + (bonds - 2) * math.log(i0e(twisting))
 
 
 def ring():
@@ -137,9 +120,9 @@ def test_a_chart_gives_back_a_configuration_of_the_same_energy(case):
 
 
 def test_a_stiff_chain_is_a_product_of_its_lengths_angles_and_dihedrals():
-    state, log_z, chains = sampled(stiff_chain)
+    state, exact, chains = sampled(stiff_chain)
     model = Autoregressive.fitted(state, 1, chains.x)
-    y, weights = model.chart.encode(chains.x)[0], weights_of(model, state, log_z)
+    y, weights = model.chart.encode(chains.x)[0], weights_of(model, state, -exact)
     assert model.chart.structure.hinged and (model.chart.decode(y) - chains.x).abs().max() < 1e-3
     assert abs(weights.mean() - 1) < 4 * weights.std() / len(weights) ** 0.5 < 0.1
 
