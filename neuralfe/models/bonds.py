@@ -8,6 +8,7 @@ from torch.nn.functional import normalize, pad
 
 _STIFF = 0.1  # A distance whose spread is below this fraction of its mean is a bond.
 _HINGED = 0.4  # The SD of the cosine between two bonds, which is 0.58 at a free joint.
+_POLE = 1e-7  # The least sin θ.
 
 Pairs = tuple[tuple[int, int], ...]  # Each particle and its partner, partners first. −1 is the origin.
 
@@ -32,15 +33,17 @@ class Bonds:
 
     def polar(self, points: Tensor) -> Tensor:
         bonds = self.vectors(points)
+        lengths = bonds.norm(dim=-1)
         if self.hinged:
             fixed = torch.eye(3).to(bonds).expand(len(bonds), 1, 3, 3)
             along = normalize(bonds, dim=-1)
             across = normalize(torch.linalg.cross(along, torch.cat([along, fixed[:, :, 0]], 1)[:, self.before]), dim=-1)
             axes = torch.cat([torch.stack([along, torch.linalg.cross(across, along), across], 2), fixed], 1)
             bonds = (axes[:, self.before] * bonds[:, :, None]).sum(-1)
-        log_length, azimuth = bonds.norm(dim=-1).log(), torch.atan2(bonds[..., -1], bonds[..., -2])
-        height = [(bonds[..., 0] / bonds[..., 1:].norm(dim=-1)).asinh()] if bonds.shape[-1] == 3 else []
-        return points.index_copy(1, self.ends.to(points.device), torch.stack([log_length, *height, azimuth], -1))
+        parts = [lengths.log(), torch.atan2(bonds[..., -1], bonds[..., -2])]
+        if bonds.shape[-1] == 3:  # A straight chain, as a start or a minimum is, lies at the pole.
+            parts.insert(1, (bonds[..., 0] / torch.maximum(bonds[..., 1:].norm(dim=-1), _POLE * lengths)).asinh())
+        return points.index_copy(1, self.ends.to(points.device), torch.stack(parts, -1))
 
     def placed(self, points: Tensor) -> Tensor:
         """The inverse of `polar`."""
