@@ -143,18 +143,23 @@ def report(options: argparse.Namespace) -> None:
         table.append([size, len(runs), len(sound), wrong, f"{statistics.median(row['stderr'] for row in sound):.1g}"])
     columns = ["size", "states", "reliable", "of those, over 4 errors off", "their median error"]
     save_table("large_random", f"Random large states that no change was fitted to, {SECONDS:g} s each", columns, table)
-    table = [
-        [
-            f"{row['name']}, seed {row['seed']}",
-            f"{row['seconds']:.1f} of {row['budget']}",
-            f"{row['value'] - row['exact']:+.2g} ± {row['stderr']:.2g}",
-            "yes" if row["reliable"] else "no",
-            f"{row['gb']:.1f}",
-        ]
-        for row in sorted(rows["single"], key=lambda row: (row["name"], row["seed"]))
-    ]
+    others(rows["single"])
+
+
+def others(rows: list[dict]) -> None:
+    table = []
+    for name in dict.fromkeys(row["name"] for row in rows):
+        runs = [row for row in rows if row["name"] == name]
+        times = f"{max(row['seconds'] for row in runs):.1f} of {runs[0]['budget']}"
+        found = (
+            f"{row['value'] - row['exact']:+.2g} ± {row['stderr']:.2g}{'' if row['reliable'] else ' (flagged)'}"
+            for row in runs
+        )
+        table.append([name, times, "; ".join(found), f"{max(row['gb'] for row in runs):.1f}"])
     note = "The reference of the Cox process is itself only good to ± 0.05. Memory is the process's peak so far."
-    save_table("large_single", "Other large states", ["state", "seconds", "off by", "reliable", "GB"], table, note=note)
+    save_table(
+        "large_single", "Other large states", ["state", "seconds", "off by, seed by seed", "GB"], table, note=note
+    )
 
 
 JOBS = {job.__name__: job for job in (listed, random, single)}

@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Iterable
-from pathlib import Path
 from statistics import fmean
 
 import numpy as np
@@ -84,16 +83,10 @@ def evidence(axes: Axes) -> None:
 def liquid(axes: Axes) -> None:
     switches, ours = (row for row in runs("materials") if row["kind"] == "switching")
     values = np.array(switches["values"])
-    axes.plot(values - ours["value"], np.ones_like(values), "s", color=STYLES[1][0], markerfacecolor="none")
+    axes.plot(values - values.mean(), np.ones_like(values), "s", color=STYLES[1][0], markerfacecolor="none")
     axes.errorbar(0, 0, xerr=2 * ours["stderr"], fmt="o", color=STYLES[0][0], capsize=5)
-    axes.set(xlabel="F of 256 copper atoms from 3,000 evaluations, less ours, in kT", ylim=(1.7, -0.7))
+    axes.set(xlabel="F of 256 copper atoms from 3,000 evaluations, about each method's mean, kT", ylim=(1.7, -0.7))
     axes.set_yticks([0, 1], ["neuralfe, ± 2 errors", "single switches"])
-
-
-def save(name: str, figure: Figure) -> Path:
-    path = ROOT / "docs" / "figures" / f"claim-{name}.png"
-    figure.savefig(path, dpi=110)
-    return path
 
 
 if __name__ == "__main__":
@@ -101,4 +94,4 @@ if __name__ == "__main__":
         figure = Figure(figsize=(8, 2 if draw is liquid else 3), layout="constrained")
         draw(panel := figure.subplots())
         panel.spines[["top", "right"]].set_visible(False)
-        print(save(draw.__name__, figure).name)
+        figure.savefig(ROOT / "docs" / "figures" / f"claim-{draw.__name__}.png", dpi=110)
