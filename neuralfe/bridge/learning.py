@@ -58,7 +58,7 @@ class Learning:
     def train(self, budget: Budget, curves: Curves) -> None:
         if self.model.flexible or (not self.trainer.is_exact and self.target.system.dim <= LARGE):
             fit(self.model, self.trainer, budget, after_update=curves(self))
-        if self.trainer.spare is not None and self.trainer.is_behind():
+        if self.trainer.spare is not None and self.trainer.is_behind(self.trainer.fit.divergence):
             self.model = self.trainer.spare[0]
             self.trainer.round(self.model, moves=0)
 

@@ -89,10 +89,9 @@ class Trainer:
         """Whether the weights are so even that the error is that of the largest weight, which only draws lower."""
         return (1 - self.fit.overlap) * self.target.sizes.evaluations < _EVEN
 
-    def is_behind(self, lead: float = 1.0) -> bool:
-        """Whether the `spare` would do `lead` times better than the latest model, whose gradients cost more."""
-        cost = 1 if self.fit.overlap > _FAIR else 2
-        return self.spare is not None and self.fit.divergence * cost > self.spare[1] * lead
+    def is_behind(self, divergence: float) -> bool:
+        """Whether the `spare` would do better than a model of that divergence, whose gradients cost more."""
+        return self.spare is not None and divergence * (1 if self.fit.overlap > _FAIR else 2) > self.spare[1]
 
     def anchor(self, x: Tensor, log_p: Tensor | None = None) -> None:
         """Adds anchors. Beyond the most that are kept, those that are best served go."""
@@ -221,12 +220,14 @@ class Trainer:
 class _WhileItPays(Budget):
     def __init__(self, budget: Budget, trainer: Trainer) -> None:
         super().__init__(budget.left, budget.clock)
-        self.trainer, self.first = trainer, trainer.rounds
+        self.trainer, self.first, self.least = trainer, trainer.rounds, trainer.fit.divergence
 
     def used(self, done: float, count: float) -> float:
         trainer, used = self.trainer, super().used(done, count)
+        # Draws may run away for a few updates, so a model is judged by its best round.
+        self.least = min(self.least, trainer.fit.divergence)
         lead = max(_HOPELESS / max(used, 1e-3), 1.0) ** 2
-        hopeless = trainer.rounds > self.first and trainer.fit.overlap < _FAIR and trainer.is_behind(lead)
+        hopeless = trainer.rounds > self.first and trainer.fit.overlap < _FAIR and trainer.is_behind(self.least / lead)
         return 1.0 if hopeless or (trainer.is_exact and trainer.rounds > self.first + 8) else used
 
 
