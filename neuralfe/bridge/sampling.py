@@ -26,6 +26,7 @@ _TRIAL = 8  # Its stages, when it is timed.
 GOOD = 0.5  # An overlap above which the draws give averages, and not the chains.
 _HEAVIEST = 128  # The most draws that are kept for the umbrella.
 _BEYOND_DRAWS = 3.0  # A chain whose ln w is this far above the heaviest draw's would hardly jump to it.
+_FAR_BEYOND, _SEVERAL = 10.0, 0.05  # The same, for one that no draw could; and a fraction of the chains.
 _MOST_ODDS = 4.0  # The chains' evaluations over the draws'.
 # Pareto's k̂ at which weights have no variance; and its most for log-normal ones, over the span of ln w from the 90th
 # percentile to the 99th. A Pareto tail has 1/ln 10 = 0.43.
@@ -207,7 +208,14 @@ class Sampling:
 
     @property
     def stranded(self) -> int:
-        """The search's chains that have never come down to the draws' weights, less any others now as high."""
+        """The search's chains that have never come down to the draws' weights, less any others now as high.
+
+        In a large state chains can climb through one misfit after another, and need not have ended. So if several have
+        got far above all draws, they count too.
+        """
+        climbed = (self._latest > self.sums.heaviest[:, None] + _FAR_BEYOND).sum(1).max()
+        if self._large and climbed > _SEVERAL * self._latest.shape[1]:
+            return int(climbed)
         level = np.maximum(self.sums.heaviest + _BEYOND_DRAWS, self.sums.guess + LEAST_REACH)[:, None]
         searched = (self._lowest > level)[:, self._lowest.shape[1] // 2 :].sum(1)
         return max(int((2 * searched - (self._latest > level).sum(1)).max()), 0)

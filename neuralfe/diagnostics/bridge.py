@@ -46,7 +46,7 @@ def search(evidence: Evidence) -> Finding | None:
             text = f"Descent has found wells that the model does not reach, with about {bridge.blind:.2%} of Z."
             return Finding(text, 4)
         if bridge.stranded:
-            text = "The search has found a part of the state that neither the model nor the moves of a chain lead to"
+            text = "Chains have found a part of the state that the model does not reach, and they do not come back"
             return Finding(f"{text}, so nothing measures its share of Z.", 4)
         if bridge.unseen > max(2 * error, LARGEST_UNSEEN):
             text = f"About {bridge.unseen:.0%} of Z lies in wells that descent met only once"

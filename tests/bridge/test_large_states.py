@@ -92,3 +92,16 @@ def test_chains_that_cannot_spread_between_many_walls_are_flagged():
     state = nfe.State(lambda x: torch.where((x > 0).all(1), x.square().sum(1) / 2, math.inf), start=torch.ones(150))
     result = nfe.free_energy(state, evaluations=45_000, seed=0)
     assert not result.reliable or abs(result.log_z - 75 * math.log(math.pi / 2)) < 4 * result.stderr
+
+
+def test_a_grid_of_curved_valleys_is_right_or_flagged(side=14):
+    """Each site is normal about a bent function of two earlier ones, so Z is 1."""
+
+    def energy(x):
+        padded = torch.nn.functional.pad(x, (1, 0, 1, 0))
+        left, above = padded[:, 1:, :-1], padded[:, :-1, 1:]
+        gaps = 2 * (x - 0.5 * left - 0.2 * above - 3 * (left.square() / 3).tanh())
+        return (gaps.square() / 2 + LOG_2PI / 2 - math.log(2)).sum((1, 2))
+
+    result = nfe.free_energy(nfe.State(energy, start=torch.zeros(side, side)), evaluations=120_000, seed=0)
+    assert not result.reliable or abs(result.log_z) < 4 * result.stderr
