@@ -97,6 +97,11 @@ def rms(values: list[float]) -> float:
     return math.sqrt(statistics.fmean(value**2 for value in values)) if values else math.nan
 
 
+def short(value: float) -> str:
+    """To two digits."""
+    return f"{float(f'{value:.2g}'):,.10g}"
+
+
 def against_peers(rows: list[dict]) -> None:
     """Without an exact value, the mean of our own runs stands for it."""
     table, ratios = [], []
@@ -109,11 +114,11 @@ def against_peers(rows: list[dict]) -> None:
         error, theirs = (rms([row["stderr"] for row in runs]) for runs in (own, plain))
         right = all(abs(row["value"] - exact) < 4 * math.hypot(row["stderr"], error) for row in plain)
         ratios += [(theirs / error) ** 2] * right
-        off = [f"{rms([row['value'] - exact for row in runs]):.1g}" for runs in (own, plain, smc)]
+        off = [short(rms([row["value"] - exact for row in runs])) for runs in (own, plain, smc)]
         sound = f"{sum(row['reliable'] for row in own)} of {len(own)}"
-        ratio = f"{(theirs / error) ** 2:,.0f}" if right else "it is wrong"
+        ratio = short((theirs / error) ** 2) if right else "it is wrong"
         table.append(
-            [name, LISTED[name].start.numel(), sound, f"{error:.1g}", off[0], f"{theirs:.1g}", off[1], ratio, off[2]]
+            [name, LISTED[name].start.numel(), sound, short(error), off[0], short(theirs), off[1], ratio, off[2]]
         )
     columns = [
         "state",
@@ -126,7 +131,7 @@ def against_peers(rows: list[dict]) -> None:
     ]
     note = (
         f"In kT, after {SECONDS:g} s of one core; root mean squares over the seeds. The ratio is "
-        f"{statistics.geometric_mean(ratios):,.0f} in the geometric mean. The square φ⁴ lattices have no exact value, "
+        f"{short(statistics.geometric_mean(ratios))} in the geometric mean. The square φ⁴ lattices have no exact value, "
         "and are measured from the mean of our runs. SMC is BlackJAX's tempered one, from a fitted Gaussian."
     )
     save_table("large_listed", "Large states", [*columns, "its variance over ours", "SMC is off by"], table, note=note)
@@ -142,7 +147,8 @@ def report(options: argparse.Namespace) -> None:
         wrong = sum(abs(row["value"] - row["exact"]) > 4 * row["stderr"] for row in sound)
         table.append([size, len(runs), len(sound), wrong, f"{statistics.median(row['stderr'] for row in sound):.1g}"])
     columns = ["size", "states", "reliable", "of those, over 4 errors off", "their median error"]
-    save_table("large_random", f"Random large states that no change was fitted to, {SECONDS:g} s each", columns, table)
+    note = "No change was fitted to them, but for one check: before it, one of size 1000 was reliable and 144 kT off."
+    save_table("large_random", f"Random large states, {SECONDS:g} s each", columns, table, note=note)
     others(rows["single"])
 
 
