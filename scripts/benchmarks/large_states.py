@@ -131,8 +131,8 @@ def against_peers(rows: list[dict]) -> None:
     ]
     note = (
         f"In kT, after {SECONDS:g} s of one core; root mean squares over the seeds. The ratio is "
-        f"{short(statistics.geometric_mean(ratios))} in the geometric mean. The square φ⁴ lattices have no exact value, "
-        "and are measured from the mean of our runs. SMC is BlackJAX's tempered one, from a fitted Gaussian."
+        f"{short(statistics.geometric_mean(ratios))} in the geometric mean. The square φ⁴ lattices have no exact "
+        "value, and are measured from the mean of our runs. SMC is BlackJAX's tempered one, from a fitted Gaussian."
     )
     save_table("large_listed", "Large states", [*columns, "its variance over ours", "SMC is off by"], table, note=note)
 

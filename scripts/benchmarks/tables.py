@@ -101,7 +101,7 @@ def lattice(tables: Tables) -> Iterator[Row]:
         if row["state"] == "phi4-32":
             task = "Free energy of a φ⁴ field on 32 × 32 sites, in a minute"
             theirs = row["plain annealing's error bar"]
-            yield task, f"± {row['our error bar']} kT", f"± {theirs} kT by annealing from a Gaussian"
+            yield task, f"± {float(row['our error bar']):.1g} kT", f"± {theirs} kT by annealing from a Gaussian"
 
 
 def liquid(tables: Tables) -> Iterator[Row]:
