@@ -19,7 +19,6 @@ _RADII = (1.35, 1.55, 1.75, 2.1)  # Of the bond functions, in distances between 
 _BINS = 100  # Of the table, up to the shortest distance.
 _WALL = 2000.0  # The wall's curvature in kT/r², so that it rises by 10 kT over a tenth of its radius.
 _FLOOR, _EDGE = 0.85, 0.97  # Of the shortest distance: where the bond functions level off, and the splines end.
-_NO_CORE = 0.7  # The shortest distance over a frame's usual one, below which atoms may pass through each other.
 # What a wall shuts out, over what it lets in, where the true energy is flat: ∫ r² dr against a half Gaussian.
 SHUT_OUT = math.sqrt(2 * _WALL / math.pi) / 3
 
@@ -65,8 +64,8 @@ class Walls:
     def inside(cls, each: Array, thermal: float) -> "Walls":
         """From `each` frame's shortest distances. The more these scatter, the softer the core, and the more room."""
         shortest = each.min(0)
-        hardness = np.maximum(shortest / np.median(each, axis=0), 0.3)
-        return cls(shortest, _EDGE * shortest * hardness**0.6 * np.minimum(hardness / _NO_CORE, 1) ** 2, thermal)
+        hardness = np.maximum(shortest / np.median(each, axis=0), 0.4)
+        return cls(shortest, _EDGE * shortest * hardness**0.6, thermal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +118,9 @@ class Basis:
     def roughness(self) -> Array:
         """(size, size): squared second differences of the splines' coefficients, to settle them between shells.
 
-        They are in units of what is usual, which is kT at the distance of a bond, and falls as r⁻⁶.
+        They are in units of what is usual, which is kT up to the distance of a bond, and then falls as r⁻⁶.
         """
-        usual = (self.bond / np.exp(self._knots[3:-1, None])) ** 6
+        usual = np.minimum(self.bond / np.exp(self._knots[3:-1, None]), 1.0) ** 6
         second = np.diff(np.eye(self._splines + 2), 2, axis=0)[:, :-2] / usual
         matrix = np.kron(np.eye(self._sizes[0] // self._splines), second.T @ second)
         return np.pad(matrix, (0, self.size - len(matrix)))
