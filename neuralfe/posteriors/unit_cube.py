@@ -15,7 +15,8 @@ from neuralfe.posteriors.pointwise import Pointwise
 from neuralfe.result import Array
 
 _REACH = 7.9  # In u. Farther out, float64 can hardly tell the cube's point from 1.
-_AT_THE_EDGE = 1e-3  # The most of the posterior that may lie beyond.
+# The most of the posterior that may lie beyond this u. It is short of the reach, past which the density is the prior's.
+_AT_THE_EDGE, _EDGE = 1e-3, 7.3
 
 
 class UnitCube(Density):
@@ -42,12 +43,12 @@ class UnitCube(Density):
         return torch.where(self.periodic.to(u.device), u.remainder(1.0), plain)
 
     def fault(self, u: Tensor, weights: Tensor) -> str | None:
-        shares = weights @ (u.abs() > _REACH).to(weights)
+        shares = weights @ (u.abs() > _EDGE).to(weights)
         if shares.max() <= _AT_THE_EDGE:
             return None
         return (
-            f"Along axis {int(shares.argmax())}, {float(shares.max()):.1%} of the posterior lies within 1e-15 of the "
-            "cube's edge, where the likelihood cannot be asked for. Move the prior nearer to what the data say."
+            f"Along axis {int(shares.argmax())}, {float(shares.max()):.1%} of the posterior lies within 2e-13 of the "
+            "cube's edge, and more may lie beyond float64's reach. Move the prior nearer to what the data say."
         )
 
     def log_density(self, u: Tensor, power: float) -> Tensor:

@@ -59,8 +59,11 @@ def test_a_likelihood_that_is_often_nan_is_not_reliable():
     assert not result.reliable and "return -inf there" in result.warnings[-1]
 
 
-def test_a_posterior_beyond_the_reach_of_the_cube_is_not_reliable():
-    posterior = nfe.Posterior.from_unit_cube(lambda x: -50 * (x[0] - 9) ** 2, special.ndtri, 1)
+@pytest.mark.parametrize(
+    "log_likelihood", [lambda x: -50 * (x[0] - 9) ** 2, lambda x: x[0] ** 2 / 2 - abs(x[0]) / 1.7], ids=["all", "1%"]
+)
+def test_a_posterior_beyond_the_reach_of_the_cube_is_not_reliable(log_likelihood):
+    posterior = nfe.Posterior.from_unit_cube(log_likelihood, special.ndtri, 1)
     result = nfe.free_energy(posterior, evaluations=5000, seed=0)
     assert not result.reliable and "cube's edge" in result.warnings[-1]
 
