@@ -37,8 +37,8 @@ def assert_meets(value, stderr, reference, cap):
 def test_a_mixture_in_a_skew_cell_has_the_ideal_gas_and_its_excess():
     result = nfe.free_energy(liquid(mixture(), temperature=KELVIN), evaluations=700, seed=0)
     assert result.reliable and result.energy_evaluations <= 700
-    # These atoms are soft, and each pair that is seen inside the surrogate's wall adds 0.04 kT to the allowance.
-    assert_meets(result.delta_f / KT, result.stderr / KT, exact(mixture(), KELVIN), cap=0.2)
+    assert_meets(result.delta_f / KT, result.stderr / KT, exact(mixture(), KELVIN), cap=0.03)
+    assert result.diagnostics["surrogate_error"] < 0.2  # A pair potential is fitted without holes in its soft core.
     assert result.diagnostics["per_atom"] == result.delta_f / 12 and result.draws(3, seed=0).shape == (3, 12, 3)
 
 
@@ -52,11 +52,7 @@ def least():
 
 @pytest.mark.parametrize("stress", [1.0, None, -1.0], ids=["stress", "no stress", "stress of the wrong sign"])
 def test_under_pressure_it_is_the_least_of_f_plus_pv(least, stress):
-    result = nfe.free_energy(
-        liquid(mixture(1.1, stress), temperature=KELVIN, pressure=0.7),
-        evaluations=1200 if stress == -1 else 600,
-        seed=0,
-    )
+    result = nfe.free_energy(liquid(mixture(1.1, stress), temperature=KELVIN, pressure=0.7), evaluations=600, seed=0)
     assert result.reliable and str(result).startswith("G = ") and result.diagnostics["used_stress"] == (stress == 1)
     assert_meets(result.delta_f / KT, result.stderr / KT, (least.fun, 0.015), cap=0.05)
     assert result.diagnostics["volume"] == pytest.approx(mixture(least.x).get_volume(), rel=0.04)
@@ -127,7 +123,7 @@ def test_a_fluid_in_pytorch_takes_the_same_way_and_gives_the_plain_integral():
     result = nfe.free_energy(in_pytorch(), evaluations=700, seed=0)
     excess, error = by_insertion(Atoms("Ar16", cell=[8, 8, 8]), soft(3 * KT, 3.0), KELVIN, 40_000)
     assert result.reliable and "surrogate" in result.method
-    assert_meets(result.delta_f, result.stderr, (excess - 48 * math.log(8), error), cap=0.05)
+    assert_meets(result.delta_f, result.stderr, (excess - 48 * math.log(8), error), cap=0.03)
 
 
 def argon(cells, side, pair):

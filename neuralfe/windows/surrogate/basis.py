@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from neuralfe.result import Array
-from neuralfe.windows.surrogate.kernel import ORDERS, Potential
+from neuralfe.windows.surrogate.kernel import ORDERS, Cell, Potential
 
 REACHES = (1.5, 1.8, 2.1, 2.5, 3.1)  # Of the pair term, in (V/N)^⅓.
 WITH_ANGLES, MOST_SPECIES = 3, 7  # Species.
@@ -19,8 +19,10 @@ _RADII = (1.35, 1.55, 1.75, 2.1)  # Of the bond functions, in distances between 
 _BINS = 100  # Of the table, up to the shortest distance.
 _WALL = 2000.0  # The wall's curvature in kT/r², so that it rises by 10 kT over a tenth of its radius.
 _FLOOR, _EDGE = 0.85, 0.97  # Of the shortest distance: where the bond functions level off, and the splines end.
-# What a wall shuts out, over what it lets in, where the true energy is flat: ∫ r² dr against a half Gaussian.
-SHUT_OUT = math.sqrt(2 * _WALL / math.pi) / 3
+_ROOM = 0.6  # Between the shortest distance and the wall, in units of how far that is below the median frame's.
+_TAIL, _TIED = 20, 1e-5  # The samples that a tail is fitted to; and the least change of ln r that is no rounding.
+# Meetings with a wall; and what it shuts out over what it lets in, if the energy is flat: ∫ r² dr over a half Gaussian.
+_BY_CHANCE, _PRESSED = 2, math.sqrt(2 * _WALL / math.pi) / 3
 
 
 def wall(radius: float, thermal: float, kinds: int) -> Potential:
@@ -28,6 +30,15 @@ def wall(radius: float, thermal: float, kinds: int) -> Potential:
     depth = np.linspace(1.0, 0.0, _BINS + 1)
     table = _WALL * thermal * np.stack([depth**2 / 2, -depth / radius])
     return Potential(radius / _BINS, table[:, None, None] * np.ones((kinds, kinds, 1)))
+
+
+def shortest_distances(cell: Cell, x: Array) -> Array:
+    """Between each two species, (kinds, kinds), up to the shortest reach."""
+    reach = REACHES[0] * cell.length
+    atoms, _, distance = cell.neighbours(x, reach)
+    found = np.full((cell.kinds.max() + 1,) * 2, reach)
+    np.minimum.at(found, tuple(cell.kinds[atoms].T), distance)
+    return np.minimum(found, found.T)
 
 
 def repulsive_part(potential: Potential) -> Potential:
@@ -64,8 +75,23 @@ class Walls:
     def inside(cls, each: Array, thermal: float) -> "Walls":
         """From `each` frame's shortest distances. The more these scatter, the softer the core, and the more room."""
         shortest = each.min(0)
-        hardness = np.maximum(shortest / np.median(each, axis=0), 0.4)
-        return cls(shortest, _EDGE * shortest * hardness**0.6, thermal)
+        room = _ROOM * (np.median(each, axis=0) - shortest)
+        return cls(shortest, _EDGE * np.maximum(shortest - room, shortest / 3), thermal)
+
+    def shut_out(self, each: Array) -> float:
+        """About the ln Z behind the walls, from the shortest distances in `each` sample, (samples, kinds, kinds).
+
+        Their lower tail is taken to go on as a power of r, by Hill's estimate (Ann. Stat. 3, 1163). A real core falls
+        faster than that. A wall that cuts the tail short is met often, and then each meeting stands for `_PRESSED`.
+        """
+        species = np.triu_indices(len(self.radius))
+        lowest = np.log(np.sort(each[:, *species], axis=0)[: min(_TAIL, len(each) // 2) + 1])
+        depths = lowest[-1] - lowest
+        count = (depths > _TIED).sum(0)
+        gaps = (lowest[-1] - np.log(self.radius[species])).clip(0)
+        tails = count @ np.exp(-gaps * count / (depths.sum(0) + _TIED))
+        met = max((each < self.radius).any((1, 2)).sum() - _BY_CHANCE, 0)
+        return float(tails + _PRESSED * met) / len(each)
 
 
 @dataclass(frozen=True, eq=False)

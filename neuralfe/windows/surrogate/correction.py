@@ -10,7 +10,7 @@ from neuralfe.estimators.windows import Windows, through_windows
 from neuralfe.result import Array, Estimate
 from neuralfe.systems.material import Material
 from neuralfe.windows.surrogate.barostat import STRAINS, deformation, on_virial, strain_slope
-from neuralfe.windows.surrogate.basis import SHUT_OUT
+from neuralfe.windows.surrogate.basis import shortest_distances
 from neuralfe.windows.surrogate.fitting import Fit
 from neuralfe.windows.surrogate.walker import STEPS, Walker
 
@@ -60,7 +60,8 @@ class Correction:
             for lam in self.lams.repeat(PAIR)
         ]
         self.snapshots: list[list[Array]] = []  # Of the chains of the state itself.
-        self.rounds, self._stride, self._walled = 0, 1, 0
+        self.rounds, self._stride = 0, 1
+        self._shortest: list[Array] = []  # Of the proposals, since a chain that has entered a wall stays for long.
         self._slopes: list[Array] = []  # ∂βG/∂(strain) by the surrogate's virial.
         self._excess: list[Array] = []  # What the costly energy adds to that.
 
@@ -79,9 +80,7 @@ class Correction:
                 chain.steps = min(max(chain.steps * math.exp(0.5 * (chance - _ACCEPTANCE)), 1.0), _LONGEST)
             chain.gaps.append(chain.gap)
         self.rounds += 1
-        for chain in self.chains[-PAIR:]:
-            atoms, _, distance = self.cell.neighbours(chain.x, float(self.fit.walls.radius.max()))
-            self._walled += int((distance < self.fit.walls.radius[tuple(self.cell.kinds[atoms].T)]).sum())
+        self._shortest += [shortest_distances(self.cell, chain.walker.x) for chain in self.chains]
         if self.rounds % self._stride == 0:
             self.snapshots.append([chain.x for chain in self.chains[-PAIR:]])
         if len(self.snapshots) == _MOST_SNAPSHOTS:
@@ -117,7 +116,7 @@ class Correction:
     @property
     def shut_out(self) -> float:
         """About the most of ln Z that lies behind the surrogate's walls, where no proposal leads."""
-        return SHUT_OUT * self._walled / (PAIR * max(self.rounds, 1))
+        return self.fit.walls.shut_out(np.array(self._shortest)) if self.rounds else 0.0
 
     @property
     def scatter(self) -> float:

@@ -9,14 +9,15 @@ import numpy as np
 from scipy.linalg import solve
 
 from neuralfe.result import Array
-from neuralfe.windows.surrogate.basis import REACHES, WITH_ANGLES, Basis, Form, Walls
+from neuralfe.windows.surrogate.basis import REACHES, WITH_ANGLES, Basis, Form, Walls, shortest_distances
 from neuralfe.windows.surrogate.kernel import Cell, Potential
 from neuralfe.windows.surrogate.order import nearest
 from neuralfe.windows.surrogate.walker import work_of
 
 _CLOSE_ENOUGH, _AS_GOOD = 0.45, 1.2  # An SD in kT that costs Bennett's ratio little; and a factor on the best one.
 _ENERGY_WEIGHT = 3.0  # Over what its residuals would give it, since the energy is what is to be matched.
-_RIDGE, _FIRST_MISFIT = 1e-8, 1e-3  # The second is the part of the forces' variance that is expected to be left.
+_RIDGE, _ROUNDING = 1e-8, 1e-14
+_FIRST_MISFIT, _LEAST_MISFIT = 1e-3, 1e-6  # Parts of the forces' variance that are expected to be left.
 # The factors within which a basis's length, shortest distance and bond may change before a new one is made.
 _LEAST_CHANGE, _MOST_CHANGE = (0.88, 0.82, 0.88), (1.14, 2.0, 1.14)
 _LATEST = 8  # Frames, for the lengths and the offset.
@@ -44,12 +45,7 @@ class Frame:
 
     @cached_property
     def shortest(self) -> Array:
-        """The least distance between each two species, (kinds, kinds), up to the shortest reach."""
-        reach, kinds = REACHES[0] * self.cell.length, self.cell.kinds
-        atoms, _, distance = self.cell.neighbours(self.x, reach)
-        found = np.full((kinds.max() + 1,) * 2, reach)
-        np.minimum.at(found, tuple(kinds[atoms].T), distance)
-        return np.minimum(found, found.T)
+        return shortest_distances(self.cell, self.x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +73,13 @@ class Fitter:
         self._rows: dict[Frame, _Rows] = {}
         self._forces = np.zeros(1)  # The sum of those frames' Gram matrices, which are too large to keep one by one.
 
-    def fit(self, frames: list[Frame], forms: list[Form] | None = None) -> Fit:
-        """The cheapest of the `forms` that is close enough, or nearly as good as the best."""
-        walls = Walls.inside(np.array([frame.shortest for frame in frames]), max(frame.thermal for frame in frames))
+    def fit(self, frames: list[Frame], forms: list[Form] | None = None, *, walled: bool = True) -> Fit:
+        """The cheapest of the `forms` that is close enough, or nearly as good as the best.
+
+        Unless it is `walled`, only pairs that still attract at their shortest distance are turned back.
+        """
+        thermal = max(frame.thermal for frame in frames)
+        walls = Walls.inside(np.array([frame.shortest for frame in frames]), thermal if walled else 0.0)
         basis = self._basis_for(frames[-_LATEST:], float(walls.shortest.min()), len(walls.shortest))
         self._hold(frames, basis)
         forms = forms or [
@@ -157,17 +157,19 @@ class _Squares:
         )
         solution, error = np.append(np.zeros(len(columns)), -1.0), math.inf
         weight = 1e-4 * self.forces[-1, -1] / max(self.gram[-1, -1], 1e-12)
+        # A ridge on the splines would outweigh their prior, and pull a sparsely sampled core towards zero.
+        ridge = np.diag(np.where(prior.diagonal() > 0, _ROUNDING, _RIDGE))
         for _ in range(2):
             matrix = self.forces[block] + misfit * prior + weight * self.gram[block]
             # A function that only dropped frames have met keeps a rounding error, of either sign.
             scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-6 * np.median(matrix.diagonal()) + 1e-300)
             sides = np.column_stack([self.forces[chosen, -1] + weight * self.gram[chosen, -1], rows.T]) / scale[:, None]
-            matrix = matrix / scale / scale[:, None] + _RIDGE * np.eye(len(chosen))
+            matrix = matrix / scale / scale[:, None] + ridge
             found = solve(matrix, sides, assume_a="sym", check_finite=False) / scale[:, None]
             solution[chosen] = found[:, 0]
             leverage = self.leverage + weight / count * (rows * found[:, 1:].T).sum(1)
             left_out = self.energies @ solution / (1 - leverage).clip(1e-3)
             error = math.sqrt(np.square(left_out).mean() + max(solution @ self.virials @ solution, 0.0))
-            misfit = max(solution @ self.forces @ solution, 1e-8 * self.forces[-1, -1])
+            misfit = max(solution @ self.forces @ solution, _LEAST_MISFIT * self.forces[-1, -1])
             weight = _ENERGY_WEIGHT**2 * misfit / max(error, 1e-3) ** 2 * count / self.components
         return solution[:-1], error

@@ -131,5 +131,8 @@ class Learner:
         return fit
 
     def repulsion(self) -> Potential:
-        """From a fit of pairs alone, since the many-body terms may take any part of the pair function."""
-        return repulsive_part(self.fitter.fit(self.recent, [Form(REACHES[2], 0)]).potential)
+        """From a fit of pairs alone, since the many-body terms may take any part of the pair function.
+
+        It has no wall, which in a soft core would put rare, vast energies into the means of a nearly ideal gas.
+        """
+        return repulsive_part(self.fitter.fit(self.recent, [Form(REACHES[2], 0)], walled=False).potential)
