@@ -64,7 +64,7 @@ def test_a_likelihood_that_is_often_nan_is_not_reliable():
 )
 def test_a_posterior_beyond_the_reach_of_the_cube_is_not_reliable(log_likelihood):
     posterior = nfe.Posterior.from_unit_cube(log_likelihood, special.ndtri, 1)
-    result = nfe.free_energy(posterior, evaluations=5000, seed=0)
+    result = nfe.free_energy(posterior, evaluations=20_000, seed=0)
     assert not result.reliable and "cube's edge" in result.warnings[-1]
 
 
