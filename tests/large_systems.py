@@ -1,4 +1,4 @@
-"""Lattices and chains, each with its exact F. Fixtures were saved for them, so their energies must stay."""
+"""Lattices and chains, each with its exact F. Fixtures were saved for most, so their energies must stay."""
 
 import math
 

@@ -175,7 +175,7 @@ class Sampling:
                 self._relaxation.add(before, chains.state)
             visited = nudge(chains, self.model, self.fit.divergence)
             held.append(-self._switch(chains.x, 1)[1][None] if self._switch else visited.flip(0)[::3])
-            if chains is self.chains[-1]:
+            if self._large and chains is self.chains[-1]:
                 self._relaxation.add_weights(visited[-1])
             if self.fit.overlap <= GOOD and chains is self.chains[-1] and self.sums.rounds >= FEWEST_ROUNDS // 2:
                 self.observe(chains.x, torch.zeros_like(visited[0]))

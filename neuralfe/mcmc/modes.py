@@ -23,6 +23,7 @@ from neuralfe.systems.graph import LARGE
 _USUAL_MOVES = 24  # In one stage, where there is no clock.
 _FEWEST_MOVES, _MOST_MOVES, _KEPT_NUMBERS = 3, 200, 2**21
 _TUNING_MOVES = 8  # Enough where there is no metric to learn, and only a step to tune.
+_AT_REST = 0.005  # Newton's decrement.
 _MOST_COOLINGS, _MOVES_A_COOLING = 12, 40
 _ANNEALING, _DESCENDING = 0.6, 0.15  # Of a search's budget; the second, for one batch of descents without forces.
 _AFAR = (0.35, 0.4), (0.15, 0.6)  # The same two with neither forces nor a prior: in a first search, and in an audit.
@@ -51,19 +52,32 @@ def warm_up(chains: Chains, budget: Budget) -> Chains:
     Chains that all begin at one point descend only until the force is thermal, since the minimum of a funnel lies in
     its neck. They then spread over the Gaussian about that point.
     """
-    system, dim = chains.system, chains.system.dim
-    if chains.geometry.euclidean and (chains.x == chains.x[0]).all():
-        centre = descend(chains, chains.x[:1], budget.part(0.3), tolerance=dim / 20 if dim > LARGEST_DENSE else dim)
-        assert chains.geometry.scale is not None
-        root = chains.geometry.scale / 2 if dim > LARGEST_DENSE else local_roots(chains, centre.x)[0].to(chains.x)
-        x = centre.x + system.geometry(root).stretch(normal(chains.x.shape, chains.x, chains.generator))
-        typical = system.reduced(x, chains.node["lam"]) < centre.energy + 2 * dim + 10
-        # Where the Gaussian is no guide to the energy, it is none to the steps either.
-        chains.geometry = system.geometry(root) if typical.double().mean() > 0.25 else chains.geometry
-        chains.state = chains.evaluate(torch.where(typical[:, None], x, centre.x))
-    _stage(chains, budget, 1.0, 1.0, retunes=True, most=_MOST_MOVES if chains.geometry.euclidean else _TUNING_MOVES)
+    dim, most = chains.system.dim, _MOST_MOVES if chains.geometry.euclidean else _TUNING_MOVES
+    if not (chains.geometry.euclidean and (chains.x == chains.x[0]).all()):
+        _stage(chains, budget, 1.0, 1.0, retunes=True, most=most)
+    else:
+        allowed = budget.left
+        reached = _spread_from(chains, chains.x[:1], budget.part(0.3), dim / 20 if dim > LARGEST_DENSE else dim)
+        _stage(chains, budget, 1.0, 1.0, retunes=True, most=most)
+        # Far up an exponential tail the force is thermal too. Chains there go on falling, where they should rise.
+        if chains.state["energy"].median() < reached - 2 * dim - NEGLIGIBLE:
+            _spread_from(chains, chains.x[chains.state["energy"].argmin()][None], budget.of(allowed), _AT_REST)
+            _stage(chains, budget.of(allowed), 1.0, 1.0, retunes=True, most=most)
     check_bounded(chains)
     return chains
+
+
+def _spread_from(chains: Chains, x: Tensor, budget: Budget, tolerance: float) -> float:
+    """Descends from the point `x`, and places the chains about where that ends. Returns the energy there."""
+    system, dim, centre = chains.system, chains.system.dim, descend(chains, x, budget, tolerance)
+    assert chains.geometry.scale is not None
+    root = chains.geometry.scale / 2 if dim > LARGEST_DENSE else local_roots(chains, centre.x)[0].to(chains.x)
+    x = centre.x + system.geometry(root).stretch(normal(chains.x.shape, chains.x, chains.generator))
+    typical = system.reduced(x, chains.node["lam"]) < centre.energy + 2 * dim + 10
+    # Where the Gaussian is no guide to the energy, it is none to the steps either.
+    chains.geometry = system.geometry(root) if typical.double().mean() > 0.25 else chains.geometry
+    chains.state = chains.evaluate(torch.where(typical[:, None], x, centre.x))
+    return float(centre.energy)
 
 
 @torch.no_grad()

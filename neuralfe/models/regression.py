@@ -18,7 +18,10 @@ _A_SLOPE = 64  # The samples that each slope of a guess needs.
 
 
 class Pool:
-    """For each of the `kinds`, (size,), as many pairs of one of its coordinates and one of `count` samples."""
+    """For each of the `kinds`, (size,), as many pairs of one of its coordinates and one of `count` samples.
+
+    There are about `numbers` pairs in all.
+    """
 
     def __init__(self, kinds: Tensor, count: int, numbers: int) -> None:
         self.kinds, members = kinds, kinds.bincount()

@@ -27,6 +27,13 @@ def assert_right_or_flagged(result, exact):
     assert result.reliable or result.interval[0] <= exact <= result.interval[1]
 
 
+def test_a_start_far_up_an_exponential_tail_is_left():
+    """Gumbel's density. The force is thermal all along its tail, and the steep side makes the first steps short."""
+    start = torch.tensor([1000.0] * 20 + [-9.0] * 4, dtype=torch.float64)
+    state = nfe.State(lambda x: (x + (-x).clamp(max=300).exp()).sum(-1), start=start)
+    assert_right(nfe.free_energy(state, evaluations=60_000, seed=0), 0.0, cap=0.02)
+
+
 def hoop(radius=2.0, width=4e-3):
     def energy(x):
         return (((x - x.new_tensor([-5.0, 1.0])).norm(dim=-1) - radius) / width).square() / 2
