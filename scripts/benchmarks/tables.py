@@ -11,7 +11,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 BEGIN, END = "<!-- Written by scripts/benchmarks/tables.py -->", "<!-- End -->"
-LONGEST = 12  # Rows. A longer table stays in its file.
+LONGEST = 12  # Rows. A longer table stays in its file, as do those that back no claim of the README.
+DETAILS = "analyze|costly|crystals_(chgnet|co|frenkel)|flow|large_scale|level_sets|materials_speed|posteriors_slow"
 # A table goes under the first heading whose pattern its file name matches. Each may lead with a figure of plots.py.
 SECTIONS = {
     "The learned control": (
@@ -53,7 +54,11 @@ def older_code(table: dict) -> str:
 
 def page(tables: Tables) -> str:
     section = {name: next(title for title, (start, _) in SECTIONS.items() if re.match(start, name)) for name in tables}
-    shown = [name for name, table in sorted(tables.items()) if len(table["rows"]) <= LONGEST and not older_code(table)]
+    shown = [
+        name
+        for name, table in sorted(tables.items())
+        if not (len(table["rows"]) > LONGEST or re.match(DETAILS, name) or older_code(table))
+    ]
     parts = []
     for title, (_, figure) in SECTIONS.items():
         names = [name for name in shown if section[name] == title]
