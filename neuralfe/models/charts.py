@@ -11,6 +11,7 @@ from torch import Tensor
 from neuralfe.errors import InputError
 from neuralfe.models.bonds import Bonds, are_hinged, find_bonds
 from neuralfe.runtime.noise import normal, uniform
+from neuralfe.systems.graph import LARGE
 from neuralfe.systems.problem import Problem
 
 _TURN = 2 * math.pi
@@ -226,6 +227,9 @@ def find_structure(system: Problem, end: int, x: Tensor) -> Structure:
     widths = system.shape[-1:] if len(system.shape) == 2 else (3, 2)
     for width in (width for width in widths if width in (2, 3) and system.dim % width == 0):
         points = x[:: len(x) // 256 + 1].reshape(-1, system.dim // width, width)
-        if points.shape[1] <= _MOST_PARTICLES and (bonds := find_bonds(points, bool(particles.symmetries))):
+        # Among the many pairs of a large x that may not be particles at all, a few look like bonds by chance.
+        fewest = points.shape[1] / 3 if len(system.shape) != 2 and system.dim > LARGE else 0
+        bonds = find_bonds(points, bool(particles.symmetries)) if points.shape[1] <= _MOST_PARTICLES else ()
+        if len(bonds) > fewest:
             return Structure(width, bonds=bonds, hinged=width == 3 and are_hinged(points, bonds))
     return structure
