@@ -12,6 +12,7 @@ from large_systems import LOG_2PI, frustrated_ladder, gauge_field, springs, warp
 import neuralfe as nfe
 from neuralfe.catalog.coupled_physics import AngleChain, DysonGas, Phi4Ladder
 from neuralfe.catalog.coupled_statistics import NoisyWalk
+from neuralfe.models.charts import find_structure
 from neuralfe.models.field import Field
 
 
@@ -36,6 +37,15 @@ def of(target):
 def test_a_large_state_is_right(build, evaluations, cap):
     state, exact = build()
     assert_right(nfe.free_energy(state, evaluations=evaluations, seed=0), exact, cap)
+
+
+def test_one_arc_among_many_flat_coordinates_is_not_taken_for_a_chain_of_beads():
+    x = torch.randn(256, 99, generator=torch.Generator().manual_seed(0))
+    x[:, :3] = 5 * torch.nn.functional.normalize(x[:, :3], dim=1)
+    widths = torch.linspace(1, 2, 99)
+    for shape, bonds in [((99,), 0), ((33, 3), 1)]:
+        state = nfe.State(lambda x: (x.flatten(1) / widths).square().sum(1), start=torch.zeros(shape))
+        assert len(find_structure(state, 1, x).bonds) == bonds
 
 
 def test_a_far_mode_of_a_large_state_is_found():
