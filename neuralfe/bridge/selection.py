@@ -53,7 +53,10 @@ def best_model(trainer: Trainer, modes: Modes, budget: Budget, *incumbents: Mode
         trainer.round(rival, moves=0)
         tried[rival] = fit(rival, trainer, budget.part(1 / (len(rivals) - done))).overlap
     # A network that has overfitted suits the chains, and yet draws next to nothing like them.
-    sound = [rival for rival in rivals if not dense or tried[rival] >= max(tried[other] for other in rivals) / 30]
+    # Without forces that happens to any, since random steps give it few distinct points.
+    leading = max(tried[rival] for rival in rivals)
+    overfits = dense or (leading > _FAIR and not trainer.target.system.has_forces)
+    sound = [rival for rival in rivals if not overfits or tried[rival] >= leading / (30 if dense else 2)]
     best = min(sound, key=lambda rival: _promise(rival, trainer))
     if len(rivals) > 1 or best is not model:
         trainer.round(best, moves=0)

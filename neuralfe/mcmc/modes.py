@@ -119,6 +119,7 @@ def find_modes(
         rest = None if budget.left is None else last * budget.left
         starts, batch = torch.cat([cold.x, cooled.x]), max(count // (2 if system.dim <= 16 else 4), 8)
         if not system.has_forces:  # It is better that a few descents end than that many begin.
+            starts = starts if afar or not earlier else torch.cat([starts, earlier[0]["x"]])
             batch = int(min(max(descending * evaluations / (system.force_price * (20 + 2 * system.dim)), 2), batch))
         if afar:
             starts, elsewhere = starts.lerp(starts.mean(0), 1 - math.sqrt(heat)), None

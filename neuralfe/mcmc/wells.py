@@ -21,6 +21,7 @@ _NUMBERS = 2**21  # In the dense matrices of one batch of descents.
 _ROUNDS, _OFTEN = 8, 8  # Of a search without a clock; and the descents into its rarest well that end one.
 _AT_LEAST = 0.3  # Of a search's budget, however few wells it finds.
 _SLOPE = 0.5  # A point with a draw this much lower is no minimum: descent has only stalled there.
+_OUTSIDE = 1e-9  # The chance of so far a sample in a Gaussian well, below which a point lies outside it.
 _FINE = 1e-4  # Newton's decrement at a confirmed minimum.
 _HEAVIEST = 2.0  # Of a draw's ln w over the centre's, so that no one draw makes a well look heavy.
 _MOST_IMAGES = 48  # Of wells, in one round of descents.
@@ -86,6 +87,10 @@ def find_wells(
             x[count - len(copies) :] = copies
         if elsewhere is not None:
             x[: count // 5] = elsewhere[integers(len(elsewhere), (count // 5,), chains.generator)]
+        if len(wells) > 1 and not chains.system.has_forces:  # Dear descents should not begin in a known well.
+            outside = starts[torch.stack([well.squares(starts) for well in wells]).amin(0) > chdtri(dim, _OUTSIDE)]
+            outside = outside[torch.randperm(len(outside), generator=chains.generator, device=x.device)[: count // 4]]
+            x[count // 4 : count // 4 + len(outside)] = outside
         found = descend(chains, x, budget.part(0.8))
         deep = found.energy <= thermal_level(chains).clamp(max=found.energy.min() + NEGLIGIBLE / 2 + dim / 4)
         thermal.append(found.thermal[deep])
@@ -107,7 +112,8 @@ def find_wells(
         if (often and enough and not new) or len(wells) >= most:
             break
         if done == _ROUNDS if budget.left is None else budget.left < 0.7 * clock.elapsed:
-            if overtime is None or not _alike(wells):
+            # Without forces descents are so few that no well need have been met often.
+            if overtime is None or not (_alike(wells) or (not chains.system.has_forces and _half_known(wells))):
                 break
             budget, overtime = overtime, None
     return wells, torch.cat(thermal)
@@ -140,6 +146,12 @@ def _alike(wells: Sequence[Well]) -> list[Well]:
     """The heaviest wells, if they are few and of like weight. More such copies are then likely."""
     alike = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
     return alike if 1 < len(alike) < MOST_WELLS and are_few(alike) else []
+
+
+def _half_known(wells: Sequence[Well]) -> bool:
+    """Whether some of several heavy wells were met only once, but under two thirds of the descents ended in those."""
+    hits = [well.hits for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
+    return 0 < hits.count(1) < sum(hits) * 2 / 3
 
 
 def are_few(wells: Sequence[Well]) -> bool:

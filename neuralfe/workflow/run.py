@@ -81,12 +81,19 @@ def _sampled(
         )
         return report(evidence, system, run) if method.collective else pooled_report(evidence, system, run)
 
+    if target is None and fraction == 1 and system.absolute and not system.has_forces and _is_counted(run):
+        # The search has taken most of the evaluations, and these checks need none, so the reserve goes to sampling.
+        return after(run.allowance(_SAMPLING * max(run.evaluations_left, 1)))
     if target is None:
         result = after(run.budget.part(_SAMPLING * fraction))
         if result is None or not result.reliable or fraction == 1 or run.budget.left is None:
             return result
         return after(run.budget.part(_SAMPLING)) or result
     return _towards(target / system.beta, after, run)
+
+
+def _is_counted(run: Run) -> bool:
+    return run.seconds is None and run.allowed < math.inf
 
 
 def _towards(target: float, after: Callable[[Budget], Result | None], run: Run) -> Result | None:

@@ -23,6 +23,18 @@ def wide(u):
     return 60 * u - 30
 
 
+def test_the_eighteen_peaks_of_the_egg_box_are_found():
+    def log_likelihood(x):
+        return (2 + np.cos(x[0] / 2) * np.cos(x[1] / 2)) ** 5
+
+    grid = (np.arange(2000) + 0.5) / 2000 * 10 * math.pi
+    exact = special.logsumexp(log_likelihood(np.meshgrid(grid, grid))) - 2 * math.log(2000)
+    posterior = nfe.Posterior.from_unit_cube(log_likelihood, lambda u: 10 * math.pi * u, 2)
+    result = nfe.free_energy(posterior, evaluations=80_000, seed=0)
+    assert_right(result, -exact, 0.03)
+    assert result.diagnostics["wells"] == 18
+
+
 def test_a_unit_cube_gives_the_evidence_within_its_calls():
     calls = []
     posterior = nfe.Posterior.from_unit_cube(lambda x: calls.append(1) or valley(x), wide, 2)
