@@ -124,13 +124,23 @@ def calibration(tables: Tables) -> Iterator[Row]:
 
 
 def loss(tables: Tables) -> Iterator[Row]:
+    """The model on which nautilus is farthest ahead."""
+    rows = [row for row in records(tables, "posteriors_calls") if row["size"]]
+    ratios = [float(rounded(row["neuralfe"])) / float(rounded(row["nautilus"])) for row in rows]
+    if max(ratios, default=0) > 1:
+        row = rows[ratios.index(max(ratios))]
+        task = f"**A loss.** ln Z of the model `{row['model']}`, without gradients"
+        yield task, f"off by {rounded(row['neuralfe'])}", f"off by {rounded(row['nautilus'])} with nautilus"
+
+
+def large_loss(tables: Tables) -> Iterator[Row]:
     for row in records(tables, "large_random")[-1:]:
         task = f"**A loss.** Random states of {int(row['size']):,} coordinates that get a reliable answer in a minute"
         yield task, f"{row['reliable']} of {row['states']}", "the exact answers; the rest are flagged"
 
 
 def headlines(tables: Tables) -> str:
-    rows = [row for part in (control, lattice, liquid, calibration, loss) for row in part(tables)]
+    rows = [row for part in (control, lattice, liquid, calibration, loss, large_loss) for row in part(tables)]
     return markdown(["what", "`neuralfe`", "against"], rows)
 
 
