@@ -11,6 +11,7 @@ from neuralfe.runtime.budget import Budget
 from neuralfe.samplers.frames import LARGEST_DENSE
 
 LARGEST = 1024  # Coordinates, for methods that keep a dense matrix for each point.
+AT_REST = 0.005  # Newton's decrement.
 _SHORTEST = 1e-4  # The fraction of its quasi-Newton step below which a point lies at a kink or a wall.
 _MEMORY = 6  # Steps, of limited-memory BFGS.
 _SOFTEST, _REFINEMENTS = 1e-4, 4
@@ -29,7 +30,7 @@ def thermal_level(chains: Chains) -> Tensor:
 
 
 @torch.no_grad()
-def descend(chains: Chains, x: Tensor, budget: Budget, tolerance: float = 0.005) -> Descents:
+def descend(chains: Chains, x: Tensor, budget: Budget, tolerance: float = AT_REST) -> Descents:
     """BFGS from each row of `x`, in the chains' state and metric, until Newton's decrement gᵀH⁻¹g is below `tolerance`.
 
     Only rows that still move are evaluated. A step that raises the energy is shortened, with no line search.

@@ -10,7 +10,7 @@ from torch import Tensor
 from neuralfe.geometry.euclidean import PathState
 from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.confinement import check_bounded
-from neuralfe.mcmc.descent import descend, local_roots
+from neuralfe.mcmc.descent import AT_REST, descend, local_roots
 from neuralfe.mcmc.prior import anneal_from_prior, widened
 from neuralfe.mcmc.strays import too_high, up_a_tail
 from neuralfe.mcmc.wells import NEGLIGIBLE, Well, find_wells, populated
@@ -23,7 +23,6 @@ from neuralfe.systems.graph import LARGE
 _USUAL_MOVES = 24  # In one stage, where there is no clock.
 _FEWEST_MOVES, _MOST_MOVES, _KEPT_NUMBERS = 3, 200, 2**21
 _TUNING_MOVES = 8  # Enough where there is no metric to learn, and only a step to tune.
-_AT_REST = 0.005  # Newton's decrement.
 _MOST_COOLINGS, _MOVES_A_COOLING = 12, 40
 _ANNEALING, _DESCENDING = 0.6, 0.15  # Of a search's budget; the second, for one batch of descents without forces.
 _AFAR = (0.35, 0.4), (0.15, 0.6)  # The same two with neither forces nor a prior: in a first search, and in an audit.
@@ -61,7 +60,7 @@ def warm_up(chains: Chains, budget: Budget) -> Chains:
         _stage(chains, budget, 1.0, 1.0, retunes=True, most=most)
         # Far up an exponential tail the force is thermal too. Chains there go on falling, where they should rise.
         if chains.state["energy"].median() < reached - 2 * dim - NEGLIGIBLE:
-            _spread_from(chains, chains.x[chains.state["energy"].argmin()][None], budget.of(allowed), _AT_REST)
+            _spread_from(chains, chains.x[chains.state["energy"].argmin()][None], budget.of(allowed), AT_REST)
             _stage(chains, budget.of(allowed), 1.0, 1.0, retunes=True, most=most)
     check_bounded(chains)
     return chains
