@@ -28,7 +28,7 @@ Round = tuple[list[PopulationEstimate], Chains]  # An estimate for each directio
 
 
 class Annealing:
-    name, collective, confident = "annealing", False, True
+    name, collective, confident, free_checks = "annealing", False, True, False
 
     def __init__(self, explore: Callable[[], Exploration], observable: Observable | None = None) -> None:
         self.explore, self.observable = explore, observable

@@ -56,6 +56,7 @@ class Bridge:
     ) -> None:
         self.system, self.run, self.evaluations, self.observable = system, run, cost.evaluations, observable
         self.explore, self.given, self.optional = explore, sampler, optional
+        self.free_checks = system.absolute and explore is None
         exact = system.absolute or isinstance(system.start, Distribution)
         # One model serves both ends where they are alike, so that much of the noise cancels in ΔF.
         groups = [(1,)] if exact else [(0, 1)] if system.ends_alike else [(0,), (1,)]
@@ -185,7 +186,7 @@ class Bridge:
         values = self.known + sum(each.signs @ each.sums.log_z(cap) for each, cap, _ in parts)
         estimate, groups = over_groups(np.asarray(values)), last.sums.groups
         # Ends that share their draws miss the same places, whose parts in Z then mostly cancel: the larger is kept.
-        unreached = math.hypot(*(each.sums.unreached(cap, each.relaxations()).max() for each, cap, _ in parts))
+        unreached = math.hypot(*(each.sums.allowance(cap, each.relaxations()).max() for each, cap, _ in parts))
         size = sum(float(chains.state["energy"].abs().median()) for each in self.samplings for chains in each.chains)
         seen: dict[str, Any] = {"fields": self._fields(estimate)}
         if self.exploration is not None:

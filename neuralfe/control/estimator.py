@@ -35,7 +35,7 @@ _PARTICLE_PATHS = 20_000  # Where there is no clock. Each takes a hundred or mor
 class GuidedPaths:
     """Learned steps through every state on the way, for level sets and particles. Declines if annealing is better."""
 
-    name, collective, confident = "the learned sampler", True, False
+    name, collective, confident, free_checks = "the learned sampler", True, False, False
     found: Measurement
 
     def __init__(self, explore: Callable[[], Exploration], observable: Observable | None) -> None:

@@ -43,7 +43,7 @@ class ControlledPaths:
     With a `sampler`, that is used as it is. One without a control needs no scout.
     """
 
-    name, collective, confident = "the learned control", False, True
+    name, collective, confident, free_checks = "the learned control", False, True, False
     sampler: Sampler
 
     def __init__(

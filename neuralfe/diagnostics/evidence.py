@@ -66,7 +66,7 @@ class Evidence:
     freedom: float = math.inf  # Of that error.
     rounding: float = 0.0
     discretisation: float = 0.0  # The measured bias of a time step or a grid, where a method has one.
-    unreached: float = 0.0  # The expected fraction of Z that no sample has reached.
+    unreached: float = 0.0  # The allowance for the part of Z that no sample has reached.
     ceiling: float = math.inf  # A bound on ΔF that holds whatever was missed.
     comparisons: Sequence[Comparison] = ()
 
@@ -127,6 +127,7 @@ class Estimator(Protocol):
     name: str
     collective: bool  # Whether the ranks work on it together. If not, each runs its own, and they are pooled.
     confident: bool  # Whether it needs no time held back for another method, in case it fails.
+    free_checks: bool  # Whether `evidence` calls no energy, so that sampling may spend the reserve of evaluations.
 
     def prepare(self, budget: Budget) -> bool:
         """Searches and learns, in a part of the budget. Returns False if the problem turns out not to suit it."""

@@ -16,6 +16,7 @@ from neuralfe.result import Array, Estimate
 
 CAPS = 4.0 ** np.arange(-2, 9)  # Over the first guess of Z.
 _MOST_TOTALS, _BURN_IN = 256, 0.25
+_NORMAL_REACH = 1.96  # The 97.5th percentile.
 
 
 class BridgeSums:
@@ -100,6 +101,14 @@ class BridgeSums:
     def held(self, cap: int) -> Array:
         """The part of Z that the chains hold above the cap, (states,)."""
         return self._means(_BURN_IN, 1.0)[1, cap].mean((1, 2))
+
+    def allowance(self, cap: int, relaxations: float) -> Array:
+        """The error that stands for `unreached`, (states,).
+
+        The mass above the largest of many samples has about an exponential law, and only lowers the estimate. Its mean
+        is too small for an SD: a 95% interval should reach that law's 97.5th percentile, at ln 40 times the mean.
+        """
+        return math.log(40) / _NORMAL_REACH * self.unreached(cap, relaxations)
 
     def unreached(self, cap: int, relaxations: float) -> Array:
         """The fraction of Z that is expected in weights which the samples have not reached, (states,)."""

@@ -22,7 +22,7 @@ _BATCHES = 16  # For the error of an observable.
 class Windows:
     """`evaluations` size every stage. Unless it is `required`, it declines a state that does not keep to one well."""
 
-    name, collective, confident = "the harmonic model", False, True
+    name, collective, confident, free_checks = "the harmonic model", False, True, False
 
     def __init__(
         self, system: Problem, run: Run, evaluations: float, observable: Observable | None, required: bool

@@ -81,8 +81,7 @@ def _sampled(
         )
         return report(evidence, system, run) if method.collective else pooled_report(evidence, system, run)
 
-    if target is None and fraction == 1 and system.absolute and not system.has_forces and _is_counted(run):
-        # The search has taken most of the evaluations, and these checks need none, so the reserve goes to sampling.
+    if target is None and fraction == 1 and method.free_checks and _is_counted(run):
         return after(run.allowance(_SAMPLING * max(run.evaluations_left, 1)))
     if target is None:
         result = after(run.budget.part(_SAMPLING * fraction))

@@ -28,7 +28,7 @@ def small(short_training, monkeypatch):
         (JointedChain(bonds=3).system, 0.003),
         (GaussianMixture(components=4, dim=6).system, 0.002),
         (BentChain().system, 0.003),
-        (GroupMeans().system, 0.03),
+        (GroupMeans().system, 0.05),
         (traps.spike_on_slab, 0.002),
         (traps.hard_rods, 0.008),
         (traps.pulled_chain, 0.004),

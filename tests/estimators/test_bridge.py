@@ -76,6 +76,17 @@ def test_the_unreached_fraction_is_the_mass_above_the_largest_weight(sd):
     assert 0.5 < np.mean(stated) / np.mean(true) < 1.25
 
 
+@pytest.mark.parametrize("sd", [1.0, 2.0])
+def test_the_interval_reaches_the_mass_above_the_largest_weight_in_19_runs_of_20(sd):
+    rng, short = np.random.default_rng(5), []
+    for _ in range(1500):
+        draws, chains = gaussian_weights(0, sd, 2048, rng, False), gaussian_weights(0, sd, 64, rng, True)
+        sums = summed(0.0, draws, chains)
+        true = math.erfc((max(draws.max(), chains.max()) - sd**2 / 2) / sd / math.sqrt(2)) / 2
+        short.append(true > 1.96 * sums.allowance(sums.best_cap(), math.inf)[0])
+    assert abs(np.mean(short) - 1 / 20) < 4 * math.sqrt(1 / 20 / len(short))
+
+
 @pytest.mark.parametrize("relaxations", [0.5, 1.5, 4.0])
 def test_the_unreached_fraction_is_what_slow_chains_have_yet_to_fill(relaxations):
     """A fifth of Z lies where the model never goes. The chains begin outside, and enter and leave at random."""

@@ -15,7 +15,7 @@ from neuralfe.workflow.run import run_methods
 class Fake:
     """Its error is one over the root of the evaluations that it has sampled with."""
 
-    collective, confident = False, False
+    collective, confident, free_checks = False, False, False
 
     def __init__(self, name, delta_f=1.0, suits=True, sound=True, preparation=1000):
         self.name, self.delta_f, self.suits, self.sound, self.preparation = name, delta_f, suits, sound, preparation
@@ -93,6 +93,12 @@ def test_sampling_stops_soon_after_the_target(evaluations):
 def test_a_target_out_of_reach_ends_with_the_budget():
     result = solved(Fake("only"), target=1e-6)
     assert result.reliable and 80_000 < result.energy_evaluations <= 100_000
+
+
+def test_a_method_whose_checks_need_no_evaluations_samples_with_the_reserve():
+    held, free = Fake("held"), Fake("free")
+    free.free_checks = True
+    assert solved(held).energy_evaluations < 92_000 < 95_000 < solved(free).energy_evaluations <= 100_000
 
 
 def test_evaluations_that_run_out_while_sampling_leave_the_samples_so_far():

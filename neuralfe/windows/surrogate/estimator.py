@@ -46,7 +46,7 @@ _METHOD = "surrogate potential, and Bennett's ratio through windows"
 class Surrogate:
     """`evaluations` size its stages. Unless it is `required`, it declines an energy that it cannot imitate."""
 
-    name, collective, confident = "the surrogate potential", False, True
+    name, collective, confident, free_checks = "the surrogate potential", False, True, False
 
     def __init__(
         self,
