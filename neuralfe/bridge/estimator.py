@@ -185,8 +185,7 @@ class Bridge:
         parts = list(zip(self.samplings, caps, self.learnings, strict=True))
         values = self.known + sum(each.signs @ each.sums.log_z(cap) for each, cap, _ in parts)
         estimate, groups = over_groups(np.asarray(values)), last.sums.groups
-        # Ends that share their draws miss the same places, whose parts in Z then mostly cancel: the larger is kept.
-        unreached = math.hypot(*(each.sums.allowance(cap, each.relaxations()).max() for each, cap, _ in parts))
+        unreached = math.hypot(*(each.allowance(cap) for each, cap, _ in parts))
         size = sum(float(chains.state["energy"].abs().median()) for each in self.samplings for chains in each.chains)
         seen: dict[str, Any] = {"fields": self._fields(estimate)}
         if self.exploration is not None:

@@ -12,7 +12,7 @@ from neuralfe.bridge.relaxation import Relaxation
 from neuralfe.bridge.switching import Switch
 from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge
 from neuralfe.bridge.umbrella import mass_above_cap
-from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups
+from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups, uncancelled
 from neuralfe.estimators.weights import WeightSums
 from neuralfe.mcmc.chains import GROUPS
 from neuralfe.mcmc.modes import heights
@@ -71,7 +71,7 @@ class Sampling:
         self.forward, self.reverse = WeightSums(1, GROUPS, True), WeightSums(1, GROUPS, False)
         self.kept: list[Draws] = []
         self.running: list[tuple[float, float, float]] = []  # Draws, −ln Z and its error.
-        self._heaviest = [(draws.x[:0], row[:0]) for row in draws.log_p]  # Draws and their ln w, in each end.
+        self._heaviest = [(draws.x[:0], draws.log_p[:, :0])] * len(draws.log_p)  # Of each end, with ln w in all ends.
         self._on_chains = self._on_draws = self._probed = 0
         self._lowest = self._latest = np.full((len(self.chains), 2 * count), np.inf)  # Each chain's ln w.
 
@@ -107,12 +107,13 @@ class Sampling:
     def _probe(self, budget: Budget) -> None:
         """Measures the mass above the cap, which draws do not reach."""
         sums, cap = self.sums, self.sums.best_cap()
-        for state, (chains, heaviest) in enumerate(zip(self.chains, self._heaviest, strict=True)):
+        for state, (chains, (x, held)) in enumerate(zip(self.chains, self._heaviest, strict=True)):
             log_cap, log_z = sums.guess[state] + math.log(CAPS[cap]), over_groups(sums.log_z(cap)[state])
             total = log_z.delta_f + math.log(sums.count)  # ln Σw
             negligible, own = total + math.log(log_z.stderr / 8 + 1e-300), budget.part(1 / (len(self.chains) - state))
             # Few chains that run for long get farther than many that hardly move.
             count = int(min(max(self.target.sizes.evaluations / (1000 * chains.length), 8), _HEAVIEST))
+            heaviest = x, held[state]
             found, moves = mass_above_cap(
                 self.model, chains, count, *heaviest, log_cap, self.fit.divergence, negligible, own, self._relaxation
             )
@@ -158,8 +159,9 @@ class Sampling:
         self.sums.add_draws(log_weights)
         self.counted(draws)
         for state, (x, held) in enumerate(self._heaviest):
-            held, rows = torch.cat([held, draws.log_p[state]]).topk(min(len(self.chains[0]), _HEAVIEST))
-            self._heaviest[state] = torch.cat([x, draws.x])[rows], held
+            held = torch.cat([held, draws.log_p], 1)
+            rows = held[state].topk(min(len(self.chains[0]), _HEAVIEST)).indices
+            self._heaviest[state] = torch.cat([x, draws.x])[rows], held[:, rows]
         self.forward.add(WeightSums.of(log_weights[-1], GROUPS))
         if len(self.kept) * draws.x.numel() < _KEPT_NUMBERS and len(self.kept) * len(draws.x) < 2**17:
             self.kept.append(draws)
@@ -192,6 +194,12 @@ class Sampling:
     def signs(self) -> Array:
         """With which each end's ln Z enters βΔF."""
         return np.array([-1.0 if end else 1.0 for end in self.target.ends])
+
+    def allowance(self, cap: int) -> float:
+        """The error in kT that stands for what was not reached."""
+        heaviest = torch.cat([held for _, held in self._heaviest], 1).cpu().numpy()
+        part = uncancelled(heaviest - self.sums.log_z(cap).mean(1, keepdims=True))
+        return part * float(self.sums.allowance(cap, self.relaxations()).max())
 
     def gaps(self, cap: int) -> list[tuple[str, Estimate]]:
         """Differences in each ln Z that are 0 if the chains are in equilibrium, with what they lie between."""

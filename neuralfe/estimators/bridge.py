@@ -138,6 +138,20 @@ def filled(relaxations: float) -> float:
     return 1 - (math.exp(-_BURN_IN * elapsed) - math.exp(-elapsed)) / ((1 - _BURN_IN) * elapsed)
 
 
+def uncancelled(log_weights: Array) -> float:
+    """The part of an unreached fraction of Z that stays in ΔF, from ln(w/Z) of the heaviest draws, (states, draws).
+
+    Two states that share their draws miss the same places. One that holds a fraction m of the first Z holds m·r of the
+    second, where r is the ratio of the weights there, so ΔF is off by m·|1 − r|. This is its root mean square, over the
+    larger of the two fractions, at the draws that lie nearest to such places.
+    """
+    if len(log_weights) == 1:
+        return 1.0
+    with np.errstate(invalid="ignore"):
+        gaps = np.nan_to_num(np.abs(log_weights[0] - log_weights[1]), nan=np.inf)
+    return math.sqrt(np.square(np.expm1(-gaps)).mean())
+
+
 def over_groups(values: Array) -> Estimate:
     """The mean of independent groups' values, (groups,), and its standard error."""
     return Estimate(float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values)))

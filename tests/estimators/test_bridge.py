@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymbar.other_estimators import bar
 
-from neuralfe.estimators.bridge import CAPS, BridgeSums, over_groups
+from neuralfe.estimators.bridge import CAPS, BridgeSums, over_groups, uncancelled
 
 
 def gaussian_weights(log_z, sd, count, rng, chains):
@@ -85,6 +85,16 @@ def test_the_interval_reaches_the_mass_above_the_largest_weight_in_19_runs_of_20
         true = math.erfc((max(draws.max(), chains.max()) - sd**2 / 2) / sd / math.sqrt(2)) / 2
         short.append(true > 1.96 * sums.allowance(sums.best_cap(), math.inf)[0])
     assert abs(np.mean(short) - 1 / 20) < 4 * math.sqrt(1 / 20 / len(short))
+
+
+@pytest.mark.parametrize("ratio", [0.0, 0.3, 0.9, 1.1, 5.0])
+def test_a_place_that_two_states_both_miss_shifts_their_difference_by_the_uncancelled_part(ratio):
+    missed = 1e-4 * np.array([1, ratio])
+    with np.errstate(divide="ignore"):
+        heaviest = np.log(missed / 1e-6)[:, None].repeat(8, 1)
+    shift = abs(np.diff(np.log1p(-missed))[0])
+    assert uncancelled(heaviest) * missed.max() == pytest.approx(shift, rel=1e-3)
+    assert uncancelled(heaviest[:1]) == 1
 
 
 @pytest.mark.parametrize("relaxations", [0.5, 1.5, 4.0])
