@@ -12,6 +12,7 @@ from neuralfe.result import Array
 
 _LARGEST_WORK = 1e100  # Beyond this a work acts as an infinite one; the cap keeps differences finite.
 _FEWEST_SHARED = 2.0
+_FAR_ROOT, _CENTRINGS = 1e6, 8  # A root this far from the centre has lost digits. Each new centre regains about 15.
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,13 @@ def bennett(
     # Centring keeps the root's precision where the works are large.
     forward, reverse = (np.clip(work, -_LARGEST_WORK, _LARGEST_WORK) for work in (forward, reverse))
     centre = (_typical(forward) - _typical(reverse)) / 2
-    forward, reverse = forward - centre, reverse + centre
-    offset = _balance(forward, reverse)
-    forward, reverse = forward - offset, reverse + offset
+    offset = _balance(forward - centre, reverse + centre)
+    for _ in range(_CENTRINGS):  # The typical work may be vast, and the few works that set the root small.
+        if abs(offset) < _FAR_ROOT:
+            break
+        centre += offset
+        offset = _balance(forward - centre, reverse + centre)
+    forward, reverse = forward - centre - offset, reverse + centre + offset
 
     variance = _relative_variance(forward, forward_groups) + _relative_variance(reverse, reverse_groups)
     shared = sum(float((expit(x) * expit(-x)).sum()) for x in (forward, reverse))

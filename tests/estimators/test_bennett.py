@@ -71,3 +71,16 @@ def test_any_floats_give_an_error_that_is_no_nan(forward, reverse):
     result = bennett(forward, reverse)
     assert result.stderr >= 0
     assert math.isfinite(result.delta_f) or result.stderr == math.inf
+
+
+@pytest.mark.parametrize("vast", [1e15, 1e31, 1e75, 1e131])
+@pytest.mark.parametrize("side", [0, 1])
+def test_vast_work_on_most_paths_counts_as_infinite_work(vast, side):
+    def with_most(work):
+        sides = gaussian_work(0, 1.0, (300, 300), 400.0)
+        sides[side][:200] = work
+        return bennett(*sides)
+
+    found, limit = with_most(vast), with_most(math.inf)
+    assert (found.delta_f, found.stderr, found.overlap) == pytest.approx((limit.delta_f, limit.stderr, limit.overlap))
+    assert found.delta_f == pytest.approx(400 + (-1) ** side * math.log(3), abs=0.4)
