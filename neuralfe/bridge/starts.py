@@ -71,7 +71,7 @@ def from_start(target: Target, run: Run, before: Chains | None, budget: Budget) 
         run.so_far = float(chains.state["energy"][0] - (math.sqrt(2 * math.pi) * system.widths.double()).log().sum())
     chains = _carried(chains, budget) if target.ends[0] and not system.absolute else chains
     chains.longest = _longest(target, chains)
-    warm_up(chains, budget)
+    chains = warm_up(chains, budget)
     if probes and (warning := escape_warning(chains)) is not None:
         raise UnconfinedError(warning)
     if len(system.examples) > 1:

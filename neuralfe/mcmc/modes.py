@@ -60,10 +60,17 @@ def warm_up(chains: Chains, budget: Budget) -> Chains:
         _stage(chains, budget, 1.0, 1.0, retunes=True, most=most)
         # Far up an exponential tail the force is thermal too. Chains there go on falling, where they should rise.
         if chains.state["energy"].median() < reached - 2 * dim - NEGLIGIBLE:
-            _spread_from(chains, chains.x[chains.state["energy"].argmin()][None], budget.of(allowed), AT_REST)
-            _stage(chains, budget.of(allowed), 1.0, 1.0, retunes=True, most=most)
+            lower = chains.clone(chains.stream)
+            _spread_from(lower, chains.x[chains.state["energy"].argmin()][None], budget.of(allowed), AT_REST)
+            _stage(lower, budget.of(allowed), 1.0, 1.0, retunes=True, most=most)
+            chains = chains if _free_energy(chains) < _free_energy(lower) + dim else lower
     check_bounded(chains)
     return chains
+
+
+def _free_energy(chains: Chains) -> float:
+    """Roughly, as if the coordinates were independent. A funnel's neck loses in width what it gains in energy."""
+    return float(chains.state["energy"].median() - chains.x.double().std(0).log().sum())
 
 
 def _spread_from(chains: Chains, x: Tensor, budget: Budget, tolerance: float) -> float:
