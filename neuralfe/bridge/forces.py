@@ -39,17 +39,19 @@ def force_losses(
     while True:
         rows, log_weights = gradient.scored_draws(count, generator)
         after_draws(count)
-        if len(rows) < 2:
+        weighed = int(log_weights.isfinite().sum())
+        if weighed < 2:
             yield gradient.likelihood_loss(y[:_BATCH]) if len(y) else torch.zeros(())
             continue
-        middle, high = log_weights.quantile(log_weights.new_tensor([0.5, 0.84])).tolist()
+        middle, high = log_weights.nanquantile(log_weights.new_tensor([0.5, 0.84])).tolist()
         if middle > best:
             best, spread, saved = middle, high - middle, {k: v.detach().clone() for k, v in model.named_parameters()}
         elif middle < best - _FALL * max(spread, 1.0):  # Draws that have run away give no signal to return by.
             model.load_state_dict(saved, strict=False)
             best -= spread
             continue
-        gains = torch.special.ndtri((log_weights.argsort().argsort() + 0.5) / len(rows)).float()
+        gains = torch.special.ndtri((log_weights.argsort().argsort() + 0.5) / weighed).float().nan_to_num()
+        gradient.step_bent(rows, min(2.1 - 2 * min(budget.used(0, 1), 1.0), 1.0))
         orders = [torch.randperm(len(rows), generator=generator) for _ in range(_REUSE * count // len(rows) + 1)]
         for picks in torch.cat(orders)[: _REUSE * count].split(_BATCH):
             yield gradient.loss(rows[picks], gains[picks])

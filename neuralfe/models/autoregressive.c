@@ -423,7 +423,9 @@ static void back(Site *s, Row *in, Real **parts, const float *table, float *in_t
         FOR_SOURCES(m, i) EACH parts[GUESS][k] += at(table, m, source, sample)[v] * s->raw[own - 1][v];
 }
 
-/* One value for vector `v` of the tile, from two uniform numbers. A fraction `wander` takes any component alike. */
+/* One value for vector `v` of the tile, from two uniform numbers. A fraction `wander` takes any component alike.
+ * Where `pick` is negative, `level` is the value itself.
+ */
 INLINE Real drawn(Site *s, int v, Real pick, Real level, float wander) {
     const Model *m = s->model;
     float heavy = m->tails[s->index];
@@ -435,12 +437,13 @@ INLINE Real drawn(Site *s, int v, Real pick, Real level, float wander) {
         sharpness = where(reached, s->sharpness[k][v], sharpness);
         below += (1 - wander) * s->weights[k][v] + wander / m->components * total;
     }
+    Real given = level;
     level = 2 * level - 1 + 0x1p-24f;
     int angular = m->angular[s->index];
     Real tail = angular ? PI * level / scale : level * root(8 / ((1 - level) * (1 + level)));
     if (angular) level *= error_function(clamp(TURN * 0.353553391f * sharpness / scale, 0, 5));
     Real z = where(pick < heavy, tail, mean + 1.41421356f * inverse_error_function(level) / sharpness);
-    return clamp(s->location[v] + scale * z, -1e15f, 1e15f);
+    return where(pick < 0, given, clamp(s->location[v] + scale * z, -1e15f, 1e15f));
 }
 
 /* After `conditional`: replaces two uniform numbers by a pick, and a level from −1 to 1, that `drawn` turns into z. */
@@ -576,7 +579,7 @@ static const float LARGEST = 0.5f, OUTLIER = 6.f;
 /* The gradient of `PathGradient.loss`, in `in_parts`. Returns the mean size of the residual forces.
  *
  * `forces`, (size, count), holds ∇ ln p at first, and `in_table` zeros. Going backwards, each coordinate's force
- * becomes the derivative of ln(p/q) as the later coordinates follow it at fixed quantiles. The heavy
+ * becomes the derivative of ln(p/q) as the later coordinates follow it at fixed quantiles, or 0 if it was NaN. The heavy
  * tails have been drawn `bolder` times too often, which a coordinate's own gradient allows for.
  */
 double along_paths(const Model *m, const float *table, const float *values, float *forces, float *in_table,
@@ -609,6 +612,7 @@ double along_paths(const Model *m, const float *table, const float *values, floa
             EACH {
                 Real residual = force[v] = clamp(force[v], -most, most) * s.shrink[v];
                 if (m->anchor[i] < m->size) at(forces, m, m->anchor[i], sample)[v] += residual - own_force[v];
+                at(forces, m, i, sample)[v] = residual;
                 FOR(k, heads_ + MORE_HEADS) in[k][v] += residual * moves[k][v];
             }
             back(&s, in, NULL, table, in_table, sample);

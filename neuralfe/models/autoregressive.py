@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from neuralfe.errors import InputError
-from neuralfe.models import fused, regression
+from neuralfe.models import fused, hinges, regression
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
 from neuralfe.models.dependence import Ordering, alike, couplings, elimination, sparser_axes
@@ -31,6 +31,17 @@ _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
 Rows = slice | Tensor
 
 
+class Network(NamedTuple):
+    """What some coordinates' networks compute on the way, each (rows, ·, count)."""
+
+    features: Tensor
+    near: Tensor
+    inner: Tensor  # The hidden units before their activation.
+    first_log_scale: Tensor  # The regression's, in whose units the network shifts the location.
+    location: Tensor
+    log_scale: Tensor
+
+
 class Autoregressive(Model):
     """q(u) = ∏ q(uᵢ | parents), in a `Chart`'s standardised coordinates u, and in the `order` of `elimination`.
 
@@ -44,6 +55,7 @@ class Autoregressive(Model):
 
     name, nudges = "autoregressive", True
     complete = True  # As in `Couplings`, when it was fitted.
+    bent: Tensor | None = None  # Which coordinates `fit_hinges` has fitted, if any. It is not saved.
     extra_features, fewest_components = 0, 4  # The first are those that `_centred` adds.
     staple_length = 0  # Only in `Staples`.
     axes: Tensor  # Only if it is `turned`: the chart's coordinates are first multiplied by this.
@@ -199,9 +211,7 @@ class Autoregressive(Model):
 
     def standardised(self, x: Tensor) -> tuple[Tensor, Tensor]:
         table, values = self.columns(self.encode(x)[0])
-        location, log_scale = (
-            part[:, 0] for part in self._regressed(self._features(table, slice(None), self.guesses()), slice(None))[:2]
-        )
+        location, log_scale = (part[:, 0] for part in self.network(table)[-2:])
         offsets = torch.where(self.angular[:, None], wrap(values - location), values - location)
         return offsets / log_scale.exp(), log_scale
 
@@ -212,6 +222,8 @@ class Autoregressive(Model):
         regression.regress(self, x, types=types)
         if self.size > LARGE and regression.runs_away(self, x):
             regression.regress(self, x, linear=True, types=types)
+        if self.size > LARGE and not (self.dense or self.periodic or self.extra_features):
+            hinges.fit_hinges(self, x)
 
     def ordered(self, x: Tensor) -> tuple[Tensor, Tensor]:
         y, log_det = self.chart.encode(x)
@@ -360,6 +372,21 @@ class Autoregressive(Model):
         log_scale = torch.baddbmm(self.skip_bias[rows, 1:], skip[:, 1:], near if self.levelled else features)
         origin, near = self._centred(unit * self.pace[rows] * location, rows, near)
         return origin, log_scale.clamp(-20, 20) + unit.log(), near
+
+    def network(self, table: Tensor, rows: Rows = slice(None)) -> Network:
+        features = self._features(table, rows, self.guesses())
+        origin, log_scale, near = self._regressed(features, rows)
+        inner = torch.baddbmm(self.first_bias[rows], self.first[rows], near)
+        shared = torch.baddbmm(self.last_bias[rows, :2], self.last[rows, :2], nn.functional.silu(inner), alpha=0.4)
+        location = torch.addcmul(origin, log_scale.exp(), shared[:, :1])
+        return Network(features, near, inner, log_scale, location, log_scale + shared[:, 1:].clamp(-8, 8))
+
+    def shift_information(self, table: Tensor, values: Tensor, rows: Rows) -> Tensor:
+        """The mean square of ∂ ln q/∂z over the last few columns, (rows, 1, 1); but at least 1, as for a Gaussian."""
+        heads = self._heads(table[:, -64:], rows, self.guesses())
+        terms, _, gaps, _ = self._parts(values[rows, -64:], rows, heads)
+        scores = (terms[:, 1:] * gaps * (-heads[-1]).exp()).sum(1, keepdim=True) / terms.sum(1, keepdim=True)
+        return scores.nan_to_num().square().mean(-1, keepdim=True).clamp(min=1.0)
 
     def _heads(self, table: Tensor, rows: Rows, guesses: Tensor | None) -> tuple[Tensor, ...]:
         """Location and log-scale, (rows, 1, count); the logits, means and log-SDs, (rows, components, count)."""

@@ -60,13 +60,16 @@ def sample(conditionals: Conditionals, noise: Tensor, periodic: bool, wander: fl
 
 
 def explore(conditionals: Conditionals, noise: Tensor, periodic: bool, tails: Tensor) -> tuple[Tensor, Tensor]:
-    """Like `sample`, but rare places are drawn more often than q says. `noise` is overwritten."""
+    """Like `sample`, but rare places are drawn more often than q says. `noise` is overwritten.
+
+    Where its first number is negative, its second is the coordinate's value.
+    """
     noise[0] = torch.where(noise[0] < _BOLDER * tails, noise[0] / _BOLDER, noise[0])
     return sample(conditionals, noise, periodic, _WANDER)
 
 
 def path_loss(conditionals: Conditionals, table: Tensor, values: Tensor, forces: Tensor, gains: Tensor) -> Tensor:
-    """As `PathGradient.loss`. The count of samples is a multiple of 32, and `forces` is overwritten."""
+    """As `PathGradient.loss`. The count of samples is a multiple of 32, and `forces` become the residual ones."""
     return _PathLoss.apply(conditionals, table, values, forces, gains, *conditionals.trained)
 
 

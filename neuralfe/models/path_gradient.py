@@ -8,12 +8,14 @@ from torch import Tensor, nn
 from neuralfe.models import fused
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.clusters import clusters
+from neuralfe.models.newton import Newton
+from neuralfe.models.restarts import Restarts
 from neuralfe.runtime.noise import uniform
 from neuralfe.systems.calculus import value_and_gradient
 
 _MEMBERS, _MOST_CLASSES = 24, 12  # The first is the least mean size of a class.
 _OWN, _GUESS = 0.5, 0.3  # Factors on the rate: of a coordinate's own network, and of its guess.
-_UNIFORM = 0.1  # The first, where nearly all coordinates have the very same regression as others.
+_SLOW = 0.1  # The first, where nearly all coordinates have the very same regression as others, or most are bent.
 _NUMBERS = 2**17  # In one batch of forces.
 
 
@@ -29,7 +31,9 @@ class PathGradient:
         slopes = (model.skip * model.reach * model.unit * model.pace).detach().flatten(1)
         traits = torch.cat([slopes, model.unit[:, 0], model.used, 3 * model.angular[:, None]], 1)
         classes = clusters(traits.double().nan_to_num().clamp(-3, 3), min(model.size // _MEMBERS, _MOST_CLASSES))
-        self._pace = _UNIFORM if len(traits.unique(dim=0)) < model.size / 10 else _OWN
+        bent = model.order[:0] if model.bent is None else model.bent.nonzero()[:, 0]
+        self._pace = _SLOW if len(traits.unique(dim=0)) < model.size / 10 or len(bent) > model.size / 2 else _OWN
+        self._newton, self._restarts = Newton(model, bent) if len(bent) else None, Restarts(model)
         self._members = nn.functional.one_hot(classes).T.float()
         self.common = [nn.Parameter(part.new_zeros(len(self._members), *part.shape[1:])) for part in self._own]
         self._applied = [part.detach().clone() for part in self.common]
@@ -49,9 +53,14 @@ class PathGradient:
 
     @torch.no_grad()
     def scored_draws(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """u and ∇ ln p in the model's coordinates, (draws, 2, size), and ln w, for the draws where all are finite."""
+        """u and ∇ ln p in the model's coordinates, (draws, 2, size), and ln w, for the draws where all are finite.
+
+        After `Restarts`, ln w is NaN, and so are the forces that must not be used.
+        """
         model, noise = self.model, uniform((2, self.model.size, count), self.model.unit, generator)
+        sites, draws = self._restarts.place(noise, generator)
         u, log_q = fused.explore(model.conditionals(), noise, model.periodic, model.tails[:, 0])
+        self._restarts.follow(u)
         y, energy = model.decoded(u), model.chart.energy(model.system, model.end)
         parts = [value_and_gradient(energy, part, through=False) for part in y.split(max(_NUMBERS // model.size, 32))]
         value, slopes = map(torch.cat, zip(*parts, strict=True))
@@ -59,7 +68,19 @@ class PathGradient:
         rows = torch.stack([u.T, (slopes[:, model.order] * -model.spread).float()], 1)
         log_weights = -value - log_q
         sound = (log_weights + rows.sum((1, 2))).isfinite() & model.chart.is_sorted(y)
+        rows[draws[:, None], 1, self._restarts.families[sites]] = log_weights[draws] = torch.nan
         return rows[sound], log_weights[sound]
+
+    @torch.no_grad()
+    def step_bent(self, rows: Tensor, length: float) -> None:
+        """A `Newton` step of that relative `length`, if any coordinates are bent."""
+        if self._newton is None or len(rows) < 32:
+            return
+        rows = rows[len(rows) % 32 :]
+        (table, values), forces = self.model.columns(rows[:, 0]), rows[:, 1].T.contiguous()
+        known = forces.isfinite()
+        fused.path_loss(self.model.conditionals(), table, values, forces, forces.new_zeros(len(rows)))
+        self._newton.step(table, values, forces, known, length)
 
     def loss(self, rows: Tensor, gains: Tensor) -> Tensor:
         """Its gradient is −Σ ∇ ln(p/q)·∂u/∂θ over a multiple of 32 `rows`, where u keeps each of its quantiles.
