@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from neuralfe.bridge.renewal import Renewal
 from neuralfe.bridge.selection import best_model
 from neuralfe.bridge.starts import Start
 from neuralfe.bridge.target import Target
@@ -40,7 +41,7 @@ class Learning:
         self.modes = start.modes or find_modes(
             cold, searching, self.elsewhere, overtime=self._overtime(), evaluations=self._evaluations_in(searching)
         )
-        self.audited = self.modes
+        self.audited, self._may_renew = self.modes, given is None
         self.trainer = Trainer(target, self.modes.chains, self.modes.samples[: 4 * target.sizes.draws])
         if given is None:
             self.model = best_model(self.trainer, self.modes, budget.of(choosing))
@@ -56,7 +57,13 @@ class Learning:
         return None if self.whole.used(0, 1) > _LATEST else self.whole.part(0.3)
 
     def train(self, budget: Budget, curves: Curves) -> None:
-        if self.model.flexible or (not self.trainer.is_exact and self.target.system.dim <= LARGE):
+        if self._may_renew and self.trainer.learns_from_forces(self.model):
+            self._may_renew, renewal = False, Renewal(self.model, self.trainer)
+            fit(self.model, self.trainer, budget, after_update=curves(self), stops=renewal.is_due)
+            if (renewed := renewal.renewed()) is not None:
+                self.model = renewed
+                fit(self.model, self.trainer, budget, after_update=curves(self))
+        elif self.model.flexible or (not self.trainer.is_exact and self.target.system.dim <= LARGE):
             fit(self.model, self.trainer, budget, after_update=curves(self))
         if self.trainer.spare is not None and self.trainer.is_behind(self.trainer.fit.divergence):
             self.model = self.trainer.spare[0]

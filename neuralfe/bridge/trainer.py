@@ -102,6 +102,9 @@ class Trainer:
         kept = urgency.argsort(descending=True, stable=True)[:_MOST_ANCHORS]
         self.anchors = Points(torch.cat([old.x, x])[kept], torch.cat([old.log_p, log_p], 1)[:, kept], urgency[kept])
 
+    def replace_anchors(self, x: Tensor) -> None:
+        self.anchors = Points(x, self.target.log_p(x), x.new_ones(len(x)).double())
+
     def log_mixture(self, log_p: Tensor) -> Tensor:
         """ln of the even mixture of the normalised states."""
         return (log_p - self.fit.log_z[:, None]).logsumexp(0) - math.log(len(log_p))
@@ -218,8 +221,9 @@ class Trainer:
 
 
 class _WhileItPays(Budget):
-    def __init__(self, budget: Budget, trainer: Trainer) -> None:
+    def __init__(self, budget: Budget, trainer: Trainer, stops: Callable[[float], bool]) -> None:
         super().__init__(budget.left, budget.clock)
+        self.stops = stops
         self.trainer, self.first, self.least = trainer, trainer.rounds, trainer.fit.divergence
 
     def used(self, done: float, count: float) -> float:
@@ -228,7 +232,7 @@ class _WhileItPays(Budget):
         self.least = min(self.least, trainer.fit.divergence)
         lead = max(_HOPELESS / max(used, 1e-3), 1.0) ** 2
         hopeless = trainer.rounds > self.first and trainer.fit.overlap < _FAIR and trainer.is_behind(self.least / lead)
-        return 1.0 if hopeless or (trainer.is_exact and trainer.rounds > self.first + 8) else used
+        return 1.0 if hopeless or (trainer.is_exact and trainer.rounds > self.first + 8) or self.stops(used) else used
 
 
 def fit(
@@ -237,9 +241,12 @@ def fit(
     budget: Budget,
     loss: Loss = generalised_kl,
     after_update: Callable[[Update], None] = lambda update: None,
+    stops: Callable[[float], bool] = lambda used: False,
 ) -> Fit:
-    """Trains `model` until the budget is spent, at a rate that suits the distance that is left to go."""
-    left, budget = max(math.sqrt(1 - trainer.fit.overlap), 0.03), _WhileItPays(budget, trainer)
+    """Trains `model` at a rate that suits the distance that is left to go, until the budget is spent, or until `stops`
+    says so at the fraction that has been used.
+    """
+    left, budget = max(math.sqrt(1 - trainer.fit.overlap), 0.03), _WhileItPays(budget, trainer, stops)
     report, run = after_update, trainer.run
     if trainer.learns_from_forces(model):
         gradient, samples = PathGradient(model), trainer.anchors.x[: 0 if trainer.fit.overlap > _FAIR else None]

@@ -41,7 +41,9 @@ def couplings(energy: Callable[[Tensor], Tensor], y: Tensor, values: Tensor) -> 
     points = torch.arange(min(max(2 * count // graph.price, fewest), _MOST_POINTS), device=y.device)
     steps = (_STEP * (1 - 2 * (points % 2)))[:, None].to(y).expand(-1, size)
     squares, walls = y.new_zeros(len(graph.rows), dtype=torch.float64), False
-    for entries, wall in graph.hessians(energy, y[points * len(y) // len(points)], widths, steps):
+    # A hub is held by all its children, so it must move √children widths for one of them to feel it.
+    reach = torch.bincount(graph.rows).sqrt().where(graph.hubs & ~graph.hubs.all(), 1.0).to(widths)
+    for entries, wall in graph.hessians(energy, y[points * len(y) // len(points)], widths * reach, steps):
         squares, walls = squares + (entries / 2).square().clamp(max=1.0), walls or wall
     strength = graph.matrix(squares / len(points)).sqrt()
 
@@ -119,15 +121,16 @@ def elimination(strength: sparse.csr_array, most: int, preferred: Sequence[int],
 
     Integrating a coordinate out ties its neighbours together. Taking the one with the fewest first (minimum degree),
     and drawing in the opposite order, leaves a chain, a ladder or a hierarchy with its exact, small sets of parents.
-    Of equals, one beside those just taken goes first, so that a chain is drawn in one direction; then the `preferred`.
-    With `inwards` it goes last, so that a tree is drawn from its middle.
+    Of equals, a hub goes last. One beside those just taken goes first, so that a chain is drawn in one direction; then
+    the `preferred`. With `inwards` it goes last, so that a tree is drawn from its middle.
     """
     ties = [_strongest(strength, row, 8 * most) for row in range(strength.shape[0])]
     for row, own in enumerate(ties):
         for other, value in own.items():
             ties[other][row] = value
     ranks = np.argsort(preferred).tolist()
-    keys: list[tuple[int, ...]] = [(len(own), 0, ranks[row], row) for row, own in enumerate(ties)]
+    hubs = [len(own) > LARGE for own in ties]
+    keys: list[tuple[int, ...]] = [(len(own), hubs[row], 0, ranks[row], row) for row, own in enumerate(ties)]
     waiting, order, parents, needed = sorted(keys), list[int](), list[list[int]](), 0
     while waiting:
         key = heapq.heappop(waiting)
@@ -143,7 +146,7 @@ def elimination(strength: sparse.csr_array, most: int, preferred: Sequence[int],
         needed = max(needed, len(near))
         for other in near:
             del ties[other][last]
-            keys[other] = len(ties[other]), len(order) * (1 if inwards else -1), ranks[other], other
+            keys[other] = len(ties[other]), hubs[other], len(order) * (1 if inwards else -1), ranks[other], other
             heapq.heappush(waiting, keys[other])
     return Ordering(order[::-1], parents[::-1], needed)
 

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 _NUMBERS, _FEWEST = 2**18, 256  # In the samples of all regressions; and the samples of one.
 _SPAN, _SHARPNESS = 3.0, 1.3  # The knots lie within so many SDs; and a hinge's slope times their spacing.
 _TRIAL, _OTHERS = 4, 3  # Knots that find the parent; and the hidden units that are left to the other parents.
-_GAIN, _MANY = 0.9, 0.25  # The most of a line's residual variance that a curve leaves; and a fraction of coordinates.
+# The most of a line's residual variance that a curve leaves: in one coordinate, or else in so large a fraction of all.
+_CLEAR, _SLIGHT, _MANY = 0.6, 0.9, 0.25
 
 
 def fit_hinges(model: "Autoregressive", x: Tensor) -> None:
@@ -34,9 +35,8 @@ def fit_hinges(model: "Autoregressive", x: Tensor) -> None:
         return _ridge(line, _units(slopes, biases, near), target)[1]
 
     left, best = torch.stack([left_by(axis) for axis in axes.unbind(1)]).min(0)
-    bent = (left < _GAIN * _ridge(line, line[:, :0], target)[1]) & ~model.angular
-    if bent.double().mean() > _MANY:
-        bent = model.used.any(1) & ~model.angular
+    left = left / _ridge(line, line[:, :0], target)[1]
+    bent = model.used.any(1) if (left < _SLIGHT).double().mean() > _MANY else left < _CLEAR
     if not bent.any():
         return
     model.bent, knots = bent, model.width - _OTHERS * (count > 1)

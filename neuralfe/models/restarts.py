@@ -34,7 +34,7 @@ class Restarts:
         self._centres, self._spans = torch.zeros(model.size), torch.full((model.size,), _SPAN)
 
     def place(self, noise: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Writes the values to the first half of `noise`, as `fused.explore` takes it. Returns their rows and columns."""
+        """Writes the values to the first half of `noise`, as `fused.explore` takes it. Returns their places."""
         half = noise.shape[-1] // 2
         if not (count := round(float(self._chances.sum()) * half)):
             return self.families[:0, 0], self.families[:0, 0]
@@ -47,7 +47,7 @@ class Restarts:
         return sites, draws
 
     def follow(self, u: Tensor) -> None:
-        """Keeps the ranges about the second half of the draws `u`, (size, count), since the first samples may be off."""
+        """Keeps the ranges about the second half of the draws `u`, (size, count), as the first samples may be off."""
         if self._chances.any():
             ranked = u[:, u.shape[1] // 2 :][:, :64].sort().values
             low, middle, high = (ranked[:, int(level * ranked.shape[1])] for level in (0.16, 0.5, 0.84))

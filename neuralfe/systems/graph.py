@@ -20,7 +20,7 @@ _NUMBERS = 2**18  # In one batch of forces.
 _FEWEST_GROUPS, _ROUNDS = 48, 4
 _REACHES = (2.0, -2.0, 8.0, -8.0, 30.0, -30.0)  # In widths. At a kink, only a step that crosses it shows a coupling.
 _FELT = 1e-3  # A change of force, in units of one over the width.
-_CROWDED = 0.4  # A hub feels this fraction of the groups.
+_CROWDED, _FEW_HUBS = 0.4, 12  # A hub feels this fraction of the groups. So few are taken to act on all coordinates.
 
 Energy = Callable[[Tensor], Tensor]
 
@@ -168,8 +168,10 @@ def _edges(members: Tensor, felt: list[Tensor], hubs: Tensor) -> sparse.csr_arra
         kept = seen[rows, own[columns]]
         rows, columns = rows[kept], columns[kept]
     central, axes = hubs.nonzero()[:, 0], torch.arange(size)
-    rows = torch.cat([rows, axes, central.repeat_interleave(len(central))])
-    columns = torch.cat([columns, axes, central.repeat(len(central))])
+    # A hub's steps are short, and may have crossed few of its children's kinks. Its entries cost no further forces.
+    tied = axes if len(central) <= _FEW_HUBS else central
+    rows = torch.cat([rows, axes, central.repeat_interleave(len(tied))])
+    columns = torch.cat([columns, axes, tied.repeat(len(central))])
     edges = sparse.csr_array((np.ones(len(rows)), (rows.numpy(), columns.numpy())), (size, size))
     return (edges + edges.T).sorted_indices()
 
