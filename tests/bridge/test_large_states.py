@@ -115,3 +115,42 @@ def test_a_grid_of_curved_valleys_is_right_or_flagged(side=14):
 
     result = nfe.free_energy(nfe.State(energy, start=torch.zeros(side, side)), evaluations=120_000, seed=0)
     assert not result.reliable or abs(result.log_z) < 4 * result.stderr
+
+
+def test_a_tree_of_curved_valleys_is_right(size=95):
+    """Each node is normal about a bent function of its parent, so Z is 1. From 0, few chains reach the upper branch."""
+    parents, bends = (torch.arange(size) + 1) // 2, torch.linspace(2.0, 4.0, size)
+
+    def energy(x):
+        above = torch.nn.functional.pad(x, (1, 0))[:, parents]
+        gaps = 2 * (x - 0.5 * above - bends * (above.square() / 3).tanh())
+        return (gaps.square() / 2 + LOG_2PI / 2 - math.log(2)).sum(1)
+
+    assert_right(nfe.free_energy(nfe.State(energy, start=torch.zeros(size)), evaluations=300_000, seed=0), 0.0, 0.001)
+
+
+def test_a_hub_whose_children_feel_it_only_at_kinks_is_right(children=200):
+    slopes = torch.linspace(0.1, 0.8, children)
+
+    def energy(x):
+        return x[:, 0].square() / 2 + (x[:, 1:] - slopes * x[:, :1]).abs().sum(1)
+
+    result = nfe.free_energy(nfe.State(energy, start=torch.zeros(children + 1)), evaluations=200_000, seed=0)
+    assert_right(result, -LOG_2PI / 2 - children * math.log(2), 0.01)
+
+
+def test_chains_that_fall_far_from_their_start_do_not_end_in_a_neck(groups=60):
+    """Random effects, whose energy falls for ever as their SD shrinks, beside a Gumbel variable far up its tail."""
+    data = 2**0.5 * torch.special.ndtri((torch.arange(groups).double() + 0.5) / groups)
+
+    def energy(x):
+        log_sd, effects, far = x[:, :1], x[:, 1:-1], x[:, -1]
+        prior = (effects * (-log_sd).exp()).square() / 2 + log_sd
+        return (prior + (effects - data).square() / 2).sum(1) + log_sd[:, 0].abs() + far + (-far).clamp(max=300).exp()
+
+    start = torch.cat([torch.zeros(1), data, torch.tensor([1000.0])])
+    log_sds = torch.linspace(-12, 4, 4001).double()
+    variances = 1 + (2 * log_sds[:, None]).exp()
+    marginal = (LOG_2PI - (data.square() / variances + variances.log() + LOG_2PI) / 2).sum(1) - log_sds.abs()
+    result = nfe.free_energy(nfe.State(energy, start=start), evaluations=200_000, seed=0)
+    assert_right(result, -float(marginal.logsumexp(0)) - math.log(0.004), 0.01)
