@@ -41,7 +41,9 @@ class Learning:
         self.modes = start.modes or find_modes(
             cold, searching, self.elsewhere, overtime=self._overtime(), evaluations=self._evaluations_in(searching)
         )
-        self.audited, self._may_renew = self.modes, given is None
+        self.audited = self.modes
+        # A limit on the updates might end training just after a renewal.
+        self._may_renew = given is None and self.cold.run.training.updates is None
         self.trainer = Trainer(target, self.modes.chains, self.modes.samples[: 4 * target.sizes.draws])
         if given is None:
             self.model = best_model(self.trainer, self.modes, budget.of(choosing))

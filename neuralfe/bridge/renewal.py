@@ -22,7 +22,7 @@ class Renewal:
         self._drifted: bool | None = None
 
     def is_due(self, used: float) -> bool:
-        """Judged once."""
+        """Judged once, while enough of the budget is left."""
         if self._drifted is None and used > _WHEN:
             self._drifted = used < 2 * _WHEN and self._drift() > _DRIFT
         return bool(self._drifted)
@@ -53,6 +53,5 @@ class Renewal:
         if len(x) < 2 or not children.any():
             return 0.0
         u = model.encode(x)[0]
-        return float(
-            (u.median(0).values.abs() + u.std(0).log().abs()).nan_to_num(0.0, 9.0) @ children.to(u) / children.sum()
-        )
+        drifts = (u.median(0).values.abs() + u.std(0).log().abs()).nan_to_num(0.0, 9.0)
+        return float(drifts @ children.to(u) / children.sum())

@@ -579,8 +579,8 @@ static const float LARGEST = 0.5f, OUTLIER = 6.f;
 /* The gradient of `PathGradient.loss`, in `in_parts`. Returns the mean size of the residual forces.
  *
  * `forces`, (size, count), holds ∇ ln p at first, and `in_table` zeros. Going backwards, each coordinate's force
- * becomes the derivative of ln(p/q) as the later coordinates follow it at fixed quantiles, or 0 if it was NaN. The heavy
- * tails have been drawn `bolder` times too often, which a coordinate's own gradient allows for.
+ * becomes the derivative of ln(p/q) as the later coordinates follow it at fixed quantiles, or 0 if it was NaN. The
+ * heavy tails have been drawn `bolder` times too often, which a coordinate's own gradient allows for.
  */
 double along_paths(const Model *m, const float *table, const float *values, float *forces, float *in_table,
                    const float *gains, float **in_parts, float bolder) {

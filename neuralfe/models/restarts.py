@@ -22,11 +22,8 @@ class Restarts:
     def __init__(self, model: Autoregressive) -> None:
         parents, used, own = model.parents % model.size, model.used, torch.arange(model.size)[:, None]
         children = torch.bincount(parents[used], minlength=model.size)
-        bent = (
-            children * 0
-            if model.bent is None
-            else torch.bincount(parents[used & model.bent[:, None]], minlength=model.size)
-        )
+        curved = used & (model.bent is not None and model.bent[:, None])
+        bent = torch.bincount(parents[curved], minlength=model.size)
         chances = (_A_CHILD * children.where(children >= _HUB, bent)).clamp(max=min(_MOST, 1 / used.shape[1]))
         # A guess has parents of its own, whose forces would be spoilt too.
         self._chances = chances * ~model.angular * (not (model.dense or model.sparse))
@@ -38,10 +35,8 @@ class Restarts:
         half = noise.shape[-1] // 2
         if not (count := round(float(self._chances.sum()) * half)):
             return self.families[:0, 0], self.families[:0, 0]
-        sites, draws = (
-            torch.multinomial(self._chances, count, True, generator=generator),
-            integers(half, (count,), generator),
-        )
+        sites = torch.multinomial(self._chances, count, True, generator=generator)
+        draws = integers(half, (count,), generator)
         offsets = self._spans[sites] * (2 * uniform((count,), noise, generator) - 1)
         noise[0, sites, draws], noise[1, sites, draws] = -1.0, self._centres[sites] + offsets
         return sites, draws
@@ -51,7 +46,5 @@ class Restarts:
         if self._chances.any():
             ranked = u[:, u.shape[1] // 2 :][:, :64].sort().values
             low, middle, high = (ranked[:, int(level * ranked.shape[1])] for level in (0.16, 0.5, 0.84))
-            self._centres = middle.nan_to_num()
-            self._spans = (
-                torch.full_like(low, _SPAN).clamp(_LEAST * (high - low) / 2, _WIDEST * (high - low) / 2).nan_to_num()
-            )
+            self._centres, sds = middle.nan_to_num(), (high - low) / 2
+            self._spans = torch.full_like(sds, _SPAN).clamp(_LEAST * sds, _WIDEST * sds).nan_to_num()
