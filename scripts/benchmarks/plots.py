@@ -76,7 +76,10 @@ def large(axes: Axes) -> None:
 
 def evidence(axes: Axes) -> None:
     rows = [row for row in table("posteriors_calls") if row["size"]]
-    series = {name: [float(row[name].split()[0]) for row in rows] for name in ("neuralfe", "nautilus", "dynesty")}
+    series = {
+        name: [float(row[name].replace("unfinished", "nan").split()[0]) for row in rows]
+        for name in ("neuralfe", "nautilus", "dynesty")
+    }
     dots(axes, (row["model"] for row in rows), series, "distance from the exact ln Z")
 
 
