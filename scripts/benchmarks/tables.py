@@ -11,7 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 BEGIN, END = "<!-- Written by scripts/benchmarks/tables.py -->", "<!-- End -->"
-LONGEST = 12  # Rows. A longer table stays in its file, as do those that back no claim of the README.
+LONGEST = 13  # Rows. A longer table stays in its file, as do those that back no claim of the README.
 DETAILS = "analyze|costly|crystals_(chgnet|co|frenkel)|flow|large_scale|level_sets|materials_speed|posteriors_slow"
 # A table goes under the first heading whose pattern its file name matches. Each may lead with a figure of plots.py.
 SECTIONS = {
