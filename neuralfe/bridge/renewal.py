@@ -49,7 +49,7 @@ class Renewal:
     @torch.no_grad()
     def _drift(self) -> float:
         model, x = self.model, self._draws(_TRIAL)
-        children = torch.bincount(model.parents[model.used] % model.size, minlength=model.size) * ~model.angular
+        children = model.child_counts() * ~model.angular
         if len(x) < 2 or not children.any():
             return 0.0
         u = model.encode(x)[0]

@@ -205,6 +205,10 @@ class Autoregressive(Model):
         """Which of `parents` count."""
         return self.whitening.abs().sum(1)[:, : self.parents.shape[1]] > 0
 
+    def child_counts(self, among: Rows = slice(None)) -> Tensor:
+        """How many of the coordinates `among` have each as a parent, (size,)."""
+        return torch.bincount(self.parents[among][self.used[among]] % self.size, minlength=self.size)
+
     def residuals(self, x: Tensor) -> Tensor:
         """Each coordinate less its location, over its scale: (count, size)."""
         return self.standardised(x)[0].T
@@ -217,7 +221,7 @@ class Autoregressive(Model):
 
     def regress(self, x: Tensor, types: Tensor | None = None) -> None:
         """The first fit, to the samples `x`. Coordinates of one of the `types` have the same law."""
-        children = torch.bincount(self.parents[self.used] % self.size, minlength=self.size)
+        children = self.child_counts()
         self.tails.copy_((_TAILS * (1 + children) / (1 + children).sum())[:, None, None])
         regression.regress(self, x, types=types)
         if self.size > LARGE and regression.runs_away(self, x):

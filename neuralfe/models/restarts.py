@@ -21,9 +21,7 @@ class Restarts:
 
     def __init__(self, model: Autoregressive) -> None:
         parents, used, own = model.parents % model.size, model.used, torch.arange(model.size)[:, None]
-        children = torch.bincount(parents[used], minlength=model.size)
-        curved = used & (model.bent is not None and model.bent[:, None])
-        bent = torch.bincount(parents[curved], minlength=model.size)
+        children, bent = model.child_counts(), 0 if model.bent is None else model.child_counts(model.bent)
         chances = (_A_CHILD * children.where(children >= _HUB, bent)).clamp(max=min(_MOST, 1 / used.shape[1]))
         # A guess has parents of its own, whose forces would be spoilt too.
         self._chances = chances * ~model.angular * (not (model.dense or model.sparse))
