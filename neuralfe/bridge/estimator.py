@@ -212,6 +212,7 @@ class Bridge:
                     stranded=each.stranded,
                     blind=learning.blind,
                     unseen=learning.unseen,
+                    unweighed=learning.unweighed,
                     heating=learning.heating,
                 )
                 for each, cap, learning in parts

@@ -8,16 +8,16 @@ import torch
 from neuralfe.bridge.renewal import Renewal
 from neuralfe.bridge.selection import best_model
 from neuralfe.bridge.starts import Start
-from neuralfe.bridge.target import Target
+from neuralfe.bridge.target import FAIR, Target
 from neuralfe.bridge.trainer import Trainer, fit
 from neuralfe.mcmc.modes import Modes, find_modes
-from neuralfe.mcmc.wells import Well, blind_fraction, unseen_fraction
+from neuralfe.mcmc.wells import Well, blind_fraction, blind_sample, unseen_fraction
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.training import Update
 from neuralfe.systems.graph import LARGE
 
-_RETRIES, _LATEST, _FAIR = 2, 0.78, 0.2  # Also, the part of the budget and the overlap that they need.
+_RETRIES, _LATEST = 2, 0.78  # Of an audit; and the part of the budget after which there are none.
 _MATTERS, _MUCH = 1e-5, 0.02  # Fractions of Z, or of the chains: to train again for; to choose a model again for.
 
 Curves = Callable[["Learning"], Callable[[Update], None]]
@@ -36,7 +36,7 @@ class Learning:
         """Searches, and chooses a model unless one is `given`. `whole` is the budget of all stages."""
         self.whole, choosing = whole, budget.left and 0.3 * budget.left
         self.target, self.cold, self.elsewhere, self.searches = target, start.cold, start.elsewhere, 1
-        self.blind = self.unseen = 0.0  # As in `BridgeSeen`, by the last audit.
+        self.blind = self.unweighed = self.unseen = 0.0  # As in `BridgeSeen`, by the last audit.
         searching, cold = budget.part(0.7), self.cold.clone(f"search {target.ends}")
         self.modes = start.modes or find_modes(
             cold, searching, self.elsewhere, overtime=self._overtime(), evaluations=self._evaluations_in(searching)
@@ -92,9 +92,10 @@ class Learning:
                 blind_fraction(found.wells, log_z, overlooked),
                 unseen_fraction(found.wells, log_z),
             )
-            missed = self.blind + float(strays.double().mean())
             # A poor model overlooks something everywhere, and gains more from the samples that the time would buy.
-            missed = missed if self.trainer.fit.overlap > _FAIR else self.blind
+            fair = self.trainer.fit.overlap > FAIR
+            self.unweighed = blind_sample(found.wells, log_z, overlooked) if fair else 0.0
+            missed = self.blind + self.unweighed + fair * float(strays.double().mean())
             late = self.whole.used(0, 1) > _LATEST
             if not (learns and retries) or late or missed <= (_MATTERS if retries == _RETRIES else _MUCH):
                 return

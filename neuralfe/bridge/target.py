@@ -19,6 +19,7 @@ from neuralfe.systems.problem import Problem
 
 UPDATES = 28  # In one round of training.
 LEAST_REACH = 7.0  # The ln(w/Z) up to which no model counts as blind.
+FAIR = 0.2  # An overlap at which a model has the bulk of what the chains hold.
 _ROWS, _NUMBERS = 4096, 2**17  # The most in one call of the energy, whose intermediates should stay in the cache.
 _SHORTEST_NUDGE = 0.15  # Of the longest.
 _LARGE_NUDGES = 6  # In a large state, where the model costs more than the energy.
@@ -166,7 +167,9 @@ class Fit:
         log_z = np.where(np.isfinite(guesses), guesses, np.median(held, 1))
         excess, even = held - log_z[:, None], max(own.shape[1] // held.shape[1], 1)
         overlap = min(bennett(-drawn[::even], kept).overlap for drawn, kept in zip(own, held, strict=True))
-        middle, high = np.quantile(excess, [0.5, 0.9])
+        # Beside a fair model, chains far above all draws are in a mode that it lacks, however many were put there.
+        near = held < own.max(1, keepdims=True) + LEAST_REACH
+        middle, high = np.quantile(excess[near] if overlap > FAIR and near.any() else excess, [0.5, 0.9])
         reach = max(LEAST_REACH, float(high + 2 * (high - middle)))
-        divergence = float(np.minimum(excess, middle + 30).mean()) if np.isfinite(own).any() else math.inf
+        divergence = float(np.minimum(excess, np.median(excess) + 30).mean()) if np.isfinite(own).any() else math.inf
         return cls(torch.as_tensor(log_z).to(draws), overlap, divergence, reach)

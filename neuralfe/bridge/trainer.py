@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from neuralfe.bridge import forces
-from neuralfe.bridge.target import Draws, Fit, Target, jump, nudge
+from neuralfe.bridge.target import FAIR, Draws, Fit, Target, jump, nudge
 from neuralfe.mcmc.chains import Chains
 from neuralfe.models import fused
 from neuralfe.models.autoregressive import Autoregressive
@@ -31,7 +31,6 @@ _REMEMBERED, _NUMBERS = 6000, 2**22  # Points in the training set, unless they h
 _ANCHORED = 0.1  # The anchors' part in the loss, if the model underrates them all.
 _MOST_ANCHORS, _MOST_MOVES = 8192, 3
 _EVEN = 10.0  # The run's evaluations lost to imperfect overlap, under which training gains less than it costs.
-_FAIR = 0.2  # An overlap at which a model has the wells of the first samples.
 _HOPELESS = (
     0.45  # The part of training after which a model that is still behind is given up; sooner, if it is far behind.
 )
@@ -91,7 +90,7 @@ class Trainer:
 
     def is_behind(self, divergence: float) -> bool:
         """Whether the `spare` would do better than a model of that divergence, whose gradients cost more."""
-        return self.spare is not None and divergence * (1 if self.fit.overlap > _FAIR else 2) > self.spare[1]
+        return self.spare is not None and divergence * (1 if self.fit.overlap > FAIR else 2) > self.spare[1]
 
     def anchor(self, x: Tensor, log_p: Tensor | None = None) -> None:
         """Adds anchors. Beyond the most that are kept, those that are best served go."""
@@ -231,7 +230,7 @@ class _WhileItPays(Budget):
         # Draws may run away for a few updates, so a model is judged by its best round.
         self.least = min(self.least, trainer.fit.divergence)
         lead = max(_HOPELESS / max(used, 1e-3), 1.0) ** 2
-        hopeless = trainer.rounds > self.first and trainer.fit.overlap < _FAIR and trainer.is_behind(self.least / lead)
+        hopeless = trainer.rounds > self.first and trainer.fit.overlap < FAIR and trainer.is_behind(self.least / lead)
         return 1.0 if hopeless or (trainer.is_exact and trainer.rounds > self.first + 8) or self.stops(used) else used
 
 
@@ -249,7 +248,7 @@ def fit(
     left, budget = max(math.sqrt(1 - trainer.fit.overlap), 0.03), _WhileItPays(budget, trainer, stops)
     report, run = after_update, trainer.run
     if trainer.learns_from_forces(model):
-        gradient, samples = PathGradient(model), trainer.anchors.x[: 0 if trainer.fit.overlap > _FAIR else None]
+        gradient, samples = PathGradient(model), trainer.anchors.x[: 0 if trainer.fit.overlap > FAIR else None]
         keep_up, draws = partial(trainer.keep_up, model), trainer.target.sizes.draws
         losses = forces.force_losses(model, gradient, samples, draws, budget, trainer.generator, keep_up)
         rate, paces = forces.RATE, gradient.paces

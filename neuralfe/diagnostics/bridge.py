@@ -45,6 +45,9 @@ def search(evidence: Evidence) -> Finding | None:
         if bridge.blind > 2 * error:
             text = f"Descent has found wells that the model does not reach, with about {bridge.blind:.2%} of Z."
             return Finding(text, 4)
+        if bridge.unweighed > min(2 * error, LARGEST_UNSEEN):
+            text = "Among very many wells, descent has found some that the model does not reach"
+            return Finding(f"{text}. They stand for others like them, whose share of Z nothing measures.", 4)
         if bridge.stranded:
             text = "Chains have found a part of the state that the model does not reach, and they do not come back"
             return Finding(f"{text}, so nothing measures its share of Z.", 4)

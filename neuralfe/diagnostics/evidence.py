@@ -33,6 +33,7 @@ class BridgeSeen:
     stranded: int = 0  # Chains that the search has left where neither draws nor other chains go.
     blind: float = 0.0  # The fraction of Z in wells that descent found and the model does not reach.
     unseen: float = 0.0  # That in wells which descent met only once.
+    unweighed: float = 0.0  # As `blind`, but of the wells that were found, where those are a sample of very many.
     heating: float = 1.0  # The search's time at its highest temperature, over what the system needs.
 
 

@@ -26,6 +26,8 @@ _FINE = 1e-4  # Newton's decrement at a confirmed minimum.
 _HEAVIEST = 2.0  # Of a draw's ln w over the centre's, so that no one draw makes a well look heavy.
 _MOST_IMAGES = 48  # Of wells, in one round of descents.
 _DRAWS = 32  # That weigh one well.
+_MOST_OF_Z = 0.5  # Wells that hold more of Z are a list of it, and others a sample.
+_SAMPLE = 6  # The fewest wells that make one.
 _SEEN = 10.0  # A well in which this many chains lie, or should lie, can be judged by their number.
 
 
@@ -215,6 +217,20 @@ def blind_fraction(wells: Sequence[Well], log_z: float, overlooked: Callable[[Te
     return float((log_masses[counts][overlooked(x[counts])] - log_z).exp().sum()) if counts.any() else 0.0
 
 
+def blind_sample(wells: Sequence[Well], log_z: float, overlooked: Callable[[Tensor], Tensor]) -> float:
+    """Where the wells that were found are a small sample of very many, the share of their mass in `overlooked` ones.
+
+    Each is then a negligible part of Z, but stands for many like it. Only wells that lie wholly on one side count, and
+    several must be reached: the minima of a few funnels hold little of Z too, and stand for nothing.
+    """
+    shares = torch.tensor([well.log_mass - log_z for well in wells], dtype=torch.float64).exp()
+    if len(wells) <= _SAMPLE or shares.sum() > _MOST_OF_Z:
+        return 0.0
+    parts = overlooked(torch.cat([well.draws for well in wells])).view(len(wells), -1).cpu()
+    missed, reached = shares[parts.all(1)].sum(), shares[~parts.any(1)]
+    return float(missed / (missed + reached.sum() + 1e-300)) if len(reached) >= _SAMPLE else 0.0
+
+
 def unseen_fraction(wells: Sequence[Well], log_z: float) -> float:
     """The fraction of Z in wells that descent met only once, which stand for those that it missed (Good, 1953).
 
@@ -222,7 +238,7 @@ def unseen_fraction(wells: Sequence[Well], log_z: float) -> float:
     """
     shares = torch.tensor([well.log_mass - log_z for well in wells], dtype=torch.float64).exp()
     once = torch.tensor([well.hits == 1 for well in wells], dtype=torch.bool)
-    return float(shares[once].sum()) if len(wells) > 1 and shares.sum() > 0.5 else 0.0
+    return float(shares[once].sum()) if len(wells) > 1 and shares.sum() > _MOST_OF_Z else 0.0
 
 
 @dataclass(frozen=True)

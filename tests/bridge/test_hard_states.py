@@ -9,6 +9,7 @@ from checks import assert_right
 from scipy.special import betaln, k1
 
 import neuralfe as nfe
+from neuralfe.bridge.target import Fit
 from neuralfe.diagnostics.audit import audit
 from neuralfe.diagnostics.evidence import BridgeSeen, Evidence
 from neuralfe.models.gaussian import Gaussian
@@ -161,6 +162,32 @@ def test_a_copy_that_only_the_second_search_finds_is_not_weighed_by_its_chains(s
     assert_right_or_flagged(result, -math.log(4 * math.pi))
 
 
+def test_a_second_group_of_very_many_wells_is_not_passed_over():
+    """Each group has 2³⁰ wells, so those that descent finds hold next to nothing of Z. The model is of one group."""
+
+    def state(odds):
+        def energy(x):
+            wells = 3 * (x[:, 1:].square() - 1).square().sum(-1)
+            # The second group is the wider, so its energies are the higher.
+            return wells - torch.logaddexp(-x[:, 0].square() / 2, odds - ((x[:, 0] - 25) / 3).square() / 2)
+
+        return nfe.State(energy, start=torch.ones(31))
+
+    grid = torch.linspace(-4, 4, 4001, dtype=torch.float64)
+    one_site = float(torch.trapezoid((-3 * (grid.square() - 1).square()).exp(), grid))
+    sampler = nfe.free_energy(state(-1e4), evaluations=400_000, seed=0).sampler
+    sampler.system.energy = state(0.0).energy
+    result = nfe.estimate(sampler, paths=20_000, seed=0)
+    assert any("very many wells" in warning for warning in result.warnings)
+    assert_right_or_flagged(result, -30 * math.log(one_site) - math.log(4 * ROOT_2PI))
+
+
+def test_chains_in_a_mode_that_a_fair_model_lacks_do_not_count_as_within_its_reach():
+    draws = 0.3 * torch.randn(1, 512, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    chains = torch.cat([draws[:, :96] + 0.09, draws[:, :32] + 150], 1)
+    assert Fit.of(draws, chains).reach < 10
+
+
 def test_one_model_gets_one_error_from_free_energy_and_from_estimate():
     state, exact = funnel(3)
     first = nfe.free_energy(state, evaluations=400_000, seed=0)
@@ -178,6 +205,7 @@ def test_one_model_gets_one_error_from_free_energy_and_from_estimate():
         ({"relaxations": 0.3}, 0.3, "relaxation times"),
         ({"stranded": 1}, 0.0, "nothing measures"),
         ({"blind": 0.05}, 0.0, "does not reach"),
+        ({"unweighed": 0.015}, 0.0, "very many wells"),
         ({"unseen": 0.2}, 0.0, "only once"),
         ({"heating": 0.5}, 0.0, "flip of a ring"),
     ],
