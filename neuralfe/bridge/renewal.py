@@ -36,7 +36,7 @@ class Renewal:
         x = self._draws(min(_DRAWS, max(_NUMBERS // old.size, _TRIAL)))
         if len(x) < _TRIAL / 2:
             return old
-        model = type(old).fitted(old.system, old.end, x)
+        model = old.refitted(x)
         trainer.replace_anchors(x)
         trainer.round(model, moves=0)
         return model

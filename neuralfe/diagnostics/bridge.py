@@ -41,11 +41,13 @@ def extrapolation(evidence: Evidence) -> Finding | None:
 
 def search(evidence: Evidence) -> Finding | None:
     error = evidence.estimate.stderr
+    # A well is weighed only near its minimum, so a large error does not cover what it may hold.
+    slight = min(2 * error, LARGEST_UNSEEN)
     for bridge in evidence.bridges:
-        if bridge.blind > 2 * error:
-            text = f"Descent has found wells that the model does not reach, with about {bridge.blind:.2%} of Z."
+        if bridge.blind > slight:
+            text = f"Descent has found wells that the model does not reach, with at least {bridge.blind:.2%} of Z."
             return Finding(text, 4)
-        if bridge.unweighed > min(2 * error, LARGEST_UNSEEN):
+        if bridge.unweighed > slight:
             text = "Among very many wells, descent has found some that the model does not reach"
             return Finding(f"{text}. They stand for others like them, whose share of Z nothing measures.", 4)
         if bridge.stranded:

@@ -11,7 +11,7 @@ from neuralfe.errors import InputError
 from neuralfe.models import fused, hinges, regression
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
-from neuralfe.models.dependence import Ordering, alike, couplings, elimination, sparser_axes
+from neuralfe.models.dependence import Ordering, alike, couplings, couplings_along, elimination, sparser_axes
 from neuralfe.runtime.noise import normal, uniform
 from neuralfe.systems.graph import LARGE
 from neuralfe.systems.problem import Problem
@@ -59,6 +59,7 @@ class Autoregressive(Model):
     extra_features, fewest_components = 0, 4  # The first are those that `_centred` adds.
     staple_length = 0  # Only in `Staples`.
     axes: Tensor  # Only if it is `turned`: the chart's coordinates are first multiplied by this.
+    _inverted: tuple[Tensor, Tensor] | None = None
     order: Tensor
     centre: Tensor
     spread: Tensor
@@ -142,13 +143,29 @@ class Autoregressive(Model):
     @classmethod
     @torch.no_grad()
     def fitted(cls, system: Problem, end: int, x: Tensor) -> Self:
+        return cls._along(None, system, end, x)
+
+    @torch.no_grad()
+    def refitted(self, x: Tensor) -> Self:
+        """A new model of other samples. It keeps any axes, which are dear to find."""
+        return (
+            self._along(self.axes, self.system, self.end, x) if self.turned else self.fitted(self.system, self.end, x)
+        )
+
+    @classmethod
+    def _along(cls, axes: Tensor | None, system: Problem, end: int, x: Tensor) -> Self:
         structure = find_structure(system, end, x)
         chart = Chart(system, structure)
         y, angular, energy = chart.encode(x)[0], chart.angular.to(x.device), chart.energy(system, end)
         if not system.has_forces:  # Each force is dear, and their number follows that of the samples.
             y = y[: max(3 * chart.size, 24)]
-        found = couplings(energy, y, torch.where(angular, y.cos(), y))
-        axes, (strength, complete) = (not angular.any() and sparser_axes(energy, y, found)) or (None, found)
+        if axes is None:
+            found, deadline = couplings(energy, y, torch.where(angular, y.cos(), y)), system.meter.deadline
+            seconds = math.inf if deadline is None else deadline.left or 0.0
+            axes, found = (not angular.any() and sparser_axes(energy, y, found, seconds)) or (None, found)
+        else:
+            found = couplings_along(axes, energy, y)
+        strength, complete = found
         large = chart.size > LARGE
         most = _SOURCES if large and not angular.any() else _PARENTS
         ordering = elimination(strength, most, range(chart.size)[::-1])
@@ -240,7 +257,18 @@ class Autoregressive(Model):
     def decoded(self, u: Tensor) -> Tensor:
         """The chart's coordinates, (count, size), from u, (size, count)."""
         y = torch.addcmul(self.centre[:, None], self.spread[:, None], u.to(self.centre))[self.order.argsort()]
-        return (torch.linalg.solve(self.axes, y.double()).to(y) if self.turned else y).T.contiguous()
+        return ((self.inverse_axes @ y.double()).to(y) if self.turned else y).T.contiguous()
+
+    @property
+    def inverse_axes(self) -> Tensor:
+        """Kept for as long as the axes stay the same."""
+        if (
+            self._inverted is None
+            or self._inverted[0].device != self.axes.device
+            or not self._inverted[0].equal(self.axes)
+        ):
+            self._inverted = self.axes.clone(), torch.linalg.inv(self.axes)
+        return self._inverted[1]
 
     def columns(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The table of inputs, and the values, in which an angle is measured from its anchor."""

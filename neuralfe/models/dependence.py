@@ -10,12 +10,14 @@ from scipy import sparse
 from torch import Tensor
 
 from neuralfe.systems.calculus import value_and_gradient
-from neuralfe.systems.curvature import hessians_at, shared_axes, shared_metric
+from neuralfe.systems.curvature import hessians_at, refined_axes, shared_axes, shared_metric
 from neuralfe.systems.graph import LARGE, find_graph, thermal_widths
 
 _FEWEST_POINTS, _MOST_POINTS = 6, 32
 _NEGLIGIBLE, _CLEAR = 0.005, 0.02
-_FEWEST_TURNED, _MOST_TURNED = 6, 512  # Coordinates. A network can take all of fewer as its inputs.
+_FEWEST_TURNED, _MOST_TURNED = 6, 1024  # Coordinates. A network can take all of fewer as its inputs.
+_TURNING = 4e-8  # The seconds of a job, over the cube of its size, of which the search for axes takes a fifth.
+_SPARSE = 8  # Couplings for each coordinate, at which no better axes are sought.
 _ALL_TIED = 13  # Coordinates, of which each can have all the others as its parents.
 _FORCES = 8  # For each sample, to find the graph.
 _STEP = 1.5  # In units of one over the usual force: long enough to cross a kink, at which alone |x − y| couples.
@@ -80,10 +82,15 @@ def alike(energy: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
     return (forces / sizes.max() * 1e4).round().unique(dim=1, return_inverse=True)[1]
 
 
-def sparser_axes(energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings) -> tuple[Tensor, Couplings] | None:
-    """A matrix A of determinant ±1, if the components of Ay have far fewer couplings than y's; and those couplings."""
+def sparser_axes(
+    energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings, seconds: float
+) -> tuple[Tensor, Couplings] | None:
+    """A matrix A of determinant ±1, if the components of Ay have far fewer couplings than y's; and those couplings.
+
+    It is not sought if that would take much of the `seconds` that the job has left.
+    """
     size, edges = y.shape[1], (found.strength > _CLEAR).sum()
-    if not (_FEWEST_TURNED <= size <= _MOST_TURNED and edges > size * size / 3):
+    if not (_FEWEST_TURNED <= size <= _MOST_TURNED and edges > size * size / 3 and _TURNING * size**3 < seconds):
         return None
     spread = y.double().std(0).clamp(min=1e-30)
 
@@ -91,16 +98,33 @@ def sparser_axes(energy: Callable[[Tensor], Tensor], y: Tensor, found: Couplings
         return value_and_gradient(energy, (at * spread).to(y), through=False)[1] * spread
 
     hessians = hessians_at(gradient, y[:: len(y) // _FEWEST_POINTS + 1] / spread)
-    options = [shared_axes(hessians, metric) for metric in (hessians.mean(0), shared_metric(hessians))]
-    axes = min(options, key=lambda axes: _edges(hessians, axes)) / spread
+    axes = _best_axes(hessians).double() / spread
     axes = axes / (y.double() @ axes.T).std(0)[:, None]
     axes = axes / (torch.linalg.slogdet(axes)[1] / size).exp()
     inverse, failure = torch.linalg.inv_ex(axes)
     if failure or not inverse.isfinite().all():
         return None
-    turned = y.double() @ axes.T
-    fewer = couplings(lambda at: energy((at @ inverse.T).to(y)), turned, turned)
+    fewer = couplings_along(axes, energy, y)
     return (axes, fewer) if (fewer.strength > _CLEAR).sum() < edges / 2 else None
+
+
+def couplings_along(axes: Tensor, energy: Callable[[Tensor], Tensor], y: Tensor) -> Couplings:
+    """Of the components of `axes`·y."""
+    turned, inverse = y.double() @ axes.T, torch.linalg.inv(axes)
+    return couplings(lambda at: energy((at @ inverse.T).to(y)), turned, turned)
+
+
+def _best_axes(hessians: Tensor) -> Tensor:
+    size = hessians.shape[-1]
+    hessians = hessians.float() if size > LARGE else hessians
+    axes = shared_axes(hessians, hessians.mean(0))
+    if (edges := _edges(hessians, axes)) > size * (_SPARSE if size > LARGE else 1):
+        other = shared_axes(hessians, shared_metric(hessians))
+        axes, edges = min((axes, edges), (other, _edges(hessians, other)), key=lambda option: option[1])
+    if not (size > LARGE and size < edges < size * size / 6):
+        return axes
+    refined = refined_axes(hessians, axes)
+    return refined if _edges(hessians, refined) < edges else axes
 
 
 def _edges(hessians: Tensor, axes: Tensor) -> int:

@@ -64,7 +64,7 @@ class PathGradient:
         y, energy = model.decoded(u), model.chart.energy(model.system, model.end)
         parts = [value_and_gradient(energy, part, through=False) for part in y.split(max(_NUMBERS // model.size, 32))]
         value, slopes = map(torch.cat, zip(*parts, strict=True))
-        slopes = torch.linalg.solve(model.axes, slopes.double(), left=False) if model.turned else slopes
+        slopes = slopes.double() @ model.inverse_axes if model.turned else slopes
         rows = torch.stack([u.T, (slopes[:, model.order] * -model.spread).float()], 1)
         log_weights = -value - log_q
         sound = (log_weights + rows.sum((1, 2))).isfinite() & model.chart.is_sorted(y)

@@ -129,6 +129,15 @@ def test_a_tree_of_curved_valleys_is_right(size=95):
     assert_right(nfe.free_energy(nfe.State(energy, start=torch.zeros(size)), evaluations=300_000, seed=0), 0.0, 0.001)
 
 
+def test_the_sites_of_a_chain_are_found_in_turned_coordinates(size=120):
+    turn = torch.linalg.qr(torch.randn(size, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64))[0]
+    ladder = Phi4Ladder(length=size // 2)
+    state = nfe.State(
+        lambda x: ladder.energy((x @ turn).view(-1, *ladder.start.shape)), start=torch.zeros(size).double()
+    )
+    assert_right(nfe.free_energy(state, evaluations=150_000, seed=0), -ladder.log_z, 0.02)
+
+
 def test_a_hub_whose_children_feel_it_only_at_kinks_is_right(children=200):
     slopes = torch.linspace(0.1, 0.8, children)
 

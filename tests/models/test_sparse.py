@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from neuralfe.geometry import roots
+from neuralfe.systems.curvature import refined_axes
 from neuralfe.systems.graph import find_graph
 
 
@@ -47,3 +48,11 @@ def test_a_root_factors_its_precision(edges, compiled, monkeypatch):
     assert torch.allclose(stretched @ shrunk, identity, atol=1e-4)
     assert torch.allclose(root.pull(identity), stretched.T, atol=1e-4)
     assert torch.allclose(root.push(identity), shrunk.T, atol=1e-4)
+
+
+def test_mixed_pairs_of_axes_are_parted(size=40):
+    generator = torch.Generator().manual_seed(0)
+    axes, noise = torch.randn(2, size, size, generator=generator, dtype=torch.float64)
+    hessians = axes.T @ (torch.randn(6, size, 1, generator=generator, dtype=torch.float64) * axes)
+    found = refined_axes(hessians, axes + 0.02 * noise @ axes) @ axes.inverse()
+    assert (found / found.diagonal()[:, None] - torch.eye(size)).abs().max() < 2e-3
