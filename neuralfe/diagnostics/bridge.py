@@ -8,6 +8,8 @@ from neuralfe.diagnostics.weights import FEWEST_EFFECTIVE
 from neuralfe.estimators.populations import SIGMAS
 from neuralfe.estimators.tail import LARGEST_UNSEEN
 
+_SEVERAL = 2.5  # Times the allowance for what was not reached, which must still be a small error.
+
 
 def overlap(evidence: Evidence) -> Finding | None:
     shared = min((bridge.shared for bridge in evidence.bridges), default=math.inf)
@@ -29,7 +31,7 @@ def mixing(evidence: Evidence) -> Finding | None:
 
 def extrapolation(evidence: Evidence) -> Finding | None:
     """The allowance for what was not reached is right only in its order of magnitude."""
-    if not evidence.bridges or evidence.unreached < LARGEST_ERROR:
+    if not evidence.bridges or _SEVERAL * evidence.unreached < LARGEST_ERROR:
         return None
     text = (
         "Much of the state lies where only the chains go, as in a funnel or a curved valley, and they have run for "

@@ -202,7 +202,7 @@ def test_one_model_gets_one_error_from_free_energy_and_from_estimate():
     [
         ({"shared": 10.0}, 0.0, "in common"),
         ({"gaps": [("these and those", Estimate(0.1, 0.01))]}, 0.0, "not mixed"),
-        ({"relaxations": 0.3}, 0.3, "relaxation times"),
+        ({"relaxations": 0.3}, 0.12, "relaxation times"),
         ({"stranded": 1}, 0.0, "nothing measures"),
         ({"blind": 0.015}, 0.0, "does not reach"),
         ({"unweighed": 0.015}, 0.0, "very many wells"),
