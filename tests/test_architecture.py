@@ -1,7 +1,7 @@
 """The worked example of docs/architecture.md."""
 
 import math
-import re
+import runpy
 from pathlib import Path
 
 from checks import assert_right
@@ -10,15 +10,15 @@ import neuralfe as nfe
 from neuralfe.catalog.coupled_physics import AngleChain
 from neuralfe.models.registry import MODELS
 
-PAGE = (Path(__file__).resolve().parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "own_model.py"
 
 
-def test_a_model_that_is_added_as_the_page_shows_is_chosen_saved_and_loaded(short_training, monkeypatch, tmp_path):
+def test_a_model_that_is_added_as_the_example_shows_is_chosen_saved_and_loaded(short_training, monkeypatch, tmp_path):
     short_training(60)
     monkeypatch.setattr("neuralfe.mcmc.exploration._afford", lambda *_: (512, 0.5))
-    names, before = {}, list(MODELS)
+    before = list(MODELS)
     try:
-        exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], names)
+        names = runpy.run_path(str(EXAMPLE))
         assert "(Cauchy)" in names["result"].method
         assert_right(names["result"], -2 * math.log(math.pi), cap=0.001)
         names["result"].sampler.save(tmp_path)
