@@ -348,13 +348,16 @@ INLINE Real slopes(const Site *s, int v, Real upstream, Row *in) {
 
 /* After `conditional`: how the value moves with each head while its quantile F stays the same, −(∂F/∂head)/q.
  * Between far components that grows without bound, so it is limited to two scales.
+ *
+ * On a circle, a flux that is the same all round leaves q as it is, and only adds noise, which the limits turn into a
+ * drift. So a moving component leaves its lowest density behind, and mass between components takes the short way.
  */
 INLINE void velocities(const Site *s, int v, Row *in) {
     const Model *m = s->model;
     int64_t count = m->components, angular = m->angular[s->index];
     Real scale = 1 / s->shrink[v], z = s->z[v], below = ZERO;
     Real each = (1 - m->tails[s->index]) * scale / (s->density[v] * s->total[v]);
-    Real in_scale = angular ? ZERO : z * scale;
+    Real in_scale = angular ? ZERO : z * scale, in_location = angular ? ZERO : ZERO + 1;
     FOR(k, count) {
         Real gap = s->gaps[k][v], mean = s->outputs[2 + count + k][v], half = error_function(absolute(gap) * ROOT_HALF);
         Real in_mean = 0.398942280f * each * s->terms[k][v], in_sd = in_mean * gap / s->sharpness[k][v];
@@ -362,7 +365,10 @@ INLINE void velocities(const Site *s, int v, Row *in) {
         if (angular) {
             half /= s->cuts[k][v];
             in_sd -= each * s->weights[k][v] * half * cut_slope(s, v, k) / s->cuts[k][v];
-            in_scale += in_sd + in_mean * mean, half += nearest((z - mean) * scale / TURN);
+            Real edge = smaller(TURN / 2 * s->shrink[v] * s->sharpness[k][v], ZERO + 12);
+            in_mean *= 1 - exponential(smaller(gap * gap - edge * edge, ZERO) / 2);
+            half += nearest((z - mean) * scale / TURN) + nearest(mean * scale / TURN);
+            in_scale += in_sd + in_mean * mean, in_location += in_mean * s->shrink[v];
         }
         in[2 + k][v] = half, in[2 + count + k][v] = in_mean, in[2 + 2 * count + k][v] = in_sd;
         below += s->weights[k][v] * half;
@@ -372,7 +378,7 @@ INLINE void velocities(const Site *s, int v, Row *in) {
         Real flux = each * s->weights[k][v] * (below - in[2 + k][v]);
         in[2 + k][v] = smaller(larger(flux, -2 * scale), 2 * scale);
     }
-    finish(s, v, in, ZERO + 1, in_scale);
+    finish(s, v, in, in_location, in_scale);
 }
 
 /* From the gradient `in` the heads to that in the `parts`, if there are any, and in the table, if `in_table`. */
@@ -581,9 +587,13 @@ static const float LARGEST = 0.5f, OUTLIER = 6.f;
  * `forces`, (size, count), holds ∇ ln p at first, and `in_table` zeros. Going backwards, each coordinate's force
  * becomes the derivative of ln(p/q) as the later coordinates follow it at fixed quantiles, or 0 if it was NaN. The
  * heavy tails have been drawn `bolder` times too often, which a coordinate's own gradient allows for.
+ *
+ * A `fading` below 1 steadies angles without staples. One that turns takes all later ones along, so their residuals'
+ * noise would add up; each passes on only that part of its own. Its scale gets no gradient: beyond a turn that hardly
+ * changes the density, and would run away. The components' widths still learn. q = p stays a fixed point.
  */
 double along_paths(const Model *m, const float *table, const float *values, float *forces, float *in_table,
-                   const float *gains, float **in_parts, float bolder) {
+                   const float *gains, float **in_parts, float bolder, float fading) {
     OPEN_SITE(s, m);
     OPEN_SUMS(s);
     Row in[heads_ + MORE_HEADS], moves[heads_ + MORE_HEADS], force, own_force, odds[parts];
@@ -591,6 +601,7 @@ double along_paths(const Model *m, const float *table, const float *values, floa
     for (int64_t i = m->size - 1; i >= 0; i--) {
         select_site(&s, i);
         memset(sums, 0, sizeof sums);
+        int plain_angle = m->angular[i] && !m->members && fading < 1;
         for (int64_t sample = 0; sample < m->count; sample += TILE) {
             Real sizes = ZERO;
             heads(&s, table, sample);
@@ -611,8 +622,9 @@ double along_paths(const Model *m, const float *table, const float *values, floa
             float usual = sum(sizes) / TILE, most = OUTLIER * usual + LARGEST;
             EACH {
                 Real residual = force[v] = clamp(force[v], -most, most) * s.shrink[v];
-                if (m->anchor[i] < m->size) at(forces, m, m->anchor[i], sample)[v] += residual - own_force[v];
                 at(forces, m, i, sample)[v] = residual;
+                if (plain_angle) residual *= fading;
+                if (m->anchor[i] < m->size) at(forces, m, m->anchor[i], sample)[v] += residual - own_force[v];
                 FOR(k, heads_ + MORE_HEADS) in[k][v] += residual * moves[k][v];
             }
             back(&s, in, NULL, table, in_table, sample);
@@ -622,6 +634,7 @@ double along_paths(const Model *m, const float *table, const float *values, floa
                 force[v] *= FAR / farthest / (1 + (bolder - 1) * s.tail[v] / s.density[v]);
             }
             FOR(k, heads_ + MORE_HEADS) EACH moves[k][v] *= -force[v];
+            if (plain_angle) EACH moves[1][v] = moves[heads_ + IN_SCALE][v] = ZERO;
             FOR(k, m->components) EACH moves[2 + k][v] += usual * at(gains, m, 0, sample)[v] * odds[k][v];
             back(&s, moves, of_part, table, NULL, sample);
             misfit += usual;

@@ -38,7 +38,10 @@ def _kernel() -> ctypes.CDLL | None:
         return None
     kernel.invert.argtypes, kernel.backward.argtypes = [ctypes.c_void_p] * 4, [ctypes.c_void_p] * 7
     kernel.forward.argtypes = [*[ctypes.c_void_p] * 5, ctypes.c_int64, ctypes.c_int64, ctypes.c_float]
-    kernel.along_paths.argtypes, kernel.along_paths.restype = [ctypes.c_void_p] * 7 + [ctypes.c_float], ctypes.c_double
+    kernel.along_paths.argtypes, kernel.along_paths.restype = (
+        [ctypes.c_void_p] * 7 + [ctypes.c_float] * 2,
+        ctypes.c_double,
+    )
     return kernel
 
 
@@ -68,9 +71,14 @@ def explore(conditionals: Conditionals, noise: Tensor, periodic: bool, tails: Te
     return sample(conditionals, noise, periodic, _WANDER)
 
 
-def path_loss(conditionals: Conditionals, table: Tensor, values: Tensor, forces: Tensor, gains: Tensor) -> Tensor:
-    """As `PathGradient.loss`. The count of samples is a multiple of 32, and `forces` become the residual ones."""
-    return _PathLoss.apply(conditionals, table, values, forces, gains, *conditionals.trained)
+def path_loss(
+    conditionals: Conditionals, table: Tensor, values: Tensor, forces: Tensor, gains: Tensor, fading: float = 1.0
+) -> Tensor:
+    """As `PathGradient.loss`. The count of samples is a multiple of 32, and `forces` become the residual ones.
+
+    `fading` is as in the C file's `along_paths`.
+    """
+    return _PathLoss.apply(conditionals, fading, table, values, forces, gains, *conditionals.trained)
 
 
 def noise_of(conditionals: Conditionals, table: Tensor, values: Tensor, fresh: Tensor) -> Tensor:
@@ -100,16 +108,16 @@ class _LogDensity(torch.autograd.Function):
 
 class _PathLoss(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, conditionals: Conditionals, *tensors: Tensor) -> Tensor:
+    def forward(context: Any, conditionals: Conditionals, fading: float, *tensors: Tensor) -> Tensor:
         table, values, forces, gains = (part.contiguous() for part in tensors[:4])
         context.in_parts = [part.new_empty(part.shape) for part in conditionals.trained]
-        rest = values, forces, torch.zeros_like(table), gains, context.in_parts, float(_BOLDER)
+        rest = values, forces, torch.zeros_like(table), gains, context.in_parts, float(_BOLDER), fading
         return table.new_tensor(_call("along_paths", conditionals, table, *rest))
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, None, None, None, *(part if upstream == 1 else upstream * part for part in context.in_parts)
+        return *[None] * 6, *(part if upstream == 1 else upstream * part for part in context.in_parts)
 
 
 def _forward(

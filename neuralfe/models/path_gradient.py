@@ -16,6 +16,7 @@ from neuralfe.systems.calculus import value_and_gradient
 _MEMBERS, _MOST_CLASSES = 24, 12  # The first is the least mean size of a class.
 _OWN, _GUESS = 0.5, 0.3  # Factors on the rate: of a coordinate's own network, and of its guess.
 _SLOW = 0.1  # The first, where nearly all coordinates have the very same regression as others, or most are bent.
+_FADING = 0.7  # The part of an angle's residual force that its parents feel.
 _NUMBERS = 2**17  # In one batch of forces.
 
 
@@ -90,7 +91,7 @@ class PathGradient:
         the `gains` too: each draw's ln w, as a standard normal score. The value is only the size of the signal.
         """
         table, values = self.model.columns(rows[:, 0])
-        return fused.path_loss(self._tied(True), table, values, rows[:, 1].T.contiguous(), gains)
+        return fused.path_loss(self._tied(True), table, values, rows[:, 1].T.contiguous(), gains, _FADING)
 
     def likelihood_loss(self, u: Tensor) -> Tensor:
         """−Σ ln q, with a gradient in `common` alone."""

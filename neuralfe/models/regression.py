@@ -64,6 +64,9 @@ def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Ten
     if left is not None:  # The guess is nearly a sum of the parents. Training moves it, which whitening would magnify.
         ridge[:, -1, -1] += 0.3 * left
     whitening = torch.linalg.inv(torch.linalg.cholesky(covariance + ridge)) * used[first, None]
+    if _is_of_many_angles(model):  # The squares of cos θ and cos(θ − π/4) span both of cos 2θ and sin 2θ.
+        sines = ((model.parents >= model.size) & model.used)[first, :, None]
+        whitening = torch.where(sines, (whitening + whitening.roll(1, 1)) / 2**0.5, whitening)
     model.means.copy_(means[pool.kinds])
     model.whitening.copy_(whitening[pool.kinds])
 
@@ -71,6 +74,10 @@ def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Ten
     # Among many regressions, some gain by luck.
     luck = 1 - 6 * raw.shape[1] / pool.distinct if model.size > LARGE else 1.0
     _fit_heads(model, pool.kinds, model.with_squares(whitening @ (raw - means)), target, offset, luck * (not linear))
+
+
+def _is_of_many_angles(model: "Autoregressive") -> bool:
+    return model.size > LARGE and bool(model.angular.all())
 
 
 def class_mean(values: Tensor, labels: Tensor) -> Tensor:
@@ -133,9 +140,9 @@ def _fit_heads(
     """A term is kept if it leaves less than a set part of the variance, times `bar`."""
     half, even = features.shape[1] // 2, torch.ones_like(target)
     reach = features.new_zeros(len(features), 2, 2 * half)
-    # A square that explains little is left out, since it would rule far from the samples.
+    # A square that explains little is left out, since it would rule far from the samples. An angle is never far.
     plain, curved = (_least_squares(features, target, even, count)[1].var(1) for count in (half, 2 * half))
-    reach[:, 0, :half], reach[:, 0, half:] = 1.0, (curved < 0.7 * bar * plain)[:, None]
+    reach[:, 0, :half], reach[:, 0, half:] = 1.0, ((curved < 0.7 * bar * plain) | _is_of_many_angles(model))[:, None]
     shrink, near = even, model.near(features)
     for _ in range(3):  # In a funnel, it is the samples in the neck that fix the location.
         location, residual = _least_squares(features * reach[:, 0, :, None], target, shrink**3, 2 * half)

@@ -77,7 +77,7 @@ def report(options: argparse.Namespace) -> None:
         "calibration" + "_no_forces" * options.no_forces,
         "Calibration on random states" + ", without forces" * options.no_forces,
         ["", "runs", "reliable", "of those, interval holds", "over 4 errors off", "median error", "flagged: holds"],
-        [[name, *figures(group)] for name, group in groups.items() if group],
+        [[name, *figures(group)] for name, group in groups.items() if name == "all" or 0 < len(group) < len(rows)],
         note=options.note,
     )
 

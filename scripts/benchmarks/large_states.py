@@ -23,7 +23,7 @@ from pathlib import Path
 
 import torch
 from large_models import LISTED, OTHERS
-from result_tables import append_row, read_rows, save_table
+from result_tables import append_row, read_rows, save_table, short
 
 import neuralfe as nfe
 
@@ -97,11 +97,6 @@ def rms(values: list[float]) -> float:
     return math.sqrt(statistics.fmean(value**2 for value in values)) if values else math.nan
 
 
-def short(value: float) -> str:
-    """To two digits."""
-    return f"{float(f'{value:.2g}'):,.10g}"
-
-
 def against_peers(rows: list[dict]) -> None:
     """Without an exact value, the mean of our own runs stands for it."""
     table, ratios = [], []
@@ -134,7 +129,9 @@ def against_peers(rows: list[dict]) -> None:
         f"{short(statistics.geometric_mean(ratios))} in the geometric mean. The square φ⁴ lattices have no exact "
         "value, and are measured from the mean of our runs. SMC is BlackJAX's tempered one, from a fitted Gaussian."
     )
-    save_table("large_listed", "Large states", [*columns, "its variance over ours", "SMC is off by"], table, note=note)
+    save_table(
+        "large_listed", "Against annealing", [*columns, "its variance over ours", "SMC is off by"], table, note=note
+    )
 
 
 def report(options: argparse.Namespace) -> None:

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from coupled_peers import checked_posterior
 from posterior_models import CUBES, LOG_Z, TIMED, Cube, schools_log_z
-from result_tables import append_row, read_rows, save_table
+from result_tables import append_row, read_rows, save_table, short
 from scipy import special
 
 import neuralfe as nfe
@@ -149,7 +149,7 @@ def report_calls(options: argparse.Namespace) -> None:
         ]
         ratios += [ratio] if (ratio := min(squares[1:]) / squares[0]) < math.inf else []
         sound = f"{sum(row['reliable'] for row in ours)} of {len(ours)}"
-        table.append([name, ours[0]["size"], *cells, sound, f"{ratio:.2g}" if ratio < math.inf else ""])
+        table.append([name, ours[0]["size"], *cells, sound, short(ratio) if ratio < math.inf else ""])
     table.append(["geometric mean", "", "", "", "", "", f"{geometric_mean(ratios):.2g}" if ratios else ""])
     columns = ["model", "size", "neuralfe", *PEERS, "reliable", "the better peer's squared error over ours"]
     note = "The RMS error of ln Z, and the calls. Peers use their defaults; we get the cheaper one's calls."

@@ -23,6 +23,11 @@ def append_row(file: Path, row: dict) -> None:
         print(json.dumps(row, ensure_ascii=False), file=lines)
 
 
+def short(value: float) -> str:
+    """To two digits."""
+    return f"{float(f'{value:.2g}'):,.10g}"
+
+
 def save_table(
     name: str,
     title: str,
