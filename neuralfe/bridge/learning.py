@@ -94,7 +94,7 @@ class Learning:
             )
             # A poor model overlooks something everywhere, and gains more from the samples that the time would buy.
             fair = self.trainer.fit.overlap > FAIR
-            self.unweighed = blind_sample(found.wells, log_z, overlooked) if fair else 0.0
+            self.unweighed = blind_sample(found.wells, log_z, overlooked, self.trainer.chains[0]) if fair else 0.0
             missed = self.blind + self.unweighed + fair * float(strays.double().mean())
             late = self.whole.used(0, 1) > _LATEST
             if not (learns and retries) or late or missed <= (_MATTERS if retries == _RETRIES else _MUCH):

@@ -217,12 +217,15 @@ def blind_fraction(wells: Sequence[Well], log_z: float, overlooked: Callable[[Te
     return float((log_masses[counts][overlooked(x[counts])] - log_z).exp().sum()) if counts.any() else 0.0
 
 
-def blind_sample(wells: Sequence[Well], log_z: float, overlooked: Callable[[Tensor], Tensor]) -> float:
+def blind_sample(wells: Sequence[Well], log_z: float, overlooked: Callable[[Tensor], Tensor], chains: Chains) -> float:
     """Where the wells that were found are a small sample of very many, the share of their mass in `overlooked` ones.
 
     Each is then a negligible part of Z, but stands for many like it. Only wells that lie wholly on one side count, and
-    several must be reached: the minima of a few funnels hold little of Z too, and stand for nothing.
+    several must be reached: the minima of a few funnels hold little of Z too, and stand for nothing. Nor do places
+    where descent has stalled in a neck, far below the energy of the `chains`.
     """
+    lowest = float(chains.state["energy"].median()) - 2 * chains.system.dim - NEGLIGIBLE
+    wells = [well for well in wells if well.energy > lowest]
     shares = torch.tensor([well.log_mass - log_z for well in wells], dtype=torch.float64).exp()
     if len(wells) <= _SAMPLE or shares.sum() > _MOST_OF_Z:
         return 0.0
