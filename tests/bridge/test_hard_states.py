@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ import neuralfe as nfe
 from neuralfe.bridge.target import Fit
 from neuralfe.diagnostics.audit import audit
 from neuralfe.diagnostics.evidence import BridgeSeen, Evidence
+from neuralfe.mcmc.wells import Well, blind_sample
 from neuralfe.models.gaussian import Gaussian
 from neuralfe.result import Estimate
 
@@ -180,6 +182,14 @@ def test_a_second_group_of_very_many_wells_is_not_passed_over():
     result = nfe.estimate(sampler, paths=20_000, seed=0)
     assert any("very many wells" in warning for warning in result.warnings)
     assert_right_or_flagged(result, -30 * math.log(one_site) - math.log(4 * ROOT_2PI))
+
+
+@pytest.mark.parametrize(("energy", "share"), [(-8.0, 0.25), (-90.0, 0.0)])
+def test_wells_far_below_the_chains_are_in_a_neck_and_stand_for_no_others(energy, share):
+    points = torch.arange(8.0)[:, None, None].expand(8, 1, 10)
+    wells = [Well(x[0], torch.eye(10), energy, x, torch.tensor([-20.0])) for x in points]
+    chains = SimpleNamespace(state={"energy": torch.zeros(4)}, system=SimpleNamespace(dim=10))
+    assert blind_sample(wells, 0.0, lambda x: x[:, 0] > 5, chains) == pytest.approx(share)
 
 
 def test_chains_in_a_mode_that_a_fair_model_lacks_do_not_count_as_within_its_reach():

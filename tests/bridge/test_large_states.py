@@ -138,6 +138,17 @@ def test_the_sites_of_a_chain_are_found_in_turned_coordinates(size=120):
     assert_right(nfe.free_energy(state, evaluations=150_000, seed=0), -ladder.log_z, 0.02)
 
 
+def test_weakly_coupled_angles_with_two_wells_each_are_sharp(size=150):
+    def energy(x):
+        return (2 * x).cos().sum(1) / 2 - 0.8 * x.diff(dim=1).cos().sum(1)
+
+    grid = torch.arange(64, dtype=torch.float64) * math.pi / 32
+    site, link = (-(2 * grid).cos() / 2).exp() * math.pi / 32, (0.8 * (grid[:, None] - grid).cos()).exp()
+    exact = -float((site @ torch.linalg.matrix_power(link * site, size - 1)).sum().log())
+    state = nfe.State(energy, start=torch.zeros(size), box=2 * math.pi)
+    assert_right(nfe.free_energy(state, evaluations=200_000, seed=0), exact, 0.01)
+
+
 def test_a_hub_whose_children_feel_it_only_at_kinks_is_right(children=200):
     slopes = torch.linspace(0.1, 0.8, children)
 
