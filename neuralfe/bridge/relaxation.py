@@ -8,7 +8,9 @@ from torch import Tensor
 
 from neuralfe.geometry.euclidean import Geometry, PathState
 from neuralfe.mcmc.wells import Well
+from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
+from neuralfe.systems.graph import LARGE
 
 _MOVES, _NUMBERS = 2048, 2**18
 _FORGOTTEN = 0.95  # One less the smallest correlation that a run can show.
@@ -55,7 +57,11 @@ class Relaxation:
         labels = torch.zeros_like(energy[:, 0]).long()
         if len(self.wells) > 1:
             labels = torch.stack([well.squares(x[:, 0]) for well in self.wells]).argmin(0)
-        if self.geometry.euclidean:
+        # Like particles may never pass each other. That is no slow motion to a model that lists them in order.
+        ordered = (
+            isinstance(self.model, Autoregressive) and self.model.size > LARGE and self.model.chart.structure.alike
+        )
+        if self.geometry.euclidean and not ordered:
             y = _centred(self.geometry.shrink(x).double(), labels)
             y = torch.cat(
                 [_centred(x.double(), labels), y @ torch.linalg.svd(y[:, 1], full_matrices=False)[2][:3].T], -1

@@ -173,11 +173,9 @@ class Sampling:
         for chains, offered in zip(self.chains, draws.log_p, strict=True):
             before = chains.state
             chains.move(adapt=False)
-            moved = chains.state
+            if chains is self.chains[-1]:  # Nudges do not count, since they never lead where the model does not.
+                self._relaxation.add(before, chains.state)
             visited = nudge(chains, self.model, self.fit.divergence)
-            if chains is self.chains[-1]:
-                # Only nudges move a hub, or reorder like particles. Between walls they stay where the model has been.
-                self._relaxation.add(before, chains.state if self._large and not chains.met_wall else moved)
             held.append(-self._switch(chains.x, 1)[1][None] if self._switch else visited.flip(0)[::3])
             if self._large and chains is self.chains[-1]:
                 self._relaxation.add_weights(visited[-1])
