@@ -7,7 +7,7 @@ from neuralfe.bridge.trainer import Trainer
 from neuralfe.models.autoregressive import Autoregressive
 
 _WHEN = 0.25  # Of the training.
-_DRIFT = 0.6  # Of a parent, in the mean: the shift of its median in SDs, plus the size of ln of its change of width.
+_DRIFT = 0.6  # Of a parent, in the mean: the shift of its middle in SDs, plus the size of ln of its change of width.
 _TRIAL, _DRAWS, _NUMBERS = 128, 2048, 2**20  # Draws to judge by, and to fit to unless they hold more numbers than this.
 _KEPT = 0.85  # The rest are the lightest, which may have run away.
 
@@ -53,5 +53,7 @@ class Renewal:
         if len(x) < 2 or not children.any():
             return 0.0
         u = model.encode(x)[0]
-        drifts = (u.median(0).values.abs() + u.std(0).log().abs()).nan_to_num(0.0, 9.0)
+        # The median of two equal wells is in either, by chance.
+        middles = u.quantile(u.new_tensor([0.16, 0.84]), dim=0).mean(0)
+        drifts = (middles.abs() + u.std(0).log().abs()).nan_to_num(0.0, 9.0)
         return float(drifts @ children.to(u) / children.sum())
