@@ -13,7 +13,7 @@ from neuralfe.mcmc.confinement import check_bounded
 from neuralfe.mcmc.descent import AT_REST, descend, local_roots
 from neuralfe.mcmc.prior import anneal_from_prior, widened
 from neuralfe.mcmc.strays import too_high, up_a_tail
-from neuralfe.mcmc.wells import NEGLIGIBLE, Well, find_wells, populated
+from neuralfe.mcmc.wells import NEGLIGIBLE, Well, energy_span, find_wells, populated
 from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import integers, normal
@@ -59,7 +59,7 @@ def warm_up(chains: Chains, budget: Budget) -> Chains:
         reached = _spread_from(chains, chains.x[:1], budget.part(0.3), dim / 20 if dim > LARGEST_DENSE else dim)
         _stage(chains, budget, 1.0, 1.0, retunes=True, most=most)
         # Far up an exponential tail the force is thermal too. Chains there go on falling, where they should rise.
-        if chains.state["energy"].median() < reached - 2 * dim - NEGLIGIBLE:
+        if chains.state["energy"].median() < reached - energy_span(dim):
             lower = chains.clone(chains.stream)
             _spread_from(lower, chains.x[chains.state["energy"].argmin()][None], budget.of(allowed), AT_REST)
             _stage(lower, budget.of(allowed), 1.0, 1.0, retunes=True, most=most)
@@ -202,7 +202,7 @@ def _annealed(cold: Chains, heat: float, evaluations: float, budget: Budget) -> 
     found = anneal_from_prior(path, cold.run, cold.x[0], scale, evaluations, budget, cold.stream)
     cooled, cold = found.in_state(system, lam, len(cold), cold.stream), cold.clone(cold.stream)
     assert cooled.geometry.scale is not None
-    high = cold.state["energy"] > cooled.state["energy"].quantile(0.9) + 2 * system.dim + NEGLIGIBLE
+    high = cold.state["energy"] > cooled.state["energy"].quantile(0.9) + energy_span(system.dim)
     cold.rescale(cooled.geometry.scale)
     cold.step = cooled.step
     cold.accept(cooled.state, torch.where(high, 0.0, -math.inf))
@@ -212,10 +212,9 @@ def _annealed(cold: Chains, heat: float, evaluations: float, budget: Budget) -> 
 def _joined(cold: Chains, cooled: Chains) -> Chains:
     """`cold`, with the `cooled` chains in all but a quarter of its places.
 
-    Those that heat has left far above any usual energy, as up a heavy tail, are not taken. In a funnel every coordinate
-    may rightly add a few kT.
+    Those that heat has left far above any usual energy, as up a heavy tail, are not taken.
     """
-    limit = cold.state["energy"].quantile(0.9) + 2 * cold.system.dim + NEGLIGIBLE
+    limit = cold.state["energy"].quantile(0.9) + energy_span(cold.system.dim)
     taken = (cooled.state["energy"] < limit) & (integers(4, (len(cold),), cold.generator) > 0)
     chains = cold.clone(cold.stream)
     chains.accept(cooled.state, torch.where(taken, 0.0, -math.inf))

@@ -54,6 +54,11 @@ class Well:
         return torch.linalg.solve_ex(self.root, (x - self.centre).double().T)[0].square().sum(0)
 
 
+def energy_span(dim: int) -> float:
+    """The most by which two usual energies of a state differ. In a funnel every coordinate may add a few kT."""
+    return 2 * dim + NEGLIGIBLE
+
+
 @torch.no_grad()
 def find_wells(
     chains: Chains,
@@ -217,6 +222,10 @@ def blind_fraction(wells: Sequence[Well], log_z: float, overlooked: Callable[[Te
     return float((log_masses[counts][overlooked(x[counts])] - log_z).exp().sum()) if counts.any() else 0.0
 
 
+def _shares(wells: Sequence[Well], log_z: float) -> Tensor:
+    return torch.tensor([well.log_mass - log_z for well in wells], dtype=torch.float64).exp()
+
+
 def blind_sample(wells: Sequence[Well], log_z: float, overlooked: Callable[[Tensor], Tensor], chains: Chains) -> float:
     """Where the wells that were found are a small sample of very many, the share of their mass in `overlooked` ones.
 
@@ -224,9 +233,9 @@ def blind_sample(wells: Sequence[Well], log_z: float, overlooked: Callable[[Tens
     several must be reached: the minima of a few funnels hold little of Z too, and stand for nothing. Nor do places
     where descent has stalled in a neck, far below the energy of the `chains`.
     """
-    lowest = float(chains.state["energy"].median()) - 2 * chains.system.dim - NEGLIGIBLE
+    lowest = float(chains.state["energy"].median()) - energy_span(chains.system.dim)
     wells = [well for well in wells if well.energy > lowest]
-    shares = torch.tensor([well.log_mass - log_z for well in wells], dtype=torch.float64).exp()
+    shares = _shares(wells, log_z)
     if len(wells) <= _SAMPLE or shares.sum() > _MOST_OF_Z:
         return 0.0
     parts = overlooked(torch.cat([well.draws for well in wells])).view(len(wells), -1).cpu()
@@ -239,7 +248,7 @@ def unseen_fraction(wells: Sequence[Well], log_z: float) -> float:
 
     It is 0 where the wells that were found hold too little of Z to be what a sampler rests on.
     """
-    shares = torch.tensor([well.log_mass - log_z for well in wells], dtype=torch.float64).exp()
+    shares = _shares(wells, log_z)
     once = torch.tensor([well.hits == 1 for well in wells], dtype=torch.bool)
     return float(shares[once].sum()) if len(wells) > 1 and shares.sum() > _MOST_OF_Z else 0.0
 
