@@ -50,6 +50,7 @@ class Renewal:
     def _drift(self) -> float:
         model, x = self.model, self._draws(_TRIAL)
         children = model.child_counts() * ~model.angular
+        children[list(model.necks)] = 0  # Their units span the whole neck.
         if len(x) < 2 or not children.any():
             return 0.0
         u = model.encode(x)[0]

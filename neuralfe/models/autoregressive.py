@@ -12,6 +12,7 @@ from neuralfe.models import fused, hinges, regression
 from neuralfe.models.base import Model
 from neuralfe.models.charts import Chart, Structure, find_structure, wrap
 from neuralfe.models.dependence import Ordering, alike, couplings, couplings_along, elimination, sparser_axes
+from neuralfe.models.necks import Necks, start_hubs, with_necks
 from neuralfe.runtime.noise import normal, uniform
 from neuralfe.systems.graph import LARGE
 from neuralfe.systems.problem import Problem
@@ -103,6 +104,7 @@ class Autoregressive(Model):
         self.width, self.components = (48, 8) if size <= 4 else (32, 6) if size <= 16 else (24, self.fewest_components)
         self.width, self.components = large.get("width", self.width), large.get("terms", self.components)
         self.tame = bool(large)
+        self.necks = dict[int, tuple[float, float]]()  # As `start_hubs` returns them. They are not saved.
         buffers = {
             "order": torch.arange(size),
             "centre": torch.zeros(size, dtype=system.dtype),
@@ -166,13 +168,15 @@ class Autoregressive(Model):
         else:
             found = couplings_along(axes, energy, y)
         strength, complete = found
+        necks = with_necks(energy, y, strength) if axes is None and system.has_forces and not angular.any() else None
+        x = x if necks is None else chart.decode(necks.y)
         large = chart.size > LARGE
         most = _SOURCES if large and not angular.any() else _PARENTS
         ordering = elimination(strength, most, range(chart.size)[::-1])
-        orderings, types = [ordering], alike(energy, y) if large and axes is None else None
+        orderings, types = [ordering], alike(energy, y) if large and axes is None and necks is None else None
         if large and ordering.most <= _PARENTS:  # A chain that is simple from one end may not be so from the other.
             orderings += [elimination(strength, most, ordering.order, inwards) for inwards in (True, False)]
-        models = [cls._in_order(system, end, structure, axes, one, x, types) for one in orderings]
+        models = [cls._in_order(system, end, structure, axes, one, x, types, necks) for one in orderings]
         model = min(models, key=lambda one: regression.entropy(one, x)) if len(models) > 1 else models[0]
         model.complete = complete
         return model
@@ -187,6 +191,7 @@ class Autoregressive(Model):
         ordering: Ordering,
         x: Tensor,
         types: Tensor | None,
+        necks: Necks | None,
     ) -> Self:
         (order, parents, needed), chart = ordering, Chart(system, structure)
         size, is_angle, place = chart.size, chart.angular.tolist(), {axis: index for index, axis in enumerate(order)}
@@ -214,7 +219,7 @@ class Autoregressive(Model):
         if sources:
             model.sources.copy_(table[:, :sources])
             model.source_counts.copy_(counts)
-        model.regress(x, None if types is None else types[order])
+        model.regress(x, None if types is None else types[order], necks)
         return model
 
     @property
@@ -236,12 +241,14 @@ class Autoregressive(Model):
         offsets = torch.where(self.angular[:, None], wrap(values - location), values - location)
         return offsets / log_scale.exp(), log_scale
 
-    def regress(self, x: Tensor, types: Tensor | None = None) -> None:
+    def regress(self, x: Tensor, types: Tensor | None = None, necks: Necks | None = None) -> None:
         """The first fit, to the samples `x`. Coordinates of one of the `types` have the same law."""
         children = self.child_counts()
         self.tails.copy_((_TAILS * (1 + children) / (1 + children).sum())[:, None, None])
-        regression.regress(self, x, types=types)
-        if self.size > LARGE and regression.runs_away(self, x):
+        regression.regress(self, x, types=types, narrowing=None if necks is None else necks.narrowing)
+        if necks is not None:
+            self.necks = start_hubs(self, necks.marginals)
+        elif self.size > LARGE and regression.runs_away(self, x):
             regression.regress(self, x, linear=True, types=types)
         if self.size > LARGE and not (self.dense or self.periodic or self.extra_features):
             hinges.fit_hinges(self, x)

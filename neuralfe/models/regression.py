@@ -37,10 +37,17 @@ class Pool:
         return values[self.rows, :, self.columns].mT.double()
 
 
-def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Tensor | None = None) -> None:
+def regress(
+    model: "Autoregressive",
+    x: Tensor,
+    linear: bool = False,
+    types: Tensor | None = None,
+    narrowing: Tensor | None = None,
+) -> None:
     """Standardises the coordinates, whitens their inputs, and starts each location and scale.
 
     Coordinates of one of the `types`, (size,), have the same law. A `linear` fit has no squares, and constant scales.
+    `narrowing`, (count, size), is a first guess of one over the scales, in the chart's order.
     """
     y, used = model.ordered(x)[0], model.used
     types = torch.arange(model.size, device=x.device) if types is None else _if_stationary(types, y)
@@ -73,7 +80,9 @@ def regress(model: "Autoregressive", x: Tensor, linear: bool = False, types: Ten
     target, offset = _anchored(model, u, pool) if model.periodic else (pool(u[:, None])[:, 0], 0.0)
     # Among many regressions, some gain by luck.
     luck = 1 - 6 * raw.shape[1] / pool.distinct if model.size > LARGE else 1.0
-    _fit_heads(model, pool.kinds, model.with_squares(whitening @ (raw - means)), target, offset, luck * (not linear))
+    shrink = torch.ones_like(target) if narrowing is None else pool(narrowing.T[model.order, None])[:, 0]
+    features = model.with_squares(whitening @ (raw - means))
+    _fit_heads(model, pool.kinds, features, target, offset, luck * (not linear), shrink)
 
 
 def _is_of_many_angles(model: "Autoregressive") -> bool:
@@ -136,14 +145,15 @@ def _fit_heads(
     target: Tensor,
     offset: Tensor | float,
     bar: Tensor | float,
+    shrink: Tensor,
 ) -> None:
-    """A term is kept if it leaves less than a set part of the variance, times `bar`."""
+    """A term is kept if it leaves less than a set part of the variance, times `bar`. `shrink` is as `narrowing`."""
     half, even = features.shape[1] // 2, torch.ones_like(target)
     reach = features.new_zeros(len(features), 2, 2 * half)
     # A square that explains little is left out, since it would rule far from the samples. An angle is never far.
     plain, curved = (_least_squares(features, target, even, count)[1].var(1) for count in (half, 2 * half))
     reach[:, 0, :half], reach[:, 0, half:] = 1.0, ((curved < 0.7 * bar * plain) | _is_of_many_angles(model))[:, None]
-    shrink, near = even, model.near(features)
+    near = model.near(features)
     for _ in range(3):  # In a funnel, it is the samples in the neck that fix the location.
         location, residual = _least_squares(features * reach[:, 0, :, None], target, shrink**3, 2 * half)
         sizes = residual.abs().clamp(min=1e-12).log()

@@ -27,6 +27,8 @@ class Restarts:
         self._chances = chances * ~model.angular * (not (model.dense or model.sparse))
         self.families = torch.cat([own, parents.where(used, own)], 1)
         self._centres, self._spans = torch.zeros(model.size), torch.full((model.size,), _SPAN)
+        self._necks = model.necks
+        self._span_necks()
 
     def place(self, noise: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Writes the values to the first half of `noise`, as `fused.explore` takes it. Returns their places."""
@@ -46,3 +48,8 @@ class Restarts:
             low, middle, high = (ranked[:, int(level * ranked.shape[1])] for level in (0.16, 0.5, 0.84))
             self._centres, sds = middle.nan_to_num(), (high - low) / 2
             self._spans = torch.full_like(sds, _SPAN).clamp(_LEAST * sds, _WIDEST * sds).nan_to_num()
+            self._span_necks()
+
+    def _span_necks(self) -> None:
+        for row, (low, high) in self._necks.items():
+            self._centres[row], self._spans[row] = (high + low) / 2, (high - low) / 2
