@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 _CHILDREN, _MOST_HUBS = 4, 8  # The fewest whose width a hub sets; and the hubs that are tried.
 _POINTS, _STRIDES = 32, 16  # The most that follow a funnel, and their most steps in each direction.
 _DEPTH = 9.0  # Of the hub's log-density, down to which it is followed.
-_FAR = 6.0  # In SDs of the samples. A Gaussian has fallen by twice that depth there.
+_FAR = 4.5  # In SDs of the samples. A Gaussian has fallen by more than that depth there.
+_ALIKE = 0.95  # The fraction of children that must reach the same mode from another sample's place.
 _ADDED = 0.25  # Over the number of samples.
 
 Energy = Callable[[Tensor], Tensor]
@@ -53,7 +54,7 @@ def with_necks(energy: Energy, y: Tensor, strength: sparse.csr_array) -> Necks |
     found, factors, marginals = y, torch.ones_like(y), dict[int, Tensor]()
     for hub in hubs:
         middle = y[:, hub].median()
-        start = y[(y[:, hub] - middle).abs().argsort()[: len(y) // 4 + 4 : max(len(y) // 4 // _POINTS, 4)]]
+        start = y[(y[:, hub] - middle).abs().argsort()[: len(y) // 4 + 48 : max(len(y) // 4 // _POINTS, 16)]]
         start[:, hub] = middle
         near = [axis for axis in strength[[hub]].indices.tolist() if axis not in hubs]
         children = _narrowed(energy, start[:4], hub, torch.tensor(near, device=y.device).long(), spread)
@@ -119,8 +120,14 @@ def _section(energy: Energy, y: Tensor, children: Tensor, widths: Tensor) -> _Se
 
 
 def _follow(energy: Energy, y: Tensor, hub: int, children: Tensor, spread: Tensor) -> list[tuple[float, _Section]]:
-    """Sections on both sides of `y`, up to a factor of e apart in width, with their log-mass over that at `y`."""
+    """Sections on both sides of `y`, up to a factor of e apart in width, with their log-mass over that at `y`.
+
+    There are none if the children have several modes.
+    """
     first = _section(energy, y, children, spread[children])
+    other = _section(energy, y.index_copy(1, children, y[:, children].roll(1, 0)), children, spread[children])
+    if not (((other.y - first.y)[:, children].abs() < first.widths).double().mean() > _ALIKE):
+        return []
     sections, highest = [(0.0, first)], 0.0
     for sign in (1, -1):
         last, stride = first, float(spread[hub])
