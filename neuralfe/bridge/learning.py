@@ -10,7 +10,7 @@ from neuralfe.bridge.selection import best_model
 from neuralfe.bridge.starts import Start
 from neuralfe.bridge.target import FAIR, Target
 from neuralfe.bridge.trainer import Trainer, fit
-from neuralfe.mcmc.modes import Modes, find_modes
+from neuralfe.mcmc.modes import Modes, find_modes, warm_up
 from neuralfe.mcmc.wells import Well, blind_fraction, blind_sample, unseen_fraction
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
@@ -18,6 +18,7 @@ from neuralfe.runtime.training import Update
 from neuralfe.systems.graph import LARGE
 
 _RETRIES, _LATEST = 2, 0.78  # Of an audit; and the part of the budget after which there are none.
+_FIRST_STEP = 0.1  # Of chains that begin again, in SDs of their places.
 _MATTERS, _MUCH = 1e-5, 0.02  # Fractions of Z, or of the chains: to train again for; to choose a model again for.
 
 Curves = Callable[["Learning"], Callable[[Update], None]]
@@ -47,10 +48,24 @@ class Learning:
         self.trainer = Trainer(target, self.modes.chains, self.modes.samples[: 4 * target.sizes.draws])
         if given is None:
             self.model = best_model(self.trainer, self.modes, budget.of(choosing))
+            if self.model.samples_astray:
+                self._begin_at_draws(budget.of(choosing).part(0.5))
         else:
             self.model = given
             for _ in range(3):
                 self.trainer.round(given, moves=1)
+
+    def _begin_at_draws(self, budget: Budget) -> None:
+        """Chains that were tuned in a funnel's neck take steps far too short for the rest of it."""
+        trainer, count = self.trainer, len(self.cold)
+        draws = self.target.draw(self.model, 4 * count, trainer.generator)
+        x = draws.x[draws.log_weights[0].argsort(descending=True)[: 2 * count : 2]]
+        cold = self.cold.clone(f"again {self.target.ends}")
+        cold.geometry, cold.step = self.target.system.geometry(x.std(0)), _FIRST_STEP
+        cold.state = cold.evaluate(x)
+        self.cold, landmarks = warm_up(cold, budget), self.model.landmarks
+        self.trainer = Trainer(self.target, self.cold, x if landmarks is None else torch.cat([x, landmarks]))
+        self.trainer.round(self.model, moves=0)
 
     def _evaluations_in(self, budget: Budget) -> float:
         return self.target.sizes.evaluations * min((budget.seconds or 1.0) / (self.whole.seconds or 1.0), 1.0)

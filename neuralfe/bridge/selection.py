@@ -39,6 +39,8 @@ def best_model(trainer: Trainer, modes: Modes, budget: Budget, *incumbents: Mode
     """
     tried: dict[Model, float] = {}
     for model in chain(_candidates(trainer, modes), incumbents):
+        if model.landmarks is not None:
+            trainer.anchor(model.landmarks)
         trainer.round(model, moves=0)
         if trainer.fit.overlap > (_EXACT if budget.used(0, 1) < 1 else _LATE):
             return model

@@ -35,6 +35,7 @@ _HOPELESS = (
     0.45  # The part of training after which a model that is still behind is given up; sooner, if it is far behind.
 )
 _ALONE = 2  # Draws with forces, for each evaluation of the rounds beside them.
+_POOR, _EARLY = 0.9, 0.6  # An overlap, and a part of the training, below which a model keeps all its parts.
 _SURPRISE, _FAR = 3.0, 10.0  # Of ln(w/Z).
 
 # From ln(q/p) at samples of the state, and the overlap, to the loss's derivative in each ln q.
@@ -246,7 +247,7 @@ def fit(
     says so at the fraction that has been used.
     """
     left, budget = max(math.sqrt(1 - trainer.fit.overlap), 0.03), _WhileItPays(budget, trainer, stops)
-    report, run = after_update, trainer.run
+    poor, run = trainer.fit.overlap < _POOR, trainer.run
     if trainer.learns_from_forces(model):
         gradient, samples = PathGradient(model), trainer.anchors.x[: 0 if trainer.fit.overlap > FAIR else None]
         keep_up, draws = partial(trainer.keep_up, model), trainer.target.sizes.draws
@@ -259,6 +260,12 @@ def fit(
     else:
         losses, paces = trainer.losses(model, loss), dict.fromkeys(model.parameters(), 1.0)
         rate = _RATE * min(_SMALL / model.system.dim, 1.0)
+
+        def report(update: Update) -> None:
+            if poor and update.fraction < _EARLY:
+                model.keep_parts()
+            after_update(update)
+
     optimise(list(paces), losses, run, budget, rate=rate * left, updates=900, after_update=report, paces=paces)
     trainer.round(model, moves=0)
     return trainer.fit

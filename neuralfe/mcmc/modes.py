@@ -12,8 +12,8 @@ from neuralfe.mcmc.chains import Chains
 from neuralfe.mcmc.confinement import check_bounded
 from neuralfe.mcmc.descent import AT_REST, descend, local_roots
 from neuralfe.mcmc.prior import anneal_from_prior, widened
-from neuralfe.mcmc.strays import too_high, up_a_tail
-from neuralfe.mcmc.wells import NEGLIGIBLE, Well, energy_span, find_wells, populated
+from neuralfe.mcmc.strays import apart, too_high, up_a_tail
+from neuralfe.mcmc.wells import NEGLIGIBLE, SAMPLE, Well, energy_span, find_wells, held_by, populated
 from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import integers, normal
@@ -25,6 +25,7 @@ _FEWEST_MOVES, _MOST_MOVES, _KEPT_NUMBERS = 3, 200, 2**21
 _TUNING_MOVES = 8  # Enough where there is no metric to learn, and only a step to tune.
 _MOST_COOLINGS, _MOVES_A_COOLING = 12, 40
 _ANNEALING, _DESCENDING = 0.6, 0.15  # Of a search's budget; the second, for one batch of descents without forces.
+_LISTED, _STAYING = 0.85, 0.5  # Fractions: of the samples, in wells that are a list of Z; of chains, in a far group.
 _AFAR = (0.35, 0.4), (0.15, 0.6)  # The same two with neither forces nor a prior: in a first search, and in an audit.
 
 
@@ -156,8 +157,34 @@ def find_modes(
     else:
         states = [*_stage(chains, budget, 1.0, 1.0, retunes=True)[::-1], *earlier]
         x = torch.cat([state["x"][(heights(state) <= highest).any(0)] for state in states] + [cold.x[: count // 4]])
+        far = _spread_apart(chains, x, wells, heat, budget.of(rest)) if descends and system.has_forces else []
+        if far and lasting is not None:
+            x, moved = torch.cat([x, torch.cat(far)[: len(x)]]), far[0][: count // 2]
+            chains.state = chains.evaluate(torch.cat([chains.x[: count - len(moved)], moved]))
+            lasting = torch.cat([lasting[: count - len(moved)], moved])
     x = x[torch.randperm(len(x), generator=chains.generator, device=x.device)]
     return Modes(chains, x[: max(_KEPT_NUMBERS // system.dim, count)], wells, lasting, hot_steps)
+
+
+def _spread_apart(chains: Chains, samples: Tensor, wells: list[Well], heat: float, budget: Budget) -> list[Tensor]:
+    """Where the `wells` are a few of very many, a well or a chain far from most `samples` may stand for a whole group.
+
+    A model that saw it alone would learn it alone. So copies of the `chains` are heated and cooled from such places.
+    If many stay apart and are not hot, their later places are returned, the last first.
+    """
+    wells = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
+    if len(wells) <= SAMPLE or len(samples) < 4 * chains.system.dim or held_by(wells, samples[:256], 0.01) > _LISTED:
+        return []
+    is_apart = apart(samples)
+    far = [*chains.x[is_apart(chains.x)], *(w.centre for w in wells if is_apart(w.draws).double().mean() > 0.5)]
+    if not far:
+        return []
+    seeded, allowed = chains.clone(chains.stream), budget.left
+    seeded.state = seeded.evaluate(torch.stack(far)[torch.arange(len(chains)) % len(far)])
+    states = _stage(_heat_and_cool(seeded, heat, budget)[0], budget.of(allowed).part(0.8), 1.0, 1.0)
+    highest = heights(chains.state).quantile(0.98, dim=1, keepdim=True)
+    stayed = [state["x"][is_apart(state["x"]) & (heights(state) <= highest).any(0)] for state in states[::-1]]
+    return stayed if len(stayed[0]) > _STAYING * len(chains) else []
 
 
 def shuffled(chains: Chains, x: Tensor) -> Tensor:

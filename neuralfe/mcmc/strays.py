@@ -1,16 +1,17 @@
-"""Chains of a large state that heat or descent has left out of equilibrium, told from those in another mode.
+"""Chains that heat or descent has left out of equilibrium, told from those in another mode.
 
-Among so many coordinates a few can lie far up a tail, hardly show in the energy, and never return in time.
+Among many coordinates a few can lie far up a tail, hardly show in the energy, and never return in time.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from neuralfe.geometry.euclidean import PathState
 from neuralfe.mcmc.chains import Chains
+from neuralfe.models.gaussian import moments
 
 _A_PHASE = 4  # The fewest chains that can show one.
 _FAR = 8.0  # In median deviations.
@@ -34,3 +35,20 @@ def up_a_tail(chains: Chains, states: Sequence[PathState], cold: Chains) -> Tens
     offsets = chains.x - centre
     far = chains.geometry.shrink(offsets * (offsets.abs() > _FAR * (usual - centre).abs().median(0).values))
     return torch.stack([(far * state["force"]).sum(-1) < 0 for state in states]).all(0)
+
+
+def apart(usual: Tensor) -> Callable[[Tensor], Tensor]:
+    """The test of whether points lie far outside the bulk of the samples `usual`, by Mahalanobis's distance.
+
+    Half of those give the Gaussian, less their farthest quarter, and the other half say how far is usual.
+    """
+
+    def squares(x: Tensor, centre: Tensor, root: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(root, (x.double() - centre).T, upper=False).square().sum(0)
+
+    one, other = usual[::2], usual[1::2]
+    gaussian = moments(one)
+    for _ in range(4):  # Concentration steps (Rousseeuw and Van Driessen, Technometrics 41, 212).
+        gaussian = moments(one[squares(one, *gaussian).argsort()[: math.ceil(0.75 * len(one))]])
+    middle, high = squares(other, *gaussian).quantile(gaussian[0].new_tensor([0.4, 0.7]))
+    return lambda x: squares(x, *gaussian) > high + 5 * (high - middle)

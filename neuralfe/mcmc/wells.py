@@ -27,7 +27,8 @@ _HEAVIEST = 2.0  # Of a draw's ln w over the centre's, so that no one draw makes
 _MOST_IMAGES = 48  # Of wells, in one round of descents.
 _DRAWS = 32  # That weigh one well.
 _MOST_OF_Z = 0.5  # Wells that hold more of Z are a list of it, and others a sample.
-_SAMPLE = 6  # The fewest wells that make one.
+_HELD = 0.5  # Of the chains. If the wells hold fewer, as the minima of funnels do, more of them are of little use.
+SAMPLE = 6  # The fewest wells that make one.
 _SEEN = 10.0  # A well in which this many chains lie, or should lie, can be judged by their number.
 
 
@@ -119,11 +120,23 @@ def find_wells(
         if (often and enough and not new) or len(wells) >= most:
             break
         if done == _ROUNDS if budget.left is None else budget.left < 0.7 * clock.elapsed:
-            # Without forces descents are so few that no well need have been met often.
-            if overtime is None or not (_alike(wells) or (not chains.system.has_forces and _half_known(wells))):
+            if overtime is None or not _more_are_likely(wells, starts, chains.system.has_forces):
                 break
             budget, overtime = overtime, None
     return wells, torch.cat(thermal)
+
+
+def _more_are_likely(wells: Sequence[Well], x: Tensor, has_forces: bool) -> bool:
+    """Without forces descents are so few that no well need have been met often."""
+    if has_forces:
+        return bool(_alike(wells)) and held_by(wells, x, _OUTSIDE) > _HELD
+    return bool(_alike(wells)) or _half_known(wells)
+
+
+def held_by(wells: Sequence[Well], x: Tensor, chance: float) -> float:
+    """The fraction of `x` in some well: within the ellipsoid that its Gaussian leaves with that `chance`."""
+    nearest = torch.stack([well.squares(x) for well in wells]).amin(0)
+    return float((nearest < chdtri(x.shape[1], chance)).double().mean())
 
 
 def _recurring(chains: Chains, x: Tensor, energy: Tensor, known: bool) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
@@ -236,11 +249,11 @@ def blind_sample(wells: Sequence[Well], log_z: float, overlooked: Callable[[Tens
     lowest = float(chains.state["energy"].median()) - energy_span(chains.system.dim)
     wells = [well for well in wells if well.energy > lowest]
     shares = _shares(wells, log_z)
-    if len(wells) <= _SAMPLE or shares.sum() > _MOST_OF_Z:
+    if len(wells) <= SAMPLE or shares.sum() > _MOST_OF_Z:
         return 0.0
     parts = overlooked(torch.cat([well.draws for well in wells])).view(len(wells), -1).cpu()
     missed, reached = shares[parts.all(1)].sum(), shares[~parts.any(1)]
-    return float(missed / (missed + reached.sum() + 1e-300)) if len(reached) >= _SAMPLE else 0.0
+    return float(missed / (missed + reached.sum() + 1e-300)) if len(reached) >= SAMPLE else 0.0
 
 
 def unseen_fraction(wells: Sequence[Well], log_z: float) -> float:

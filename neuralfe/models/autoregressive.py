@@ -26,6 +26,7 @@ _LARGEST_DENSE = 256
 _FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
 _TAME = 4.5  # The same, for the squares of a large state, which would build up from one coordinate to the next.
 _TAILS = 0.015  # The fraction of draws in which some coordinate comes from a heavy tail.
+_LANDMARKS = 256
 _LAST = 1 - 2**-24  # The largest float32 below 1.
 _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
 
@@ -248,6 +249,8 @@ class Autoregressive(Model):
         regression.regress(self, x, types=types, narrowing=None if necks is None else necks.narrowing)
         if necks is not None:
             self.necks = start_hubs(self, necks.marginals)
+            self.landmarks = x[(necks.narrowing != 1).any(1)][:_LANDMARKS]
+            self.samples_astray = necks.hold_the_samples
         elif self.size > LARGE and regression.runs_away(self, x):
             regression.regress(self, x, linear=True, types=types)
         if self.size > LARGE and not (self.dense or self.periodic or self.extra_features):

@@ -27,6 +27,8 @@ class Model(nn.Module, ABC):
     def __init__(self, system: Problem, end: int, **layout: Any) -> None:
         super().__init__()
         self.system, self.end, self.layout = system, end, layout
+        self.landmarks: Tensor | None = None  # Far places that `fitted` has found and training must keep; not saved.
+        self.samples_astray = False  # Whether it has found that its samples lie where little of the mass does.
 
     @classmethod
     def suits_state(cls, system: Problem, end: int, x: Tensor) -> bool:
@@ -44,6 +46,10 @@ class Model(nn.Module, ABC):
         Returns whether training can then reach them. If not, a model is chosen anew.
         """
         return not much
+
+    def keep_parts(self) -> None:
+        """Called after each early update of a poor model. A mixture then keeps its light components in use."""
+        return
 
     @abstractmethod
     def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

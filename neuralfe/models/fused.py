@@ -20,6 +20,7 @@ _BLOCK = 16 * _TILE  # Samples whose rows of the table stay in the cache.
 # In training's draws: the factor on the heavy tails, which show where a hub leads when it is far out; and the fraction
 # that takes any component alike, so that a light one still learns its shape.
 _BOLDER, _WANDER = 30, 0.03
+_NO_SHARE = 1e-3  # Of the mean derivative in ln q, below which a sample's gradient is left out.
 _THREADED = 2**16  # Conditionals that repay the start of a thread.
 
 
@@ -100,6 +101,10 @@ class _LogDensity(torch.autograd.Function):
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (conditionals, table, values), wanted = context.inputs, context.needs_input_grad
         in_parts = [part.new_empty(part.shape) for part in conditionals.trained] if any(wanted[3:]) else []
+        if not any(wanted[1:3]):  # A mixture's component has no share in most samples.
+            kept = (upstream.abs() > _NO_SHARE * upstream.abs().mean()).nonzero()[:, 0]
+            if 0 < len(kept) < 0.75 * len(upstream):
+                table, values, upstream = _padded(table[:, kept]), _padded(values[:, kept]), upstream[kept]
         in_inputs = [torch.zeros_like(part) if any(wanted[1:3]) else None for part in (table, values)]
         _call("backward", conditionals, table, values, _padded(upstream.float()), in_parts or None, *in_inputs)
         in_inputs = [None if part is None else part[:, : len(upstream)] for part in in_inputs]

@@ -13,6 +13,7 @@ from neuralfe.runtime.noise import uniform
 from neuralfe.systems.problem import Problem
 
 _MOST, _FEWEST_SAMPLES = 4, 32  # Components; and the samples that one is fitted to.
+_LIGHTEST = 2.0  # ln of the heaviest component's weight over the lightest's, early in training.
 _PACE = 4.0  # The weights of the components have farther to move than anything else.
 
 
@@ -43,6 +44,11 @@ class Mixture(Model):
             component.load_state_dict(whole.state_dict())
             component.regress(part)
         return model
+
+    @torch.no_grad()
+    def keep_parts(self) -> None:
+        """A component that fits badly loses its weight, and with it the draws from which it would learn."""
+        self.logits.clamp_(min=float(self.logits.max()) - _LIGHTEST / _PACE)
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The components' coordinates, side by side. Their volumes differ by constants, which `log_density` adds."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from neuralfe.models.autoregressive import Autoregressive
 
 _CHILDREN, _MOST_HUBS = 4, 8  # The fewest whose width a hub sets; and the hubs that are tried.
-_POINTS, _STRIDES = 32, 16  # The most that follow a funnel, and their most steps in each direction.
+_POINTS, _STRIDES = 32, 20  # The most that follow a funnel, and their most steps in each direction.
 _DEPTH = 9.0  # Of the hub's log-density, down to which it is followed.
 _FAR = 4.5  # In SDs of the samples. A Gaussian has fallen by more than that depth there.
 _ALIKE = 0.95  # The fraction of children that must reach the same mode from another sample's place.
@@ -33,6 +33,11 @@ class Necks(NamedTuple):
     y: Tensor  # The samples with those of the necks, (count, size), in a random order.
     narrowing: Tensor  # The same shape: the factor by which a coordinate is narrower there than usual.
     marginals: dict[int, Tensor]  # Of each hub: rising values, and roughly its log-density at them, (2, sections).
+
+    @property
+    def hold_the_samples(self) -> bool:
+        """Whether those lie deep in a neck, at whose height the log-density is 0."""
+        return any(heights.max() > _DEPTH / 3 for _, heights in self.marginals.values())
 
 
 class _Section(NamedTuple):
@@ -130,7 +135,7 @@ def _follow(energy: Energy, y: Tensor, hub: int, children: Tensor, spread: Tenso
         return []
     sections, highest = [(0.0, first)], 0.0
     for sign in (1, -1):
-        last, stride = first, float(spread[hub])
+        last, last_height, stride = first, 0.0, float(spread[hub])
         for _ in range(_STRIDES):
             moved = last.y.clone()
             moved[:, hub] += sign * stride
@@ -138,7 +143,10 @@ def _follow(energy: Energy, y: Tensor, hub: int, children: Tensor, spread: Tenso
             # The ratio of the marginals is the mean of these ratios, which lies above their median.
             height = float((new.log_mass - first.log_mass).nan_to_num(-1e9, -1e9, -1e9).quantile(0.8))
             if height < highest - _DEPTH:
-                break
+                if last_height < highest - _DEPTH / 2 or stride < float(spread[hub]) / 2:
+                    break
+                stride /= 2  # It has stepped over the end.
+                continue
             stride /= max(float((new.widths / last.widths).log().nanmedian().abs()), 0.5)
-            sections, highest, last = [*sections, (height, new)], max(highest, height), new
+            sections, highest, last, last_height = [*sections, (height, new)], max(highest, height), new, height
     return [(height, one) for height, one in sections if height > highest - _DEPTH]

@@ -184,6 +184,43 @@ def test_a_second_group_of_very_many_wells_is_not_passed_over():
     assert_right_or_flagged(result, -30 * math.log(one_site) - math.log(4 * ROOT_2PI))
 
 
+def test_a_second_group_of_very_many_wells_is_learned(size=16):
+    """A chain of double wells, and a copy of it with twice the weight. Descent finds only a few wells of the copy."""
+    shift = 1.6 * torch.tensor([1.0, -1.0]).repeat(size // 2)
+
+    def chain(x):
+        return (x.square() - 1).square().sum(-1) + x.diff().square().sum(-1)
+
+    def energy(x):
+        return -torch.logaddexp(-chain(x), math.log(2) - chain(x - shift))
+
+    grid = torch.linspace(-4, 4, 401, dtype=torch.float64)
+    belief = site = 0.02 * (-(grid.square() - 1).square()).exp()
+    for _ in range(size - 1):
+        belief = site * ((-(grid[:, None] - grid).square()).exp() @ belief)
+    result = nfe.free_energy(nfe.State(energy, start=torch.ones(size)), evaluations=300_000, seed=0)
+    assert_right(result, -math.log(3 * belief.sum()), cap=0.02)
+
+
+@pytest.mark.parametrize(("groups", "evaluations"), [(20, 60_000), (70, 200_000)])
+def test_the_neck_of_a_centred_hierarchy_is_counted(groups, evaluations):
+    """The data allow a group-level SD of 0, so its logarithm has an exponential tail, in which the effects are tied."""
+    data = 3 + 1.15 * torch.special.ndtri((torch.arange(groups).double() + 0.5) / groups)
+
+    def energy(x):
+        log_sd, mean, effects = x[:, :1], x[:, 1:2], x[:, 2:]
+        each = ((effects - mean) * (-log_sd).exp()).square() / 2 + log_sd + (effects - data).square() / 2
+        return each.sum(1) + (log_sd.exp() - log_sd)[:, 0]
+
+    log_sds = torch.linspace(-20, 4, 4801).double()
+    variances = 1 + (2 * log_sds).exp()
+    marginal = (groups + 1) * math.log(ROOT_2PI) - math.log(groups) / 2 - (groups - 1) * variances.log() / 2
+    marginal += log_sds - log_sds.exp() - (data - data.mean()).square().sum() / (2 * variances)
+    state = nfe.State(energy, start=torch.cat([torch.zeros(2), data]))
+    result = nfe.free_energy(state, evaluations=evaluations, seed=0)
+    assert_right(result, -float(marginal.logsumexp(0)) - math.log(0.005), cap=0.04)
+
+
 @pytest.mark.parametrize(("energy", "share"), [(-8.0, 0.25), (-90.0, 0.0)])
 def test_wells_far_below_the_chains_are_in_a_neck_and_stand_for_no_others(energy, share):
     points = torch.arange(8.0)[:, None, None].expand(8, 1, 10)
