@@ -55,7 +55,8 @@ def with_necks(energy: Energy, y: Tensor, strength: sparse.csr_array) -> Necks |
     """
     generator, spread = torch.Generator(y.device).manual_seed(0), y.std(0)
     degrees = torch.as_tensor((strength > 0).sum(1))
-    hubs = degrees.topk(min(_MOST_HUBS, int((degrees >= max(_CHILDREN, 2 * degrees.median())).sum()))).indices.tolist()
+    fewest = max(_CHILDREN, 2 * int(degrees.median()))
+    hubs = degrees.topk(min(_MOST_HUBS, int((degrees >= fewest).sum()))).indices.tolist()
     found, factors, marginals = y, torch.ones_like(y), dict[int, Tensor]()
     for hub in hubs:
         middle = y[:, hub].median()
