@@ -161,7 +161,9 @@ def find_modes(
         if far and lasting is not None:
             x, moved = torch.cat([x, torch.cat(far)[: len(x)]]), far[0][: count // 2]
             chains.state = chains.evaluate(torch.cat([chains.x[: count - len(moved)], moved]))
-            lasting = torch.cat([lasting[: count - len(moved)], moved])
+            usual = chains.state["energy"] <= highest[0]  # The far end of a valley is apart too, but holds little.
+            usual[: count - len(moved)] = False
+            lasting = torch.where(usual[:, None], chains.x, lasting)
     x = x[torch.randperm(len(x), generator=chains.generator, device=x.device)]
     return Modes(chains, x[: max(_KEPT_NUMBERS // system.dim, count)], wells, lasting, hot_steps)
 

@@ -45,7 +45,7 @@ class _Section(NamedTuple):
 
     y: Tensor  # With the children at their modes, (points, size).
     widths: Tensor  # (points, children)
-    log_mass: Tensor  # (points,)
+    log_mass: Tensor  # (points,); NaN where Newton's method has not settled, as for children far from Gaussian.
 
 
 def with_necks(energy: Energy, y: Tensor, strength: sparse.csr_array) -> Necks | None:
@@ -58,6 +58,7 @@ def with_necks(energy: Energy, y: Tensor, strength: sparse.csr_array) -> Necks |
     fewest = max(_CHILDREN, 2 * int(degrees.median()))
     hubs = degrees.topk(min(_MOST_HUBS, int((degrees >= fewest).sum()))).indices.tolist()
     found, factors, marginals = y, torch.ones_like(y), dict[int, Tensor]()
+    added = math.ceil(_ADDED * len(y))
     for hub in hubs:
         middle = y[:, hub].median()
         start = y[(y[:, hub] - middle).abs().argsort()[: len(y) // 4 + 48 : max(len(y) // 4 // _POINTS, 16)]]
@@ -67,13 +68,12 @@ def with_necks(energy: Energy, y: Tensor, strength: sparse.csr_array) -> Necks |
         sections = _follow(energy, start, hub, children, spread) if len(children) >= _CHILDREN else []
         if any((one.y[0, hub] - middle).abs() > _FAR * spread[hub] for _, one in sections):
             marginals[hub] = y.new_tensor(sorted((float(one.y[0, hub]), height) for height, one in sections)).T
-            points, widths = torch.cat([one.y for _, one in sections]), torch.cat([one.widths for _, one in sections])
-            rows = torch.randint(len(points), (math.ceil(_ADDED * len(y)),), generator=generator, device=y.device)
+            points, widths, log_masses = map(torch.cat, zip(*(one for _, one in sections), strict=True))
+            rows = torch.multinomial(log_masses.isfinite().float(), added, True, generator=generator)
             points, widths, usual = points[rows], widths[rows], spread[children]
             found = torch.cat([found, points.index_add(1, children, widths * normal(widths.shape, y, generator))])
             factors = torch.cat([factors, torch.ones_like(points).index_copy(1, children, usual / widths)])
     rows = torch.randperm(len(found), generator=generator, device=y.device)
-    rows = rows[(found + factors)[rows].isfinite().all(1)]
     return Necks(found[rows], factors[rows], marginals) if marginals else None
 
 
@@ -119,10 +119,12 @@ def _narrowed(energy: Energy, y: Tensor, hub: int, near: Tensor, spread: Tensor)
 def _section(energy: Energy, y: Tensor, children: Tensor, widths: Tensor) -> _Section:
     for _ in range(3):
         value, slopes, curvatures = _curvatures(energy, y, children, widths / 10)
-        y, widths = y.index_add(1, children, -slopes / curvatures), curvatures.rsqrt()
-    # Where Newton's method has not settled, the children are far from Gaussian.
-    settled = (slopes * widths).abs().amax(1) < 1
-    return _Section(y, widths, torch.where(settled, widths.log().sum(1) - value, -math.inf).nan_to_num(-math.inf))
+        convex = (curvatures > 0) & (slopes / curvatures + curvatures).isfinite()
+        y = y.index_add(1, children, torch.where(convex, -slopes / curvatures, 0.0))
+        widths = torch.where(convex, curvatures.rsqrt(), widths)
+    # A sample far up a tail may have an energy in whose rounding every difference is lost.
+    settled = (convex & ((slopes * widths).abs() < 1)).all(1) & (value.abs() * torch.finfo(y.dtype).eps < 0.1)
+    return _Section(y, widths, torch.where(settled, widths.log().sum(1) - value, math.nan))
 
 
 def _follow(energy: Energy, y: Tensor, hub: int, children: Tensor, spread: Tensor) -> list[tuple[float, _Section]]:
