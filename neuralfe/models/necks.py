@@ -109,11 +109,14 @@ def _curvatures(energy: Energy, y: Tensor, children: Tensor, steps: Tensor) -> t
 
 
 def _narrowed(energy: Energy, y: Tensor, hub: int, near: Tensor, spread: Tensor) -> Tensor:
-    """Those of `near` that are several times as stiff with the hub far to one side as with it far to the other."""
-    sides = y.repeat(2, 1)
-    sides[:, hub] += _FAR * spread[hub] * torch.tensor([1, -1]).repeat_interleave(len(y)).to(y)
-    one, other = _curvatures(energy, sides, near, spread[near] / 100)[2].unflatten(0, (2, -1)).median(1).values
-    return near[(torch.minimum(one, other) > 0) & ((one / other).log().abs() > 1)]
+    """Those of `near` that are several times as stiff with the hub far to one side as with it far to the other.
+
+    One that its own data hold tightly shows that only farther out, and would block the neck if it were left behind.
+    """
+    sides = y.repeat(4, 1)
+    sides[:, hub] += _FAR * spread[hub] * torch.tensor([1, 4, -1, -4]).repeat_interleave(len(y)).to(y)
+    one, other = _curvatures(energy, sides, near, spread[near] / 100)[2].unflatten(0, (2, 2, -1)).median(2).values
+    return near[((torch.minimum(one, other) > 0) & ((one / other).log().abs() > 1)).any(0)]
 
 
 def _section(energy: Energy, y: Tensor, children: Tensor, widths: Tensor) -> _Section:
