@@ -184,21 +184,21 @@ def test_a_second_group_of_very_many_wells_is_not_passed_over():
     assert_right_or_flagged(result, -30 * math.log(one_site) - math.log(4 * ROOT_2PI))
 
 
-def test_a_second_group_of_very_many_wells_is_learned(size=16):
+def test_a_second_group_of_very_many_wells_is_learned(size=28):
     """A chain of double wells, and a copy of it with twice the weight. Descent finds only a few wells of the copy."""
-    shift = 1.6 * torch.tensor([1.0, -1.0]).repeat(size // 2)
+    shift = 2.0 * (2.4 * torch.arange(size)).sin()
 
     def chain(x):
-        return (x.square() - 1).square().sum(-1) + x.diff().square().sum(-1)
+        return 1.5 * (x.square() - 1).square().sum(-1) + 1.5 * x.diff().square().sum(-1)
 
     def energy(x):
         return -torch.logaddexp(-chain(x), math.log(2) - chain(x - shift))
 
     grid = torch.linspace(-4, 4, 401, dtype=torch.float64)
-    belief = site = 0.02 * (-(grid.square() - 1).square()).exp()
+    belief = site = 0.02 * (-1.5 * (grid.square() - 1).square()).exp()
     for _ in range(size - 1):
-        belief = site * ((-(grid[:, None] - grid).square()).exp() @ belief)
-    result = nfe.free_energy(nfe.State(energy, start=torch.ones(size)), evaluations=300_000, seed=0)
+        belief = site * ((-1.5 * (grid[:, None] - grid).square()).exp() @ belief)
+    result = nfe.free_energy(nfe.State(energy, start=torch.ones(size)), evaluations=300_000, seed=1)
     assert_right(result, -math.log(3 * belief.sum()), cap=0.02)
 
 
