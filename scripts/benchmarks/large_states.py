@@ -144,7 +144,7 @@ def report(options: argparse.Namespace) -> None:
         wrong = sum(abs(row["value"] - row["exact"]) > 4 * row["stderr"] for row in sound)
         table.append([size, len(runs), len(sound), wrong, f"{statistics.median(row['stderr'] for row in sound):.1g}"])
     columns = ["size", "states", "reliable", "of those, over 4 errors off", "their median error"]
-    note = "No change was fitted to these seeds. The flagged are networks of funnels or curved valleys."
+    note = "No change was fitted to these seeds. Most of the flagged are networks of funnels."
     save_table("large_random", f"Random large states, {SECONDS:g} s each", columns, table, note=note)
     others(rows["single"])
 
