@@ -89,7 +89,8 @@ def learned_ranks() -> None:
         ]
     )
     columns = ["ranks", "seconds", "draws", "standard error, kT"]
-    save_table("ranks", "The φ⁴ ladder of 480 sites, under torchrun", columns, rows, note="Means of three seeds.")
+    note = "Means of three seeds. From run to run, the gain in draws lies between 1.5 and 2."
+    save_table("ranks", "The φ⁴ ladder of 480 sites, under torchrun", columns, rows, note=note)
 
 
 PARTS = {"growth": growth, "second-run": second_run, "ranks": two_ranks, "learned-ranks": learned_ranks}
