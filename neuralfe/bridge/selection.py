@@ -10,7 +10,7 @@ from torch import Tensor
 
 from neuralfe.bridge.trainer import Trainer, fit
 from neuralfe.mcmc.modes import Modes
-from neuralfe.mcmc.wells import NEGLIGIBLE, Well, are_few
+from neuralfe.mcmc.wells import Well, are_few, weighty
 from neuralfe.models.autoregressive import Autoregressive
 from neuralfe.models.base import Model
 from neuralfe.models.field import Field
@@ -80,7 +80,7 @@ def _candidates(trainer: Trainer, modes: Modes) -> Iterator[Model]:
         yield system.model.fitted(system, end, modes.samples)
         return
     x = modes.samples[: int(min(max(sizes.evaluations / 50, 32), 4096)) if system.has_forces else 4096]
-    wells = [well for well in modes.wells if well.log_mass > modes.wells[0].log_mass - NEGLIGIBLE]
+    wells = weighty(modes.wells)
     # One narrow well may outweigh a wide region that has no minimum of its own, and that holds most samples.
     beside = len(wells) == 1 and wells[0].squares(x).median() > chdtri(system.dim, _ASTRAY)
     if beside or (len(wells) > 1 and are_few(wells)):

@@ -13,7 +13,7 @@ from neuralfe.mcmc.confinement import check_bounded
 from neuralfe.mcmc.descent import AT_REST, descend, local_roots
 from neuralfe.mcmc.prior import anneal_from_prior, widened
 from neuralfe.mcmc.strays import apart, too_high, up_a_tail
-from neuralfe.mcmc.wells import NEGLIGIBLE, SAMPLE, Well, energy_span, find_wells, held_by, populated
+from neuralfe.mcmc.wells import NEGLIGIBLE, SAMPLE, Well, energy_span, find_wells, held_by, populated, weighty
 from neuralfe.models.charts import has_chart, in_any_order
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.noise import integers, normal
@@ -134,9 +134,9 @@ def find_modes(
         budget, lasting = budget.of(rest), chains.x
         for well in wells:  # A cooled chain has met its well as surely as a descent has.
             well.hits += int((well.squares(cooled.x) < 2 * system.dim + 4).any())
-        weighty = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 2]
-        if len(weighty) > 1 or (weighty and not (weighty[0].squares(chains.x) < 4 * system.dim + 30).any()):
-            chains = populated(chains, weighty, count // 4)
+        heavy = weighty(wells, NEGLIGIBLE / 2)
+        if len(heavy) > 1 or (heavy and not (heavy[0].squares(chains.x) < 4 * system.dim + 30).any()):
+            chains = populated(chains, heavy, count // 4)
         if overlooked is not None and len(thermal):
             thermal = thermal[overlooked(thermal).int().argsort(descending=True, stable=True)]
         thermal = thermal[: count // 4]
@@ -174,7 +174,7 @@ def _spread_apart(chains: Chains, samples: Tensor, wells: list[Well], heat: floa
     A model that saw it alone would learn it alone. So copies of the `chains` are heated and cooled from such places.
     If many stay apart and are not hot, their later places are returned, the last first.
     """
-    wells = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
+    wells = weighty(wells)
     if len(wells) <= SAMPLE or len(samples) < 4 * chains.system.dim or held_by(wells, samples[:256], 0.01) > _LISTED:
         return []
     is_apart = apart(samples)

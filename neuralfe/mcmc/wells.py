@@ -55,6 +55,15 @@ class Well:
         return torch.linalg.solve_ex(self.root, (x - self.centre).double().T)[0].square().sum(0)
 
 
+def weighty(wells: Sequence[Well], depth: float = NEGLIGIBLE) -> list[Well]:
+    """Those whose ln Z is within `depth` of the first's, which is the heaviest."""
+    return [well for well in wells if well.log_mass > wells[0].log_mass - depth]
+
+
+def _squares(wells: Sequence[Well], x: Tensor) -> Tensor:
+    return torch.stack([well.squares(x) for well in wells])
+
+
 def energy_span(dim: int) -> float:
     """The most by which two usual energies of a state differ. In a funnel every coordinate may add a few kT."""
     return 2 * dim + NEGLIGIBLE
@@ -85,7 +94,7 @@ def find_wells(
     wanted_copies = min(count // 4, _MOST_IMAGES)
     before = {well: well.hits for well in wells}  # A second search must not stop on the strength of the first.
     for done in range(1, 4 * _ROUNDS):
-        centres = [well.centre for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
+        centres = [well.centre for well in weighty(wells)]
         clock, x = budget.of(None), scattered(chains, starts, centres, count)
         if wells:
             x[count // 2 : count // 2 + count // 8] = _hops(wells, count // 8, chains.generator)
@@ -96,7 +105,7 @@ def find_wells(
         if elsewhere is not None:
             x[: count // 5] = elsewhere[integers(len(elsewhere), (count // 5,), chains.generator)]
         if len(wells) > 1 and not chains.system.has_forces:  # Dear descents should not begin in a known well.
-            outside = starts[torch.stack([well.squares(starts) for well in wells]).amin(0) > chdtri(dim, _OUTSIDE)]
+            outside = starts[_squares(wells, starts).amin(0) > chdtri(dim, _OUTSIDE)]
             outside = outside[torch.randperm(len(outside), generator=chains.generator, device=x.device)[: count // 4]]
             x[count // 4 : count // 4 + len(outside)] = outside
         found = descend(chains, x, budget.part(0.8))
@@ -113,7 +122,7 @@ def find_wells(
             x, energy = x[wanted], energy[wanted]
         new = _examine(chains, wells, *_unexplained(wells, *_confirmed(chains, x, energy, budget)), budget, most)
         wells.sort(key=lambda well: -well.log_mass)
-        hits = [well.hits - before.get(well, 0) for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE]
+        hits = [well.hits - before.get(well, 0) for well in weighty(wells)]
         # The more wells there are, the likelier is one whose basin is far smaller than any that has been met.
         often = min(hits, default=_OFTEN) >= _OFTEN * len(hits) ** 0.5
         enough = done * count >= 8 * _OFTEN and budget.used(done, _ROUNDS) > _AT_LEAST
@@ -135,8 +144,7 @@ def _more_are_likely(wells: Sequence[Well], x: Tensor, has_forces: bool) -> bool
 
 def held_by(wells: Sequence[Well], x: Tensor, chance: float) -> float:
     """The fraction of `x` in some well: within the ellipsoid that its Gaussian leaves with that `chance`."""
-    nearest = torch.stack([well.squares(x) for well in wells]).amin(0)
-    return float((nearest < chdtri(x.shape[1], chance)).double().mean())
+    return float((_squares(wells, x).amin(0) < chdtri(x.shape[1], chance)).double().mean())
 
 
 def _recurring(chains: Chains, x: Tensor, energy: Tensor, known: bool) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
@@ -164,13 +172,13 @@ def _hops(wells: Sequence[Well], count: int, generator: torch.Generator) -> Tens
 
 def _alike(wells: Sequence[Well]) -> list[Well]:
     """The heaviest wells, if they are few and of like weight. More such copies are then likely."""
-    alike = [well for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
+    alike = weighty(wells, NEGLIGIBLE / 4)
     return alike if 1 < len(alike) < MOST_WELLS and are_few(alike) else []
 
 
 def _half_known(wells: Sequence[Well]) -> bool:
     """Whether some of several heavy wells were met only once, but under two thirds of the descents ended in those."""
-    hits = [well.hits for well in wells if well.log_mass > wells[0].log_mass - NEGLIGIBLE / 4]
+    hits = [well.hits for well in weighty(wells, NEGLIGIBLE / 4)]
     return 0 < hits.count(1) < sum(hits) * 2 / 3
 
 
@@ -200,7 +208,7 @@ def _confirmed(chains: Chains, x: Tensor, energy: Tensor, budget: Budget) -> tup
 def _credit_nearest(wells: Sequence[Well], x: Tensor, energy: Tensor) -> None:
     """A new minimum that a model reaches already counts as a descent into the nearest well, if it is as deep."""
     if wells and len(x):
-        nearest = torch.stack([well.squares(x) for well in wells]).argmin(0)
+        nearest = _squares(wells, x).argmin(0)
         for index, depth in zip(nearest.tolist(), energy.tolist(), strict=True):
             wells[index].hits += depth < wells[index].energy + 1
 

@@ -73,8 +73,10 @@ def with_necks(energy: Energy, y: Tensor, strength: sparse.csr_array) -> Necks |
             points, widths, usual = points[rows], widths[rows], spread[children]
             found = torch.cat([found, points.index_add(1, children, widths * normal(widths.shape, y, generator))])
             factors = torch.cat([factors, torch.ones_like(points).index_copy(1, children, usual / widths)])
+    if not marginals:
+        return None
     rows = torch.randperm(len(found), generator=generator, device=y.device)
-    return Necks(found[rows], factors[rows], marginals) if marginals else None
+    return Necks(found[rows], factors[rows], marginals)
 
 
 def start_hubs(model: "Autoregressive", marginals: dict[int, Tensor]) -> dict[int, tuple[float, float]]:
