@@ -209,10 +209,12 @@ class Bridge:
                     shared=each.sums.shared(cap),
                     gaps=each.gaps(cap),
                     relaxations=each.relaxations(),
+                    pareto_k=each.forward.pareto_k if system.dim <= LARGE else 0.0,
                     stranded=each.stranded,
                     blind=learning.blind,
                     unseen=learning.unseen,
                     unweighed=learning.unweighed,
+                    missable=learning.missable,
                     heating=learning.heating,
                 )
                 for each, cap, learning in parts

@@ -11,7 +11,7 @@ from neuralfe.bridge.starts import Start
 from neuralfe.bridge.target import FAIR, Target
 from neuralfe.bridge.trainer import Trainer, fit
 from neuralfe.mcmc.modes import Modes, find_modes, warm_up
-from neuralfe.mcmc.wells import Well, blind_fraction, blind_sample, unseen_fraction
+from neuralfe.mcmc.wells import Well, blind_fraction, blind_sample, missable_share, unseen_fraction
 from neuralfe.models.base import Model
 from neuralfe.runtime.budget import Budget
 from neuralfe.runtime.training import Update
@@ -140,6 +140,12 @@ class Learning:
         """As in `BridgeSeen`."""
         region = self.target.system.region
         return self.modes.hot_steps / region.hot_steps if region is not None and region.hot_steps else 1.0
+
+    @property
+    def missable(self) -> float:
+        """As in `BridgeSeen`. With a prior, annealing is the search; and a large state's wells are hardly listed."""
+        by_descent = self.target.system.tempered is None and self.target.system.dim <= LARGE
+        return missable_share(self.audited.wells, self.trainer.chains[0]) if by_descent else 0.0
 
     @property
     def wells_that_matter(self) -> list[Well]:

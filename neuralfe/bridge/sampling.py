@@ -13,6 +13,7 @@ from neuralfe.bridge.switching import Switch
 from neuralfe.bridge.target import LEAST_REACH, Draws, jump, nudge
 from neuralfe.bridge.umbrella import mass_above_cap
 from neuralfe.estimators.bridge import CAPS, BridgeSums, filled, over_groups, uncancelled
+from neuralfe.estimators.tail import NO_VARIANCE
 from neuralfe.estimators.weights import WeightSums
 from neuralfe.mcmc.chains import GROUPS
 from neuralfe.mcmc.modes import heights
@@ -28,9 +29,9 @@ _HEAVIEST = 128  # The most draws that are kept for the umbrella.
 _BEYOND_DRAWS = 3.0  # A chain whose ln w is this far above the heaviest draw's would hardly jump to it.
 _FAR_BEYOND, _SEVERAL = 10.0, 0.05  # The same, for one that no draw could; and a fraction of the chains.
 _MOST_ODDS = 4.0  # The chains' evaluations over the draws'.
-# Pareto's k̂ at which weights have no variance; and its most for log-normal ones, over the span of ln w from the 90th
-# percentile to the 99th. A Pareto tail has 1/ln 10 = 0.43.
-_FINITE_VARIANCE, _LOG_NORMAL = 0.5, 0.34
+# The most of Pareto's k̂ for log-normal weights, over the span of ln w from the 90th percentile to the 99th. A Pareto
+# tail has 1/ln 10 = 0.43.
+_LOG_NORMAL = 0.34
 _KEPT_NUMBERS = 2**21  # Of weighted samples.
 
 Observe = Callable[[Tensor, Tensor], None]  # Sees samples of the last end, and their log-weights.
@@ -242,6 +243,6 @@ class Sampling:
         high, higher = np.quantile(
             torch.cat([draws.log_p[-1] for draws in self.kept]).cpu().clamp(min=-1e30), [0.9, 0.99]
         )
-        heavy = not self.steps and self.forward.pareto_k > max(_FINITE_VARIANCE, _LOG_NORMAL * (higher - high))
+        heavy = not self.steps and self.forward.pareto_k > max(NO_VARIANCE, _LOG_NORMAL * (higher - high))
         slow = heavy or self.chains[-1].met_wall
         return min(self._relaxation.of_weights(), self._relaxation.of_motions() if slow else math.inf)

@@ -7,6 +7,7 @@ is kept with its energy for some rounds, so a costly evaluation serves many upda
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple, TypeGuard
 
@@ -17,7 +18,7 @@ from neuralfe.bridge import forces
 from neuralfe.bridge.target import FAIR, Draws, Fit, Target, jump, nudge
 from neuralfe.mcmc.chains import Chains
 from neuralfe.models import fused
-from neuralfe.models.autoregressive import Autoregressive
+from neuralfe.models.autoregressive import Autoregressive, with_heavy_tails
 from neuralfe.models.base import Model
 from neuralfe.models.path_gradient import PathGradient
 from neuralfe.runtime.budget import Budget
@@ -29,6 +30,7 @@ _RATE, _SMALL = 2e-2, 45  # The rate falls beyond this many coordinates, where t
 _BATCH, _ANCHOR_ROWS = 320, 48
 _REMEMBERED, _NUMBERS = 6000, 2**22  # Points in the training set, unless they hold more numbers than this.
 _ANCHORED = 0.1  # The anchors' part in the loss, if the model underrates them all.
+_DRAWS_AN_UPDATE = 12  # The fewest, where the chains add little.
 _MOST_ANCHORS, _MOST_MOVES = 8192, 3
 _EVEN = 10.0  # The run's evaluations lost to imperfect overlap, under which training gains less than it costs.
 _HOPELESS = (
@@ -171,12 +173,17 @@ class Trainer:
             chains.state = chains.evaluate(chains.x)
 
     def losses(self, model: Model, loss: Loss) -> Iterator[Tensor]:
-        updates, credit = self.target.sizes.updates, 0.0
+        # Between walls chains add few new points, so with few draws a network would learn its own support by heart.
+        # It then gets fewer updates, and its draws reach farther.
+        sizes, credit = self.target.sizes, 0.0
+        scarce = self.chains[0].met_wall and sizes.draws < _DRAWS_AN_UPDATE * sizes.updates
+        updates = max(sizes.draws // _DRAWS_AN_UPDATE, 2) if scarce else sizes.updates
         encoded: dict[int, tuple[Points, Tensor, Tensor]] = {}
         while True:
             # A good model's chains mix by their jumps, so they get few of the evaluations.
             credit += (0.3 + 2 * (1 - self.fit.overlap) ** 2) * self.target.sizes.draws / self._a_move
-            self.round(model, moves := min(int(credit), _MOST_MOVES))
+            with with_heavy_tails(model) if scarce else nullcontext():
+                self.round(model, moves := min(int(credit), _MOST_MOVES))
             credit = min(credit - moves, 1.0)
             with torch.no_grad():
                 sets = [*self.points, self.anchors]

@@ -25,6 +25,7 @@ CHECKS: list[Check] = [
     bridge.overlap,
     bridge.mixing,
     bridge.extrapolation,
+    bridge.heavy_tail,
     bridge.search,
     agreement.comparisons,
     agreement.second_end,

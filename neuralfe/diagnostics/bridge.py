@@ -6,9 +6,11 @@ from neuralfe.diagnostics.evidence import Evidence, Finding
 from neuralfe.diagnostics.verdict import LARGEST_ERROR
 from neuralfe.diagnostics.weights import FEWEST_EFFECTIVE
 from neuralfe.estimators.populations import SIGMAS
-from neuralfe.estimators.tail import LARGEST_UNSEEN
+from neuralfe.estimators.tail import LARGEST_UNSEEN, NO_VARIANCE
 
 _SEVERAL = 2.5  # Times the allowance for what was not reached, which must still be a small error.
+_HARDLY_MOVED = 0.25  # Relaxation times, in which chains fill a seventh of a place that they began outside of.
+_MISSABLE = 0.1  # Of the descents.
 
 
 def overlap(evidence: Evidence) -> Finding | None:
@@ -41,6 +43,19 @@ def extrapolation(evidence: Evidence) -> Finding | None:
     return Finding(text, 5)
 
 
+def heavy_tail(evidence: Evidence) -> Finding | None:
+    """Draws do not measure a tail that has no variance, so the chains must."""
+    for bridge in evidence.bridges:
+        unmeasured = bridge.pareto_k > NO_VARIANCE and bridge.relaxations < _HARDLY_MOVED
+        if unmeasured and evidence.unreached > evidence.sampled.stderr:
+            text = (
+                f"The draws' weights have a heavy tail (Pareto k̂ = {bridge.pareto_k:.2f}), and the chains have run for "
+                f"only {bridge.relaxations:.1g} of their relaxation times, so neither has measured what lies in it."
+            )
+            return Finding(text, 5)
+    return None
+
+
 def search(evidence: Evidence) -> Finding | None:
     error = evidence.estimate.stderr
     # A well is weighed only near its minimum, so a large error does not cover what it may hold.
@@ -58,6 +73,9 @@ def search(evidence: Evidence) -> Finding | None:
         if bridge.unseen > max(2 * error, LARGEST_UNSEEN):
             text = f"About {bridge.unseen:.0%} of Z lies in wells that descent met only once"
             return Finding(f"{text}, so others have probably been missed.", 4)
+        if bridge.missable > _MISSABLE:
+            text = "The state has many wells, and the budget has paid for only a few descents"
+            return Finding(f"{text}, so a whole group of wells may have been missed.", 4)
         if bridge.heating < 1:
             text = "The heated chains had too few steps to cross the slowest barriers, such as the flip of a ring"
             return Finding(f"{text}, so some conformers may be missing.", 1.5 / max(bridge.heating, 0.01))

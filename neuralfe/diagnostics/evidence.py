@@ -30,10 +30,12 @@ class BridgeSeen:
     shared: float  # How many draws, or samples of the chains, could have come from the other side.
     gaps: Sequence[tuple[str, Estimate]] = ()  # Two estimates of one ln Z, in words, and their difference.
     relaxations: float = math.inf  # The chains' run, in relaxation times of their slowest motion without jumps.
+    pareto_k: float = 0.0  # Of the draws' weights. Not of a large state's, which are log-normal and have a high k̂.
     stranded: int = 0  # Chains that the search has left where neither draws nor other chains go.
     blind: float = 0.0  # The fraction of Z in wells that descent found and the model does not reach.
     unseen: float = 0.0  # That in wells which descent met only once.
     unweighed: float = 0.0  # As `blind`, but of the wells that were found, where those are a sample of very many.
+    missable: float = 0.0  # The share of all descents that a group of wells may draw, and yet have been missed.
     heating: float = 1.0  # The search's time at its highest temperature, over what the system needs.
 
 

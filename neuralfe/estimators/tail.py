@@ -10,6 +10,7 @@ from neuralfe.result import Array
 LONGEST_TAIL = 3000
 # Beyond this shape a mean converges too slowly to use (Vehtari et al., "Pareto smoothed importance sampling").
 HEAVY = 0.7
+NO_VARIANCE = 0.5  # The shape from which the variance is infinite.
 LARGEST_UNSEEN = 0.01  # The fraction of a mean that may be put back, or allowed for, without being sampled.
 
 

@@ -247,15 +247,19 @@ def _shares(wells: Sequence[Well], log_z: float) -> Tensor:
     return torch.tensor([well.log_mass - log_z for well in wells], dtype=torch.float64).exp()
 
 
+def _above_necks(wells: Sequence[Well], chains: Chains) -> list[Well]:
+    """Without the places where descent has stalled in a neck, far below the energy of the `chains`."""
+    lowest = float(chains.state["energy"].median()) - energy_span(chains.system.dim)
+    return [well for well in wells if well.energy > lowest]
+
+
 def blind_sample(wells: Sequence[Well], log_z: float, overlooked: Callable[[Tensor], Tensor], chains: Chains) -> float:
     """Where the wells that were found are a small sample of very many, the share of their mass in `overlooked` ones.
 
     Each is then a negligible part of Z, but stands for many like it. Only wells that lie wholly on one side count, and
-    several must be reached: the minima of a few funnels hold little of Z too, and stand for nothing. Nor do places
-    where descent has stalled in a neck, far below the energy of the `chains`.
+    several must be reached: the minima of a few funnels hold little of Z too, and stand for nothing.
     """
-    lowest = float(chains.state["energy"].median()) - energy_span(chains.system.dim)
-    wells = [well for well in wells if well.energy > lowest]
+    wells = _above_necks(wells, chains)
     shares = _shares(wells, log_z)
     if len(wells) <= SAMPLE or shares.sum() > _MOST_OF_Z:
         return 0.0
@@ -272,6 +276,15 @@ def unseen_fraction(wells: Sequence[Well], log_z: float) -> float:
     shares = _shares(wells, log_z)
     once = torch.tensor([well.hits == 1 for well in wells], dtype=torch.bool)
     return float(shares[once].sum()) if len(wells) > 1 and shares.sum() > _MOST_OF_Z else 0.0
+
+
+def missable_share(wells: Sequence[Well], chains: Chains) -> float:
+    """Where descents still end in new wells often, the share of them that an unseen group of wells may draw.
+
+    All of n descents miss a share of 3/n in one search of 20 (Hanley and Lippman-Hand, JAMA 249, 1743).
+    """
+    descents = sum(well.hits for well in wells)
+    return 3 / descents if len(weighty(_above_necks(wells, chains))) > max(2, descents / 4) else 0.0
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -26,6 +27,7 @@ _LARGEST_DENSE = 256
 _FAR = 8.0  # In SDs of the first samples, which may have seen only the mouth of a funnel.
 _TAME = 4.5  # The same, for the squares of a large state, which would build up from one coordinate to the next.
 _TAILS = 0.015  # The fraction of draws in which some coordinate comes from a heavy tail.
+_HEAVY_TAILS = 0.5  # The mean number of such coordinates, in a draw that explores.
 _LANDMARKS = 256
 _LAST = 1 - 2**-24  # The largest float32 below 1.
 _CACHED_NUMBERS = 2**18  # Hidden units that are computed at once.
@@ -483,6 +485,19 @@ class Autoregressive(Model):
         level = level * (_TURN * 8**-0.5 / (scale * sd)).erf() if angular else level
         z = torch.where(pick < tails, tail, means.gather(1, which) + sd * 2**0.5 * level.erfinv())
         return (location + scale * z).clamp(-1e15, 1e15)[:, 0]
+
+
+@contextmanager
+def with_heavy_tails(model: Model) -> Iterator[None]:
+    """For a time, every autoregressive density in `model` draws from its heavy tails often. ln q follows."""
+    usual = {part: part.tails for part in model.modules() if isinstance(part, Autoregressive)}
+    for part, tails in usual.items():
+        part.tails = tails.clamp(min=_HEAVY_TAILS / part.size)
+    try:
+        yield
+    finally:
+        for part, tails in usual.items():
+            part.tails = tails
 
 
 def _check_rows(model: Autoregressive, _: object) -> None:

@@ -13,7 +13,7 @@ import neuralfe as nfe
 from neuralfe.bridge.target import Fit
 from neuralfe.diagnostics.audit import audit
 from neuralfe.diagnostics.evidence import BridgeSeen, Evidence
-from neuralfe.mcmc.wells import Well, blind_sample
+from neuralfe.mcmc.wells import Well, blind_sample, missable_share
 from neuralfe.models.gaussian import Gaussian
 from neuralfe.result import Estimate
 
@@ -227,6 +227,9 @@ def test_wells_far_below_the_chains_are_in_a_neck_and_stand_for_no_others(energy
     wells = [Well(x[0], torch.eye(10), energy, x, torch.tensor([-20.0])) for x in points]
     chains = SimpleNamespace(state={"energy": torch.zeros(4)}, system=SimpleNamespace(dim=10))
     assert blind_sample(wells, 0.0, lambda x: x[:, 0] > 5, chains) == pytest.approx(share)
+    for well in wells:
+        well.hits = 1
+    assert missable_share(wells, chains) == (3 / 8 if share else 0.0)
 
 
 def test_chains_in_a_mode_that_a_fair_model_lacks_do_not_count_as_within_its_reach():
@@ -250,6 +253,7 @@ def test_one_model_gets_one_error_from_free_energy_and_from_estimate():
         ({"shared": 10.0}, 0.0, "in common"),
         ({"gaps": [("these and those", Estimate(0.1, 0.01))]}, 0.0, "not mixed"),
         ({"relaxations": 0.3}, 0.12, "relaxation times"),
+        ({"relaxations": 0.1, "pareto_k": 0.6}, 0.02, "heavy tail"),
         ({"stranded": 1}, 0.0, "nothing measures"),
         ({"blind": 0.015}, 0.0, "does not reach"),
         ({"unweighed": 0.015}, 0.0, "very many wells"),
@@ -265,6 +269,33 @@ def test_a_model_that_misses_much_of_its_state_is_not_trusted(seen, unreached, w
     assert verdict({}, 0.0).reliable
     found = verdict(seen, unreached)
     assert not found.reliable and words in found.warnings[0] and found.interval == (-math.inf, math.inf)
+
+
+@pytest.mark.parametrize(("relaxations", "pareto_k", "unreached"), [(1, 0.8, 0.02), (0.1, 0.4, 0.02), (0.1, 0.8, 0.0)])
+def test_a_tail_is_no_fault_if_chains_or_draws_measure_it_or_it_holds_little(relaxations, pareto_k, unreached):
+    bridges = [BridgeSeen(shared=1e3, relaxations=relaxations, pareto_k=pareto_k)]
+    assert audit(Evidence(beta=1.0, sampled=Estimate(0.0, 0.01), unreached=unreached, bridges=bridges)).reliable
+
+
+def test_a_few_descents_among_very_many_wells_are_flagged_and_more_of_them_are_not():
+    def well(x):
+        return 2 * (x**2 - 1) ** 2 + 0.2 * x
+
+    state = nfe.State(lambda x: well(x).sum(-1), start=torch.ones(16, dtype=torch.float64))
+    log_z = 16 * (float((-well(torch.linspace(-4, 4, 8001).double())).logsumexp(0)) + math.log(0.001))
+    short = nfe.free_energy(state, evaluations=15_000, seed=0)
+    assert not short.reliable and any("few descents" in warning for warning in short.warnings)
+    assert_right(nfe.free_energy(state, evaluations=120_000, seed=0), -log_z, cap=0.02)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_few_evaluations_suffice_between_walls(seed):
+    def energy(x):
+        return torch.where((x.diff() > 0).all(-1), x.square().sum(-1) / 2, math.inf)
+
+    state = nfe.State(energy, start=torch.linspace(-1, 1, 4, dtype=torch.float64))
+    result = nfe.free_energy(state, evaluations=20_000, seed=seed)
+    assert_right(result, math.log(24) - 2 * math.log(2 * math.pi), cap=0.05)
 
 
 def test_a_gap_that_rounding_explains_fails_nothing():
