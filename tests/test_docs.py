@@ -101,7 +101,7 @@ def test_the_work_values_give_their_free_energy(example):
 
 
 def test_the_table_of_checks_has_every_check_and_no_other():
-    rows = re.findall(r"^\| (`.*?`) \|", read("docs/method.md").partition("## Checks")[2], re.MULTILINE)
+    rows = re.findall(r"^\|(`.*?`)\|", read("docs/method.md").partition("## Checks")[2], re.MULTILINE)
     listed = re.findall(r"`(\w+\.\w+)`", " ".join(rows))
     assert sorted(listed) == sorted(f"{check.__module__.rpartition('.')[2]}.{check.__name__}" for check in CHECKS)
 

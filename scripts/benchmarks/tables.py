@@ -12,11 +12,14 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 BEGIN, END = "<!-- Written by scripts/benchmarks/tables.py -->", "<!-- End -->"
 LONGEST = 13  # Rows. A longer table stays in its file, as do those that back no claim of the README.
-DETAILS = "analyze|costly|crystals_(chgnet|co|frenkel)|flow|large_scale|level_sets|materials_speed|posteriors_slow"
+DETAILS = (
+    "analyze|costly|crystals_(chgnet|co|frenkel)|flow|large_scale|level_sets|materials_speed|molecule|paper"
+    "|posteriors_slow|processes"
+)
 # A table goes under the first heading whose pattern its file name matches. Each may lead with a figure of plots.py.
 SECTIONS = {
     "The learned control": (
-        "comparison|control|paper|level_sets|processes",
+        "comparison|control",
         "![The scatter of the weights under the network, the ansatz and the PDE](figures/claim-control.png)",
     ),
     "Error bars": (
@@ -46,19 +49,9 @@ def markdown(columns: Row, rows: Iterable[Row]) -> str:
     return "\n".join(map(line, [columns, ["---"] * len(columns), *rows]))
 
 
-def older_code(table: dict) -> str:
-    """The commit or release that a table was measured on, if it says so."""
-    found = re.search(r"Measured (?:at|with) (commit \w+|release [\d.]+\d)", table["note"])
-    return found[1] if found else ""
-
-
 def page(tables: Tables) -> str:
     section = {name: next(title for title, (start, _) in SECTIONS.items() if re.match(start, name)) for name in tables}
-    shown = [
-        name
-        for name, table in sorted(tables.items())
-        if not (len(table["rows"]) > LONGEST or re.match(DETAILS, name) or older_code(table))
-    ]
+    shown = [name for name in sorted(tables) if len(tables[name]["rows"]) <= LONGEST and not re.match(DETAILS, name)]
     parts = []
     for title, (_, figure) in SECTIONS.items():
         names = [name for name in shown if section[name] == title]
@@ -66,10 +59,8 @@ def page(tables: Tables) -> str:
         for table in map(tables.get, names):
             about = f"`{table['command']}` ({table['hardware']}). {table['note']}".strip()
             parts += [f"### {table['title']}", about, markdown(table["columns"], table["rows"])]
-    rest = [
-        [f"`{name}`", table["title"], older_code(table)] for name, table in sorted(tables.items()) if name not in shown
-    ]
-    parts += ["## Saved results", markdown(["in `scripts/results/`", "table", "measured on older code"], rest)]
+    rest = [[f"`{name}`", table["title"]] for name, table in sorted(tables.items()) if name not in shown]
+    parts += ["## Saved results", markdown(["in `scripts/results/`", "table"], rest)]
     return "\n\n".join(filter(None, parts))
 
 
