@@ -50,6 +50,7 @@ def small(short_training, monkeypatch):
         "wells at walls",
     ],
 )
+@pytest.mark.long
 def test_coupled_systems_are_right_to_an_error_that_annealing_does_not_reach(build, cap):
     entry = build()
     result = nfe.free_energy(entry.system, evaluations=1_200_000, seed=0)
@@ -86,11 +87,13 @@ def test_all_ten_gaussians_are_found_though_the_start_lies_in_one():
     assert result.diagnostics["wells"] == 10
 
 
+@pytest.mark.long
 def test_a_system_near_a_product_is_right_even_where_the_chains_miss_wells():
     entry = built_in("many-well-32-rotated")
     assert_right(nfe.free_energy(entry.system, evaluations=1_500_000, seed=0), entry.exact, cap=0.004)
 
 
+@pytest.mark.long
 def test_a_model_learns_a_funnel_down_to_the_neck_that_descent_finds(monkeypatch):
     monkeypatch.setattr("neuralfe.bridge.target.UPDATES", UPDATES)  # Short training leaves the neck out.
     entry = built_in("funnel-10")

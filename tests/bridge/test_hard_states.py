@@ -184,6 +184,7 @@ def test_a_second_group_of_very_many_wells_is_not_passed_over():
     assert_right_or_flagged(result, -30 * math.log(one_site) - math.log(4 * ROOT_2PI))
 
 
+@pytest.mark.long
 def test_a_second_group_of_very_many_wells_is_learned(size=28):
     """A chain of double wells, and a copy of it with twice the weight. Descent finds only a few wells of the copy."""
     shift = 2.0 * (2.4 * torch.arange(size)).sin()

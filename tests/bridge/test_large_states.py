@@ -104,6 +104,7 @@ def test_chains_that_cannot_spread_between_many_walls_are_flagged():
     assert not result.reliable or abs(result.log_z - 75 * math.log(math.pi / 2)) < 4 * result.stderr
 
 
+@pytest.mark.long
 def test_a_grid_of_curved_valleys_is_right_or_flagged(side=14):
     """Each site is normal about a bent function of two earlier ones, so Z is 1."""
 
@@ -117,6 +118,7 @@ def test_a_grid_of_curved_valleys_is_right_or_flagged(side=14):
     assert not result.reliable or abs(result.log_z) < 4 * result.stderr
 
 
+@pytest.mark.long
 def test_a_tree_of_curved_valleys_is_right(size=95):
     """Each node is normal about a bent function of its parent, so Z is 1. From 0, few chains reach the upper branch."""
     parents, bends = (torch.arange(size) + 1) // 2, torch.linspace(2.0, 4.0, size)
@@ -129,6 +131,7 @@ def test_a_tree_of_curved_valleys_is_right(size=95):
     assert_right(nfe.free_energy(nfe.State(energy, start=torch.zeros(size)), evaluations=300_000, seed=0), 0.0, 0.001)
 
 
+@pytest.mark.long
 def test_the_sites_of_a_chain_are_found_in_turned_coordinates(size=120):
     turn = torch.linalg.qr(torch.randn(size, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64))[0]
     ladder = Phi4Ladder(length=size // 2)
@@ -138,6 +141,7 @@ def test_the_sites_of_a_chain_are_found_in_turned_coordinates(size=120):
     assert_right(nfe.free_energy(state, evaluations=150_000, seed=0), -ladder.log_z, 0.02)
 
 
+@pytest.mark.long
 def test_weakly_coupled_angles_with_two_wells_each_are_sharp(size=150):
     def energy(x):
         return (2 * x).cos().sum(1) / 2 - 0.8 * x.diff(dim=1).cos().sum(1)
@@ -149,6 +153,7 @@ def test_weakly_coupled_angles_with_two_wells_each_are_sharp(size=150):
     assert_right(nfe.free_energy(state, evaluations=200_000, seed=0), exact, 0.01)
 
 
+@pytest.mark.long
 def test_a_hub_whose_children_feel_it_only_at_kinks_is_right(children=200):
     slopes = torch.linspace(0.1, 0.8, children)
 
@@ -159,6 +164,7 @@ def test_a_hub_whose_children_feel_it_only_at_kinks_is_right(children=200):
     assert_right(result, -LOG_2PI / 2 - children * math.log(2), 0.01)
 
 
+@pytest.mark.long
 def test_chains_that_fall_far_from_their_start_do_not_end_in_a_neck(groups=60):
     """Random effects, whose energy falls for ever as their SD shrinks, beside a Gumbel variable far up its tail."""
     data = 2**0.5 * torch.special.ndtri((torch.arange(groups).double() + 0.5) / groups)

@@ -20,6 +20,7 @@ def unit_gaussian(centre=0.0):
 
 
 @pytest.mark.parametrize("nudges", [True, False], ids=["with the model's moves", "by the state's alone"])
+@pytest.mark.long
 def test_confined_chains_find_the_mass_that_lies_far_beyond_the_draws(nudges):
     """The model is N(0, 1) and the state N(3.5, 1). The cap is the weight at 3.5, where one draw in 4,300 goes."""
     (state, model), found = unit_gaussian(3.5), []

@@ -30,6 +30,7 @@ def test_each_objective_learns_the_optimal_control_of_a_dragged_trap(objective, 
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.long
 def test_a_bridge_is_exact_however_little_it_is_trained(objective, short_training):
     short_training(60)
     entry = built_in("example1")

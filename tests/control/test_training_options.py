@@ -99,6 +99,7 @@ def test_bad_settings_are_named(system, options):
 
 
 @pytest.mark.parametrize("objective", ["cross-entropy", "phi", "log-variance"])
+@pytest.mark.long
 def test_each_objective_gains_in_turned_wells_of_six_dimensions(objective, monkeypatch):
     """Without a control the weights' SD is over 10."""
     monkeypatch.setattr("neuralfe.mcmc.exploration._afford", lambda *_: (512, 0.5))

@@ -51,6 +51,7 @@ def least():
 
 
 @pytest.mark.parametrize("stress", [1.0, None, -1.0], ids=["stress", "no stress", "stress of the wrong sign"])
+@pytest.mark.long
 def test_under_pressure_it_is_the_least_of_f_plus_pv(least, stress):
     result = nfe.free_energy(liquid(mixture(1.1, stress), temperature=KELVIN, pressure=0.7), evaluations=600, seed=0)
     assert result.reliable and str(result).startswith("G = ") and result.diagnostics["used_stress"] == (stress == 1)

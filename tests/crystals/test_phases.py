@@ -30,6 +30,7 @@ def harmonic(atoms, kelvin):
     return nfe.free_energy(crystal(atoms, temperature=kelvin), evaluations=120, seed=0).diagnostics
 
 
+@pytest.mark.long
 def test_a_sweep_at_fixed_cell_meets_the_harmonic_windows():
     result = sweep(crystal(solid(), temperature=1), [500, 800], evaluations=1500, seed=0)
     assert result.reliable
@@ -38,6 +39,7 @@ def test_a_sweep_at_fixed_cell_meets_the_harmonic_windows():
         assert abs(value - other.delta_f) < 4 * math.hypot(stderr, other.stderr) < 0.4 * units.kB * kelvin
 
 
+@pytest.mark.long
 def test_an_alloy_of_five_elements_in_a_cell_so_thin_that_atoms_meet_their_own_images():
     atoms = bulk("Cu", a=3.8, cubic=True).repeat((2, 1, 1))
     atoms.symbols, atoms.calc = "Cu2Pd2NiAuPtCu", EMT()
@@ -64,6 +66,7 @@ def test_a_cold_crystal_under_pressure_finds_the_cell_of_the_quasi_harmonic_mini
     np.testing.assert_allclose(cell @ cell.T / (2 * least.x[0]) ** 2, np.eye(3), atol=2e-3)
 
 
+@pytest.mark.long
 def test_a_sweep_under_pressure_meets_a_single_temperature():
     result = sweep(crystal(solid(), temperature=1, pressure=1), [400, 700], evaluations=1500, seed=0)
     alone = nfe.free_energy(crystal(solid(), temperature=700, pressure=1), evaluations=600, seed=0)
@@ -128,6 +131,7 @@ def test_the_quantum_correction_is_phonopys(pressure):
 @pytest.mark.parametrize(
     ("kelvin", "said"), [(50, "distorted along its 6 unstable modes"), (1200, "6 modes are unstable")]
 )
+@pytest.mark.long
 def test_unstable_modes_are_flagged_if_they_distort_the_crystal_and_named_if_not(kelvin, said):
     atoms = bulk("Cu", "bcc", a=2.87, cubic=True).repeat(2)
     atoms.calc = EMT()

@@ -64,12 +64,14 @@ def test_a_support_that_shrinks_is_annealed_forward_only(monkeypatch):
     [(BentChain().system, "stiff"), (traps.spike_on_slab, "Descent has found")],
     ids=["valley", "spike"],
 )
+@pytest.mark.long
 def test_a_bias_that_both_directions_share_is_flagged(build, words, monkeypatch):
     monkeypatch.setattr("neuralfe.mcmc.exploration._afford", lambda *_: (1024, 0.5))
     result = nfe.anneal(build().system, seed=0)
     assert not result.reliable and any(words in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_chains_that_remember_their_start_are_right_or_flagged(monkeypatch):
     monkeypatch.setattr("neuralfe.mcmc.exploration._afford", lambda *_: (256, 0.5))
     entry = traps.pulled_chain(bonds=4, stiffness=40_000.0)

@@ -119,6 +119,7 @@ def test_a_symmetry_is_claimed_only_if_it_holds_everywhere(force, kept, molecule
         lambda: centroid("500 * max(0, sqrt((x1 - 0.4)^2 + y1^2 + z1^2) - radius)^2", radius=1.0),
     ],
 )
+@pytest.mark.long
 def test_a_flat_bottomed_sphere_that_grows_gains_its_volume(force, short_training):
     short_training(60)
 
@@ -144,6 +145,7 @@ def test_restraints_in_a_batch_are_openmms(formula, shaken, reference, assert_ag
     assert_agrees(ParameterEnergy(molecule, "k"), x, reference(molecule.system, x, k=7.0), 7.0)
 
 
+@pytest.mark.long
 def test_a_large_constant_is_not_rounded(molecule, short_training):
     short_training(60)
     constant = -300_000_000.7

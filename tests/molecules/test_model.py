@@ -129,6 +129,7 @@ def test_a_diatomic_is_solvated_as_quadrature_says():
     assert result.samples.x[:, 0].sub(result.samples.x[:, 1]).mean(0).abs().max() < 0.005  # In every orientation.
 
 
+@pytest.mark.long
 def test_cyclohexanol_has_both_chairs(shared_data, short_training):
     """OpenMM's replica exchange gives −8.97 ± 0.04 kT, and the chair of the file alone −9.33."""
     molecule = read_molecule(*(shared_data / "freesolv" / f"cyclohexanol.{kind}" for kind in ("prmtop", "inpcrd")))

@@ -139,11 +139,13 @@ def test_a_dihedrals_profile_counts_both_wells_of_a_slow_torsion(chain):
     assert_matches(profile, [exact(phi=phi) for phi in np.radians(profile.at)], 0.04)
 
 
+@pytest.mark.long
 def test_a_distances_profile_is_that_of_independent_draws(chain):
     profile = picked(learned(chain, Distance(chain, 0, 4), (0.30, 0.46)), slice(None, None, 8))
     assert_matches(profile, exact_distance(profile.at), 0.04)
 
 
+@pytest.mark.long
 def test_a_map_holds_both_dihedrals(chain):
     twists = [Dihedral(chain, 0, 1, 2, 3), Dihedral(chain, 1, 2, 3, 4)]
     profile = learned(chain, twists, [(-180, 180), (-30, 50)], evaluations=2_000_000)
@@ -153,6 +155,7 @@ def test_a_map_holds_both_dihedrals(chain):
     assert_matches(profile, [exact(phi=phi, psi=psi) for phi, psi in np.radians(profile.at)], 0.1)
 
 
+@pytest.mark.long
 def test_an_angles_profile_includes_its_sine(chain):
     scan = Scan(chain, Angle(chain, 0, 1, 2), (116, 128), 300, "kJ/mol")
     expected = [exact(angle=angle) for angle in np.radians([116, 122, 128])]
@@ -171,6 +174,7 @@ def test_turning_the_charges_off(chain, short_training):
     assert abs(result.delta_f / KT - (expected[1] - expected[0])) < 4 * np.hypot(result.stderr / KT, 0.01)
 
 
+@pytest.mark.long
 def test_ends_with_different_bonds_get_a_model_each(chain, short_training):
     """Free of each other, four bonds give Z ∝ (⟨r²⟩/√k)⁴."""
     forms = [Molecule.from_openmm(chain.system, chain.positions) for _ in range(2)]

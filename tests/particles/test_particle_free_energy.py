@@ -141,6 +141,7 @@ def test_the_physical_process_learns_a_pair_control(small):
     assert_right(measured(sampler, exploration, 4096), exact_cavity(6), cap=0.03)
 
 
+@pytest.mark.long
 def test_a_profile_in_a_solvent_is_exact_under_any_escort():
     exploration = explored(depletion(), 64)
     sampler = prepare(design("guided", exploration, steps=24), exploration)

@@ -60,7 +60,7 @@ def test_a_simplex_a_correlation_and_an_ordered_pair():
         "root": td.LKJCholesky(2, 2.0),
         "pair": Ordered(td.Exponential(2.0).expand([2])),
     }
-    result = nfe.free_energy(nfe.Posterior(log_likelihood, prior), evaluations=50_000, seed=0)
+    result = nfe.free_energy(nfe.Posterior(log_likelihood, prior), evaluations=90_000, seed=0)
     # E[1 + rho] = 1, and the gap between two exponentials of rate 2 has the mean 1/2.
     exact = sum(special.gammaln(counts.numpy() + 0.5) - math.lgamma(0.5)) - math.lgamma(8.5) + math.lgamma(1.5)
     assert_right(result, -exact - math.log(0.5), 0.01)

@@ -63,6 +63,7 @@ def test_a_model_as_it_stands_gives_its_evidence_and_takes_its_draws_back(build)
 
 
 @pytest.mark.parametrize("with_scales", [False, True])
+@pytest.mark.long
 def test_pymcs_priors_of_a_correlation_integrate_to_one(with_scales):
     pm = pytest.importorskip("pymc")
     with pm.Model() as model:

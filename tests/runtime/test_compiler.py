@@ -31,6 +31,7 @@ def test_a_compiled_step_is_the_eager_one_also_after_the_parameters_change():
         torch.testing.assert_close(compiled, kernel.step(state, noise, here, there, False), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_no_compiled_step_outlives_its_call(monkeypatch):
     """Both changes are too small for the comparison of compiled with eager steps to see."""
     monkeypatch.setattr("neuralfe.control.measurement.repays", lambda *_: True)

@@ -121,6 +121,7 @@ def test_a_users_nccl_group_gets_a_gloo_one_beside_it_for_cpu_tensors(monkeypatc
 
 
 @pytest.mark.parametrize(("setting", "together"), [("group", [[0, 1]]), ("no group", [])])
+@pytest.mark.long
 def test_a_slow_rank_is_waited_for_and_a_call_from_one_rank_runs_alone(tmp_path, setting, together):
     (tmp_path / "job.py").write_text(UNEVEN)
     outcome = torchrun(tmp_path / "job.py", tmp_path, setting)

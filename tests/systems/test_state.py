@@ -32,6 +32,7 @@ def well(x):
 
 
 @pytest.mark.parametrize(("method", "cap"), [(nfe.anneal, 0.02), (nfe.free_energy, 0.002)])
+@pytest.mark.long
 def test_each_kind_of_bound_gives_the_closed_form_and_is_never_crossed(method, cap):
     low, high = torch.tensor([0.0, 1.0, -INF, -INF]), torch.tensor([1.0, INF, -2.0, INF])
 
@@ -47,6 +48,7 @@ def test_each_kind_of_bound_gives_the_closed_form_and_is_never_crossed(method, c
 
 
 @pytest.mark.parametrize("start", [torch.tensor([0.5]), Uniform(torch.zeros(1), 1.0)], ids=["point", "prior"])
+@pytest.mark.long
 def test_a_system_with_bounds_gives_the_evidence_of_a_coin(start):
     result = nfe.free_energy(nfe.System(lambda p, lam: lam * coin(p), beta=1.0, start=start, bounds=(0, 1)), seed=0)
     assert_right(result, math.log(31), cap=0.002)

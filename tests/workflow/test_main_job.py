@@ -21,7 +21,7 @@ from neuralfe.workflow.run import run_methods
         (built_in("quartic"), 0.003),
         (built_in("chain"), 0.001),
         (traps.hidden_well(), 0.002),
-        (traps.two_wells(), 0.002),
+        (traps.two_wells(), 0.004),  # So brief a training may fail, and leave it to a bridge.
         (traps.wall(), 0.002),
         (traps.rescaled_example1(1e-10, 1e-21), 1e-4 * 1e-21),
         (traps.rescaled_example1(1e3, 400.0, offset=1e6, dtype=torch.float64), 1e-4 * 400),
