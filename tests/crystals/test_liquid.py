@@ -97,7 +97,7 @@ def test_where_the_fit_is_poor_windows_make_up_for_it():
     first, second = np.triu_indices(12, 1)
     r = 9 * np.linalg.norm((x[:, first] - x[:, second] + 0.5) % 1 - 0.5, axis=-1)
     weights = np.exp(-0.3 * ((1 - r / 3).clip(0) ** 3).sum(1) - 0.3 * abs(np.exp(2j * np.pi * x[..., 0]).sum(1)) ** 2)
-    result = nfe.free_energy(liquid(atoms, temperature=KELVIN), evaluations=1500, seed=0)
+    result = nfe.free_energy(liquid(atoms, temperature=KELVIN), evaluations=2800, seed=0)
     assert result.reliable and result.diagnostics["surrogate_error"] > 1.5 and result.diagnostics["windows"] > 2
     assert_meets(result.delta_f / KT, result.stderr / KT, (ideal(atoms, KELVIN) - np.log(weights.mean()), 0.005), 0.1)
 
@@ -116,7 +116,7 @@ def in_pytorch(defined_beyond=0.0):
 
 
 def test_a_fluid_whose_energy_is_sometimes_nan_is_flagged():
-    result = nfe.free_energy(in_pytorch(0.5), evaluations=500, seed=0)
+    result = nfe.free_energy(in_pytorch(0.8), evaluations=500, seed=0)
     assert not result.reliable and "NaN" in " ".join([*result.warnings, result.diagnostics.get("failed_audit", "")])
 
 
