@@ -23,7 +23,7 @@ SECTIONS = {
         "![The scatter of the weights under the network, the ansatz and the PDE](figures/claim-control.png)",
     ),
     "Error bars": (
-        "coupled|flow|calibration",
+        "coupled|calibration",
         "![True errors over stated ones follow the normal law](figures/claim-calibration.png)",
     ),
     "Large states": ("large|ranks", "![Errors against two kinds of annealing](figures/claim-large.png)"),
