@@ -52,7 +52,10 @@ def log_variance(
     start: Any = None,
     seed: int | None = None,
 ) -> Tensor:
-    """Var[ln w] over forward and reverse paths. Beyond 3 from the centre, a square goes on as a line (Huber's loss)."""
+    """Var[ln w] over forward and reverse paths. Beyond 3 from the centre, a square goes on as a line (Huber's loss).
+
+    Paths that weigh far less than nine in ten of the others, as diverging ones do, are left out.
+    """
     return _loss("log-variance", system, control, paths, steps, start, seed)
 
 

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from neuralfe.control import objectives
 
+_FAR = 10  # In units of 1 plus the range between the first and the last decile of ln w.
+
 
 def cross_entropy(log_weights: Tensor, log_target: Tensor, log_own: Tensor) -> Tensor:
     """KL(P* ‖ P̄) = E*[ln w] + ln E*[1/w]. The second term is constant; its estimate cancels the first's noise, so it
@@ -29,8 +31,15 @@ def phi(log_weights: Tensor, log_target: Tensor, log_own: Tensor) -> Tensor:
 
 
 def log_variance(log_weights: Tensor, log_target: Tensor, log_own: Tensor) -> Tensor:
-    """Var[ln w] over the paths as they are."""
-    return objectives.log_variance(log_weights[log_weights.isfinite()]) + _deaths(log_weights, log_own)
+    """Var[ln w] over the paths as they are, but for a few that weigh far less than all the rest.
+
+    Any large force along such a path makes it less likely, and so raises its weight. Learning from it would make the
+    control unstable there, and more paths would diverge.
+    """
+    living = log_weights[log_weights.isfinite()]
+    low, high = living.detach().quantile(living.new_tensor([0.1, 0.9]))
+    kept = living[living >= low - _FAR * (1 + high - low)]
+    return objectives.log_variance(kept) + _deaths(log_weights, log_own)
 
 
 def _deaths(log_weights: Tensor, log_own: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from neuralfe.samplers.sampler import Sampler
 _PATHS, _OFFERED = 256, 1024  # In one report: of its own, and of those that training offers.
 _NUMBERS, _FEWEST_PATHS = 2**23, 32  # Fewer paths where they are costly, or reports would take as long as training.
 _BLOCKS = 8  # For the error of a score.
+_NOISIER = 10  # Like parameters, on pools of different sizes, have errors within this factor.
 
 
 class Score(NamedTuple):
@@ -24,7 +25,8 @@ class Score(NamedTuple):
     error: float
 
     def beats(self, other: "Score", errors: float) -> bool:
-        return self.value + errors * math.hypot(self.error, other.error) < other.value
+        """A score that a few diverging paths rule has an error as large as itself, and without a cap never loses."""
+        return self.value + errors * math.hypot(self.error, min(other.error, _NOISIER * self.error)) < other.value
 
 
 @torch.no_grad()

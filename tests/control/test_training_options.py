@@ -90,6 +90,38 @@ def test_training_that_only_does_harm_is_undone_and_says_so(system):
     assert not sampler.control.terms.any()
 
 
+class Unstable(Push):
+    """With a positive `gain`, the few paths that begin far to the left diverge, each at its own pace."""
+
+    def __init__(self, gain):
+        super().__init__()
+        self.register_buffer("gain", torch.tensor(gain))
+
+    def forward(self, x, t):
+        return super().forward(x, t) - self.gain * (-x - 2).relu() ** 1.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_diverging_paths_do_not_rule_what_the_variance_teaches(system, seed):
+    """Elsewhere u* = 4(1 − e^{t − 1}), which is within 0.35 of a line."""
+    options = {"start_map": "identity", "steps": 16, "updates": 150, "seed": seed}
+    control = nfe.train(system, control=Unstable(15.0), objective="log-variance", **options).control
+    for t in torch.tensor([0.2, 0.5, 0.8]):
+        assert control(torch.ones(1, 1), t).item() == pytest.approx(4 * (1 - (t - 1).exp().item()), abs=0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_last_update_after_which_a_few_paths_diverge_is_undone(system, seed):
+    control = Unstable(0.0)
+
+    def spoil(update):
+        control.gain.fill_(15.0 * (update.count == 60))
+
+    options = {"start_map": "identity", "steps": 16, "updates": 60, "seed": seed}
+    sampler = nfe.train(system, control=control, objective="phi", callback=spoil, **options)
+    assert sampler.control.gain == 0 and sampler.control.terms.any()
+
+
 @pytest.mark.parametrize(
     "options", [{"updates": 0}, {"batch": 1}, {"optimizer": "adam"}, {"optimizer": list}, {"callback": 1}]
 )
