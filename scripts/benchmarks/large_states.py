@@ -107,7 +107,7 @@ def against_peers(rows: list[dict]) -> None:
         known = not math.isnan(own[0]["exact"])
         exact = own[0]["exact"] if known else statistics.fmean(row["value"] for row in own)
         error, theirs = (rms([row["stderr"] for row in runs]) for runs in (own, plain))
-        right = all(abs(row["value"] - exact) < 4 * math.hypot(row["stderr"], error) for row in plain)
+        right = all(abs(row["value"] - exact) < 4 * math.hypot(row["stderr"], 0 if known else error) for row in plain)
         ratios += [(theirs / error) ** 2] * right
         off = [short(rms([row["value"] - exact for row in runs])) for runs in (own, plain, smc)]
         sound = f"{sum(row['reliable'] for row in own)} of {len(own)}"
@@ -126,8 +126,9 @@ def against_peers(rows: list[dict]) -> None:
     ]
     note = (
         f"In kT, after {SECONDS:g} s of one core; root mean squares over the seeds. The ratio is "
-        f"{short(statistics.geometric_mean(ratios))} in the geometric mean. The square φ⁴ lattices have no exact "
-        "value, and are measured from the mean of our runs. SMC is BlackJAX's tempered one, from a fitted Gaussian."
+        f"{short(statistics.geometric_mean(ratios))} in the geometric mean, where plain annealing is right. Our "
+        "flagged runs count too. The square φ⁴ lattices have no exact value, and are measured from the mean of our "
+        "runs. SMC is BlackJAX's tempered one, from a fitted Gaussian."
     )
     save_table(
         "large_listed", "Against annealing", [*columns, "its variance over ours", "SMC is off by"], table, note=note
