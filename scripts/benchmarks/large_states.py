@@ -125,9 +125,9 @@ def against_peers(rows: list[dict]) -> None:
         "it is off by",
     ]
     note = (
-        f"In kT, after {SECONDS:g} s of one core; root mean squares over the seeds. The ratio is "
-        f"{short(statistics.geometric_mean(ratios))} in the geometric mean, where plain annealing is right. Our "
-        "flagged runs count too. The square φ⁴ lattices have no exact value, and are measured from the mean of our "
+        f"In kT, after {SECONDS:g} s of one core; root mean squares over all seeds, flagged or not. The ratio is "
+        f"{short(statistics.geometric_mean(ratios))} in the geometric mean, which leaves out the states where plain "
+        "annealing is wrong. The square φ⁴ lattices have no exact value, and are measured from the mean of our "
         "runs. SMC is BlackJAX's tempered one, from a fitted Gaussian."
     )
     save_table(
